@@ -1,0 +1,1 @@
+"""Phase-type survival and mortality models for lifelines."""

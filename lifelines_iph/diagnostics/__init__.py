@@ -1,0 +1,1 @@
+"""Residuals, comparisons, resampling and plots of fitted models."""

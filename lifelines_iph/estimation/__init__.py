@@ -1,0 +1,1 @@
+"""Objectives, the EM, the search and the covariance. No pandas and no lifelines."""

@@ -1,0 +1,1 @@
+"""The lifelines subclasses: frames in, labelled results out."""

@@ -1,0 +1,1 @@
+"""The one place where a frame is checked and becomes arrays."""

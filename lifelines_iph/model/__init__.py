@@ -1,0 +1,1 @@
+"""Clocks, links, structures and the laws that they make."""

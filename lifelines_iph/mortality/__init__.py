@@ -1,0 +1,1 @@
+"""Human Mortality Database files and the Lee-Carter benchmark."""
