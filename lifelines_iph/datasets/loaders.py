@@ -1,0 +1,84 @@
+"""Read the CSV files beside this module. CREDITS.md says where each is from."""
+
+from importlib import resources
+
+import numpy as np
+import pandas as pd
+
+
+def load_veterans() -> pd.DataFrame:
+    """Load the Veterans' Administration lung cancer trial.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row for each of 137 patients.
+
+        - ``trt``: 1 for the standard treatment, 2 for the test treatment.
+        - ``celltype``: ``"squamous"``, ``"smallcell"``, ``"adeno"`` or ``"large"``.
+        - ``time``: days until death or censoring.
+        - ``status``: 1 if the patient died, 0 if censored.
+        - ``karno``: Karnofsky performance score, where 100 is best.
+        - ``diagtime``: months between diagnosis and entering the trial.
+        - ``age``: in years.
+        - ``prior``: 10 if the patient had been treated before, otherwise 0.
+
+    Notes
+    -----
+    From Kalbfleisch and Prentice (1980), by way of ``veteran`` in the R package survival.
+
+    Examples
+    --------
+    >>> veterans = load_veterans()
+    >>> len(veterans), int(veterans["status"].sum())
+    (137, 128)
+    """
+    return _read("veteran.csv")
+
+
+def load_danish_mortality() -> pd.DataFrame:
+    """Load deaths and exposures in Denmark from 1974 to 2012, by year, age and sex.
+
+    Returns
+    -------
+    pandas.DataFrame
+        7,800 rows, in the long form that `read_hmd` returns.
+
+        - ``year``: the calendar year.
+        - ``age``, ``width``: where the age band starts, and its length in years. Ages 0 to 98
+          are single years. Age 99 stands for 99 and over, so its width is infinite.
+        - ``sex``: ``"female"`` or ``"male"``.
+        - ``deaths``, ``exposure``: the number who died, and the person-years lived.
+        - ``rate``: deaths per person-year.
+
+    Notes
+    -----
+    From Statistics Denmark, by way of ``M.dk`` in the R package Epi. The exposure at age 98 is
+    high, which puts the rate there about 15% below the Human Mortality Database's.
+
+    Examples
+    --------
+    >>> denmark = load_danish_mortality()
+    >>> denmark.query("year == 2012 and sex == 'female'").tail(2).round(2)
+          year  age  width     sex  deaths  exposure  rate
+    7796  2012   98    1.0  female     256     917.5  0.28
+    7798  2012   99    inf  female     594    1339.5  0.44
+    """
+    source = _read("denmark_1974_2012.csv")
+    table = pd.DataFrame(
+        {
+            "year": source["P"],
+            "age": source["A"],
+            "width": np.where(source["A"] == source["A"].max(), np.inf, 1.0),
+            "sex": source["sex"].map({1: "male", 2: "female"}),
+            "deaths": source["D"],
+            "exposure": source["Y"],
+            "rate": source["D"] / source["Y"],
+        }
+    )
+    return table.sort_values(["year", "age", "sex"], ignore_index=True)
+
+
+def _read(name: str) -> pd.DataFrame:
+    with resources.files("lifelines_iph.datasets").joinpath(name).open("rb") as file:
+        return pd.read_csv(file)
