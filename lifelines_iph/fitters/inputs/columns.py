@@ -1,0 +1,233 @@
+"""Single columns as arrays, and the wording that every complaint about a frame shares."""
+
+from __future__ import annotations
+
+import difflib
+import inspect
+import warnings
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from lifelines.exceptions import StatisticalWarning
+
+from lifelines_iph._typing import Flags, Floats, Integers
+
+ROWS_SHOWN = 3
+TEXT_FIX = (
+    "Remove stray marks, and write decimal commas as points: "
+    "pd.read_csv does both with na_values=[...] and decimal=','."
+)
+_DATES = {"date", "datetime", "datetime64", "period", "time", "timedelta", "timedelta64"}
+_NUMBERS = {"boolean", "decimal", "floating", "integer", "mixed-integer-float"}
+_TRUTH = {"true": "1", "yes": "1", "false": "0", "no": "0"}
+
+
+class UnknownColumnError(KeyError, ValueError):
+    """A missing column, caught as pandas' ``KeyError`` or as any other bad input."""
+
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+
+def show(value: Any) -> str:
+    """Write a label or a value as the user would type it."""
+    if isinstance(value, tuple):
+        return f"({', '.join(map(show, value))})"
+    if isinstance(value, float | np.floating):
+        return f"{value:.12g}"
+    return repr(str(value)) if isinstance(value, str) else str(value)
+
+
+def listing(values: Iterable[Any], limit: int = 10) -> str:
+    """Write the first few of some labels or values."""
+    values = list(values)
+    more = f" and {len(values) - limit:,} more" if len(values) > limit else ""
+    return ", ".join(map(show, values[:limit])) + more
+
+
+def describe_rows(df: pd.DataFrame, rows: Flags, *names: Hashable) -> str:
+    """Count the flagged rows, and give the first by index label with their values in `names`."""
+    positions = np.flatnonzero(rows)
+    first = []
+    for position in positions[:ROWS_SHOWN]:
+        values = ", ".join(f"{name}={show(df[name].iloc[position])}" for name in names)
+        first.append(f"row {show(df.index[position])}" + (f": {values}" if names else ""))
+    if len(positions) > ROWS_SHOWN:
+        first.append("...")
+    return f"{len(positions):,} row{'s' * (len(positions) != 1)} ({'; '.join(first)})"
+
+
+def refuse(df: pd.DataFrame, rows: Flags, names: list[Hashable], problem: str, fix: str) -> None:
+    """Raise "Column <first name> <problem> in <rows>. <fix>" if any row is flagged."""
+    if rows.any():
+        where = describe_rows(df, rows, *names)
+        raise ValueError(f"Column {show(names[0])} {problem} in {where}. {fix}")
+
+
+def refuse_missing(df: pd.DataFrame, rows: Flags, name: Hashable) -> None:
+    refuse(df, rows, [name], "has missing values (NaN)", "Drop these rows or fill them in.")
+
+
+def warn(message: str, category: type[Warning] = StatisticalWarning) -> None:
+    """Warn at the line that called into this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("lifelines_iph."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def check_frame(df: Any) -> None:
+    if not isinstance(df, pd.DataFrame):
+        raise TypeError(f"Expected a pandas DataFrame, but got {type(df).__name__}.")
+
+
+def as_frame(subjects: Any) -> pd.DataFrame:
+    """Take a frame as it is, and a Series or a dict as one subject."""
+    if isinstance(subjects, pd.Series | Mapping):
+        for name, value in subjects.items():
+            if pd.api.types.is_list_like(value):
+                raise ValueError(
+                    f"A Series or a dict is one subject, but {show(name)} holds a "
+                    f"{type(value).__name__}. Pass a DataFrame for several subjects."
+                )
+        label = getattr(subjects, "name", None)
+        row = [value for _, value in subjects.items()]
+        index = [0 if label is None else label]
+        return pd.DataFrame([row], index=index, columns=list(subjects.keys()))
+    check_frame(subjects)
+    return subjects
+
+
+def check_roles(roles: Mapping[str, Hashable]) -> None:
+    """Check that arguments such as ``duration_col`` are labels, and name different columns."""
+    taken: dict[Hashable, str] = {}
+    for role, name in roles.items():
+        if not pd.api.types.is_hashable(name):
+            raise TypeError(f"{role} must be the name of a column, not a {type(name).__name__}.")
+        if name is not None and taken.setdefault(name, role) != role:
+            raise ValueError(
+                f"Column {show(name)} is given as both {taken[name]} and {role}. "
+                "Each needs a column of its own."
+            )
+
+
+def unknown_column(df: pd.DataFrame, name: Hashable) -> UnknownColumnError:
+    labels = {str(label).casefold(): label for label in df.columns}
+    near = [labels[text] for text in difflib.get_close_matches(str(name).casefold(), labels, n=2)]
+    guess = f" Did you mean {' or '.join(map(show, near))}?" if near else ""
+    if name in df.index.names:
+        guess = " It is in the index: call reset_index() first."
+    return UnknownColumnError(
+        f"There is no column {show(name)}.{guess} The columns are: {listing(df.columns, 20)}."
+    )
+
+
+def column(df: pd.DataFrame, name: Hashable) -> pd.Series:
+    """Look up the one column called `name`."""
+    check_frame(df)
+    if name not in df.columns:
+        raise unknown_column(df, name)
+    series = df[name]
+    if series.ndim > 1:
+        raise ValueError(
+            f"The name {show(name)} stands for {series.shape[1]} columns. "
+            "Rename or drop the duplicates, so that each column has a name of its own."
+        )
+    return series
+
+
+def is_numeric(series: pd.Series) -> bool:
+    return series.dtype.kind in "biuf"
+
+
+def refuse_dates(df: pd.DataFrame, name: Hashable) -> None:
+    series = df[name]
+    if series.dtype.kind in "mM" or pd.api.types.infer_dtype(series) in _DATES:
+        fix = (
+            "Convert them to numbers in a unit of your choice: (end - start).dt.days for dates, "
+            "or column / pd.Timedelta(days=1) for timedeltas."
+        )
+        refuse(df, series.notna().to_numpy(), [name], "holds dates or timedeltas", fix)
+
+
+def distinct_text(series: pd.Series) -> tuple[Integers, pd.Series]:
+    """Give a column's distinct values as stripped text, and each row's place among them.
+
+    A missing value is the empty text, which comes last.
+    """
+    try:
+        codes, distinct = series.factorize()
+    except TypeError:  # cells that hold lists or the like
+        codes, distinct = series.astype(str).factorize()
+    return codes, pd.Series([*map(str, distinct.tolist()), ""], dtype=object).str.strip()
+
+
+def text_to_numbers(text: pd.Series) -> Floats:
+    """Read cleanly written numbers, and give NaN for any other text."""
+    text = text.replace({"True": "1", "False": "0"})
+    readable = pd.to_numeric(text, errors="coerce").notna()
+    # pandas is strict about what a number is, but only float() gets its last digit right.
+    return np.where(readable, text, np.nan).astype(float)
+
+
+def numbers(
+    df: pd.DataFrame,
+    name: Hashable,
+    *,
+    allow_missing: bool = False,
+    allow_infinite: bool = False,
+    allow_negative: bool = True,
+    text_fix: str = TEXT_FIX,
+) -> Floats:
+    """Read a column as float64. The result may be a view of the frame: never write to it."""
+    series = column(df, name)
+    if isinstance(series.dtype, np.dtype) and is_numeric(series):
+        values = np.asarray(series.to_numpy(), dtype=float)
+    elif is_numeric(series):
+        values = series.to_numpy(dtype=float, na_value=np.nan)
+    else:
+        refuse_dates(df, name)
+        values = _objects_to_numbers(df, name, text_fix)
+    if not np.isfinite(values).all():
+        if not allow_missing:
+            refuse_missing(df, np.isnan(values), name)
+        if not allow_infinite:
+            refuse(df, np.isinf(values), [name], "has infinite values", "Correct or drop them.")
+    if not allow_negative:
+        refuse(df, values < 0, [name], "has negative values", "Correct or drop them.")
+    return values
+
+
+def _objects_to_numbers(df: pd.DataFrame, name: Hashable, fix: str) -> Floats:
+    series = df[name]
+    if pd.api.types.infer_dtype(series) in _NUMBERS:
+        return series.to_numpy(dtype=object, na_value=np.nan).astype(float)
+    codes, text = distinct_text(series)
+    values = text_to_numbers(text)
+    unreadable = np.isnan(values) & (text != "").to_numpy()
+    refuse(df, unreadable[codes], [name], "has text that is not a number", fix)
+    return values[codes]
+
+
+def events(df: pd.DataFrame, name: Hashable) -> Flags:
+    """Read a column of bools, of 0 and 1, or of true/false/yes/no in any letter case."""
+    series = column(df, name)
+    if is_numeric(series):
+        values = numbers(df, name)
+    else:
+        codes, text = distinct_text(series)
+        refuse_missing(df, (text == "").to_numpy()[codes], name)
+        values = text_to_numbers(text.str.lower().replace(_TRUTH))[codes]
+    happened = values == 1
+    other = ~happened & (values != 0)
+    if other.any():
+        found = np.unique(values if np.isfinite(values).all() else series.astype(str))
+        fix = (
+            f"Its codes are {listing(found)}, but an event must be 1 and a censored row 0 (or "
+            "true/false, yes/no). Say which code is the event, as in "
+            f"df[{show(name)}] = df[{show(name)}] == {show(found[-1])}."
+        )
+        refuse(df, other, [name], "is neither 0 nor 1", fix)
+    return happened
