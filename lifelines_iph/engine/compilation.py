@@ -1,13 +1,54 @@
-"""How kernels are compiled."""
+"""How kernels are compiled and cached."""
 
+import sys
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+# Not "nnan" or "ninf": a log probability may be -inf, and a wild trial point must come back NaN.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 
-def kernel(function: Function) -> Function:
-    """Compile on first use, without the GIL, and cache the result."""
-    return cast(Function, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+
+class _Notice(event.Listener):
+    """Tells the user, once in a process, why a call is taking seconds."""
+
+    given = False
+
+    def on_start(self, compilation: event.Event) -> None:
+        ours = compilation.data["dispatcher"].py_func.__module__.startswith("lifelines_iph.")
+        if ours and not self.given:
+            self.given = True
+            print(
+                "lifelines_iph is compiling its numerical kernels. This takes some seconds, "
+                "and the result is cached for later runs.",
+                file=sys.stderr,
+            )
+
+    def on_end(self, compilation: event.Event) -> None:
+        """Nothing to add."""
+
+
+event.register("numba:compile", _Notice())
+
+
+def _compiler(**options: Any) -> Callable[[Function], Function]:
+    def decorate(function: Function) -> Function:
+        try:
+            compiled = numba.njit(cache=True, **_OPTIONS, **options)(function)
+        except RuntimeError:  # numba found no folder that it may write to
+            compiled = numba.njit(**_OPTIONS, **options)(function)
+        return cast(Function, compiled)
+
+    return decorate
+
+
+#: Compiles on first use, without the GIL, and caches the result where that is possible.
+kernel = _compiler(_nrt=True)
+
+#: The same for a function that allocates nothing. It skips the counting of references to arrays,
+#: which costs more than the arithmetic when a chain has few phases.
+inner_loop = _compiler(_nrt=False, forceinline=True)

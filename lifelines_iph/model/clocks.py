@@ -1,0 +1,251 @@
+"""Clocks: how operational time G(y) runs against real time y."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import autograd.numpy as anp
+import numpy as np
+from autograd import elementwise_grad
+
+from lifelines_iph._typing import Floats, Numeric
+
+
+class ClockTerms(NamedTuple):
+    """log G and log G', each with its derivatives by the log of every parameter in turn."""
+
+    log_time: Numeric
+    log_rate: Numeric
+    log_time_by: tuple[Numeric, ...]
+    log_rate_by: tuple[Numeric, ...]
+
+
+class Clock(ABC):
+    """The base class for a clock of your own.
+
+    Write ``start`` and ``operational_time``. The latter must be 0 at time 0 and increase without
+    bound. ``log_rate`` and ``inverse`` then follow by autograd and by root finding; closed forms
+    only make them quicker. ``ancillary`` acts on the parameter named ``theta``.
+
+    Examples
+    --------
+    >>> import autograd.numpy as anp
+    >>> from lifelines_iph import Clock, IPHDistribution
+    >>> class Quadratic(Clock):
+    ...     def start(self, durations):
+    ...         return {"theta": 1 / anp.median(durations)}
+    ...     def operational_time(self, y, theta):
+    ...         return y + theta * y**2
+    >>> round(IPHDistribution([1.0], [[-1.0]], Quadratic(), theta=2.0).cumulative_hazard(3.0), 6)
+    21.0
+    """
+
+    @abstractmethod
+    def start(self, durations: Floats) -> Mapping[str, float]:
+        """The names of the parameters, with positive starting values that suit the durations."""
+
+    @abstractmethod
+    def operational_time(self, y: Numeric, *args: Any, **parameters: Any) -> Numeric:
+        """G(y), elementwise in ``y`` and in the parameters, written in ``autograd.numpy``."""
+
+    def log_rate(self, y: Numeric, *args: Any, **parameters: Any) -> Numeric:
+        """log G'(y)."""
+        y = np.asarray(y, float) + np.zeros(np.broadcast(0, *parameters.values()).shape)
+        return np.log(elementwise_grad(lambda at: self.operational_time(at, **parameters))(y))
+
+    def inverse(self, z: Numeric, *args: Any, **parameters: Any) -> Numeric:
+        """The time y at which G(y) = z."""
+        shape = np.broadcast(z, *parameters.values()).shape
+        # Positive floats are ordered as their bits are, so 63 halvings find the nearest one.
+        low, high = np.zeros(shape, np.int64), np.full(shape, np.inf).view(np.int64)
+        with np.errstate(all="ignore"):
+            for _ in range(63):
+                middle = np.asarray(low + (high - low) // 2)
+                short = self.operational_time(middle.view(float), **parameters) < z
+                low, high = np.where(short, middle, low), np.where(short, high, middle)
+        return np.select([z == 0, z == np.inf, z > 0], [0.0, np.inf, high.view(float)], np.nan)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"
+
+    # The package calls the methods below. They work in logs, since y^theta can overflow where the
+    # law is perfectly ordinary.
+
+    def _log_time(self, y: Numeric, **parameters: Numeric) -> Numeric:
+        return np.log(self.operational_time(y, **parameters))
+
+    def _from_log_time(self, log_time: Numeric, **parameters: Numeric) -> Numeric:
+        return self.inverse(np.exp(log_time), **parameters)
+
+    def _terms(self, y: Numeric, log_y: Numeric, **parameters: Numeric) -> ClockTerms:
+        """By central differences, good to 1e-10: nested autograd would slow the search tenfold."""
+        step, count = 1e-5, len(parameters)
+        factors = np.exp(step * np.vstack([np.zeros(count), np.eye(count), -np.eye(count)]))
+        factors = factors.reshape(factors.shape + (1,) * np.ndim(y))
+        moved = {name: value * factors[:, i] for i, (name, value) in enumerate(parameters.items())}
+        y = y + np.zeros((len(factors), *np.shape(y)))
+        time, rate = self._log_time(y, **moved), self.log_rate(y, **moved)
+        time_by, rate_by = ((v[1 : count + 1] - v[count + 1 :]) / (2 * step) for v in (time, rate))
+        return ClockTerms(time[0], rate[0], tuple(time_by), tuple(rate_by))
+
+    def _tail_index(self, **parameters: Numeric) -> Numeric:
+        """The limit of G(y) / log y. It decides which moments exist."""
+        near, far = (np.exp(self.log_rate(y, **parameters)) * y for y in (1e60, 1e120))
+        return np.select([far < near * (1 - 1e-9), far <= near * (1 + 1e-9)], [0.0, far], np.inf)
+
+
+class Identity(Clock):
+    def start(self, durations: Floats) -> dict[str, float]:
+        return {}
+
+    def operational_time(self, y: Numeric) -> Numeric:
+        return y
+
+    def log_rate(self, y: Numeric) -> Numeric:
+        return np.zeros(np.shape(y))
+
+    def inverse(self, z: Numeric) -> Numeric:
+        return z
+
+    def _terms(self, y: Numeric, log_y: Numeric, **parameters: Numeric) -> ClockTerms:
+        return ClockTerms(log_y, 0.0, (), ())
+
+
+class Weibull(Clock):
+    def start(self, durations: Floats) -> dict[str, float]:
+        spread = float(np.std(np.log(durations)))
+        return {"theta": 1.28 / spread if spread > 1e-9 else 1.0}  # 1.28 is a Gumbel law's spread
+
+    def operational_time(self, y: Numeric, theta: Numeric) -> Numeric:
+        return y**theta
+
+    def log_rate(self, y: Numeric, theta: Numeric) -> Numeric:
+        return np.log(theta) + np.where(theta == 1, 0.0, (theta - 1) * np.log(y))
+
+    def inverse(self, z: Numeric, theta: Numeric) -> Numeric:
+        return z ** (1 / theta)
+
+    def _log_time(self, y: Numeric, **parameters: Numeric) -> Numeric:
+        return parameters["theta"] * np.log(y)
+
+    def _from_log_time(self, log_time: Numeric, **parameters: Numeric) -> Numeric:
+        return np.exp(log_time / parameters["theta"])
+
+    def _terms(self, y: Numeric, log_y: Numeric, **parameters: Numeric) -> ClockTerms:
+        theta = parameters["theta"]
+        log_time = theta * log_y
+        return ClockTerms(log_time, log_time - log_y + np.log(theta), (log_time,), (log_time + 1,))
+
+
+class Gompertz(Clock):
+    def start(self, durations: Floats) -> dict[str, float]:
+        mean, spread = float(np.mean(durations)), float(np.std(durations))
+        return {"theta": min(1 / max(spread, 1e-4 * mean), 10 / np.ptp(np.append(durations, 0)))}
+
+    def operational_time(self, y: Numeric, theta: Numeric) -> Numeric:
+        return anp.expm1(theta * y) / theta
+
+    def log_rate(self, y: Numeric, theta: Numeric) -> Numeric:
+        return theta * y
+
+    def inverse(self, z: Numeric, theta: Numeric) -> Numeric:
+        return np.log1p(theta * z) / theta
+
+    def _log_time(self, y: Numeric, **parameters: Numeric) -> Numeric:
+        theta = parameters["theta"]
+        return theta * y + np.log(-np.expm1(-theta * y) / theta)
+
+    def _from_log_time(self, log_time: Numeric, **parameters: Numeric) -> Numeric:
+        theta = parameters["theta"]
+        return np.logaddexp(0, log_time + np.log(theta)) / theta
+
+    def _terms(self, y: Numeric, log_y: Numeric, **parameters: Numeric) -> ClockTerms:
+        growth = parameters["theta"] * y
+        ratio = growth / -np.expm1(-growth)
+        return ClockTerms(growth + log_y - np.log(ratio), growth, (ratio - 1,), (growth,))
+
+
+class Pareto(Clock):
+    def start(self, durations: Floats) -> dict[str, float]:
+        return {"theta": 2 * float(np.median(durations))}
+
+    def operational_time(self, y: Numeric, theta: Numeric) -> Numeric:
+        return anp.log1p(y / theta)
+
+    def log_rate(self, y: Numeric, theta: Numeric) -> Numeric:
+        return -np.log(theta + y)
+
+    def inverse(self, z: Numeric, theta: Numeric) -> Numeric:
+        return theta * np.expm1(z)
+
+
+class LogLogistic(Clock):
+    def start(self, durations: Floats) -> dict[str, float]:
+        return {**Weibull().start(durations), "scale": float(np.median(durations))}
+
+    def operational_time(self, y: Numeric, theta: Numeric, scale: Numeric) -> Numeric:
+        return anp.logaddexp(0.0, theta * anp.log(y / scale))
+
+    def log_rate(self, y: Numeric, theta: Numeric, scale: Numeric) -> Numeric:
+        inner = Weibull().log_rate(y / scale, theta) - np.log(scale)
+        return inner - self.operational_time(y, theta, scale)
+
+    def inverse(self, z: Numeric, theta: Numeric, scale: Numeric) -> Numeric:
+        return scale * np.exp((z + np.log(-np.expm1(-z))) / theta)
+
+
+class LogNormal(Clock):
+    def start(self, durations: Floats) -> dict[str, float]:
+        return {"theta": 1.5 * Weibull().start(durations)["theta"], "scale": np.median(durations)}
+
+    def operational_time(self, y: Numeric, theta: Numeric, scale: Numeric) -> Numeric:
+        return anp.log1p(y / scale) ** theta
+
+    def log_rate(self, y: Numeric, theta: Numeric, scale: Numeric) -> Numeric:
+        return Weibull().log_rate(np.log1p(y / scale), theta) - np.log(scale + y)
+
+    def inverse(self, z: Numeric, theta: Numeric, scale: Numeric) -> Numeric:
+        return scale * np.expm1(z ** (1 / theta))
+
+    def _log_time(self, y: Numeric, **parameters: Numeric) -> Numeric:
+        return parameters["theta"] * np.log(np.log1p(y / parameters["scale"]))
+
+    def _from_log_time(self, log_time: Numeric, **parameters: Numeric) -> Numeric:
+        return parameters["scale"] * np.expm1(np.exp(log_time / parameters["theta"]))
+
+
+CLOCKS: dict[str, Clock] = {
+    "weibull": Weibull(),
+    "gompertz": Gompertz(),
+    "identity": Identity(),
+    "pareto": Pareto(),
+    "loglogistic": LogLogistic(),
+    "lognormal": LogNormal(),
+}
+
+
+def as_clock(clock: str | Clock) -> Clock:
+    if isinstance(clock, Clock):
+        return clock
+    if isinstance(clock, str) and clock in CLOCKS:
+        return CLOCKS[clock]
+    raise ValueError(f"clock must be one of {list(CLOCKS)} or a Clock instance, not {clock!r}.")
+
+
+def starting_values(clock: Clock, durations: Floats) -> dict[str, float]:
+    """``clock.start``, after a check that the clock keeps its side of the contract."""
+    values = {name: float(value) for name, value in clock.start(durations).items()}
+    if not all(0 < value < math.inf for value in values.values()):
+        raise ValueError(f"{clock!r}.start must give positive, finite values, but gave {values}.")
+    with np.errstate(all="ignore"):
+        times = np.unique(np.append(np.quantile(durations, [0, 0.5, 1]), 0.0))
+        log_times = clock._log_time(times, **values)
+    if log_times[0] != -np.inf or not (np.diff(log_times) >= 0).all() or log_times[1] == -np.inf:
+        raise ValueError(
+            f"{clock!r}.operational_time must be 0 at time 0 and increase, but with {values} "
+            f"it is {np.exp(log_times)} at the times {times}."
+        )
+    return values
