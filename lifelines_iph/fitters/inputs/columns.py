@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import inspect
+import re
 import warnings
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
@@ -21,6 +22,8 @@ TEXT_FIX = (
 )
 _DATES = {"date", "datetime", "datetime64", "period", "time", "timedelta", "timedelta64"}
 _NUMBERS = {"boolean", "decimal", "floating", "integer", "mixed-integer-float"}
+# Stricter than float(), which takes "1_2" for 12.
+_CLEAN_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)", re.IGNORECASE)
 _TRUTH = {"true": "1", "yes": "1", "false": "0", "no": "0"}
 
 
@@ -142,6 +145,10 @@ def is_numeric(series: pd.Series) -> bool:
     return series.dtype.kind in "biuf"
 
 
+def holds_numbers(series: pd.Series) -> bool:
+    return is_numeric(series) or pd.api.types.infer_dtype(series) in _NUMBERS
+
+
 def refuse_dates(df: pd.DataFrame, name: Hashable) -> None:
     series = df[name]
     if series.dtype.kind in "mM" or pd.api.types.infer_dtype(series) in _DATES:
@@ -152,7 +159,7 @@ def refuse_dates(df: pd.DataFrame, name: Hashable) -> None:
         refuse(df, series.notna().to_numpy(), [name], "holds dates or timedeltas", fix)
 
 
-def distinct_text(series: pd.Series) -> tuple[Integers, pd.Series]:
+def distinct_text(series: pd.Series) -> tuple[Integers, list[str]]:
     """Give a column's distinct values as stripped text, and each row's place among them.
 
     A missing value is the empty text, which comes last.
@@ -161,15 +168,17 @@ def distinct_text(series: pd.Series) -> tuple[Integers, pd.Series]:
         codes, distinct = series.factorize()
     except TypeError:  # cells that hold lists or the like
         codes, distinct = series.astype(str).factorize()
-    return codes, pd.Series([*map(str, distinct.tolist()), ""], dtype=object).str.strip()
+    return codes, [*(str(value).strip() for value in distinct.tolist()), ""]
 
 
-def text_to_numbers(text: pd.Series) -> Floats:
+def is_empty(texts: list[str]) -> Flags:
+    return np.array([not text for text in texts])
+
+
+def text_to_numbers(texts: list[str]) -> Floats:
     """Read cleanly written numbers, and give NaN for any other text."""
-    text = text.replace({"True": "1", "False": "0"})
-    readable = pd.to_numeric(text, errors="coerce").notna()
-    # pandas is strict about what a number is, but only float() gets its last digit right.
-    return np.where(readable, text, np.nan).astype(float)
+    texts = [{"True": "1", "False": "0"}.get(text, text) for text in texts]
+    return np.array([float(text) if _CLEAN_NUMBER.fullmatch(text) else np.nan for text in texts])
 
 
 def numbers(
@@ -202,11 +211,11 @@ def numbers(
 
 def _objects_to_numbers(df: pd.DataFrame, name: Hashable, fix: str) -> Floats:
     series = df[name]
-    if pd.api.types.infer_dtype(series) in _NUMBERS:
+    if holds_numbers(series):
         return series.to_numpy(dtype=object, na_value=np.nan).astype(float)
-    codes, text = distinct_text(series)
-    values = text_to_numbers(text)
-    unreadable = np.isnan(values) & (text != "").to_numpy()
+    codes, texts = distinct_text(series)
+    values = text_to_numbers(texts)
+    unreadable = np.isnan(values) & ~is_empty(texts)
     refuse(df, unreadable[codes], [name], "has text that is not a number", fix)
     return values[codes]
 
@@ -217,9 +226,9 @@ def events(df: pd.DataFrame, name: Hashable) -> Flags:
     if is_numeric(series):
         values = numbers(df, name)
     else:
-        codes, text = distinct_text(series)
-        refuse_missing(df, (text == "").to_numpy()[codes], name)
-        values = text_to_numbers(text.str.lower().replace(_TRUTH))[codes]
+        codes, texts = distinct_text(series)
+        refuse_missing(df, is_empty(texts)[codes], name)
+        values = text_to_numbers([_TRUTH.get(text.lower(), text) for text in texts])[codes]
     happened = values == 1
     other = ~happened & (values != 0)
     if other.any():
