@@ -65,7 +65,7 @@ def check_bands(
             name
             for name, values in df.items()
             if name not in names
-            and not pd.api.types.is_float_dtype(values)  # measurements, which always differ
+            and not (values.dtype.kind == "f" and (values % 1 > 0).any())  # a measurement
             and not np.array_equal(*(values.iloc[rows].astype(str) for rows in (earlier, later)))
         ]
         hint = f" They differ in {listing(differing)}." if differing else ""

@@ -133,5 +133,5 @@ def read_codes(df: pd.DataFrame, name: Hashable, levels: list[Any]) -> Integers:
     codes = level_codes(series, levels)
     if (unseen := codes < 0).any():
         refuse_missing(df, series.isna().to_numpy(), name)
-        refuse(df, unseen, [name], "has a category not seen in the fit", unseen_fix(levels))
+        refuse(df, unseen, [name], "has an unseen category", unseen_fix(levels))
     return codes

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
@@ -42,9 +43,9 @@ def check_covariates(
     deviation = np.sqrt(np.diag(covariance))
     flat = _flat_directions(covariance / np.outer(deviation, deviation))
     if flat.size:
-        involved = np.flatnonzero(np.linalg.norm(flat, axis=1) > _INVOLVED)
+        involved = itertools.compress(names, np.linalg.norm(flat, axis=1) > _INVOLVED)
         raise ValueError(
-            f"Covariates {listing(names[place] for place in involved)} are collinear: a "
+            f"Covariates {listing(involved)} are collinear: a "
             "combination of them is constant, so their effects cannot be told apart. "
             f"Drop {flat.shape[1]} of them, or set a penalizer."
         )

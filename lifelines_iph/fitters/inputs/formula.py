@@ -62,6 +62,7 @@ class Formula:
         if len(values) < len(self.factors):
             raise ValueError("A column has the same name as a term of the formula. Rename it.")
         # formulaic only looks the finished factors up: it applies contrasts and multiplies.
+        # The intercept is spelt "+1" because a column may be called "1".
         terms = [types.Term([types.Factor("+1", eval_method="literal")])] + [
             types.Term([types.Factor(factor.name, eval_method="lookup") for factor in term])
             for term in self.terms
@@ -86,6 +87,6 @@ class Formula:
         codes = level_codes(pd.Series(values.data), levels)
         if (rows := codes < 0).any():
             raise transforms.rows_error(
-                df, factor, rows, "has an unknown level", unseen_fix(levels)
+                df, factor, rows, "has an unseen category", unseen_fix(levels)
             )
         return C(pd.Series(pd.Categorical.from_codes(codes, levels)), values.contrasts)
