@@ -13,6 +13,9 @@ from autograd import elementwise_grad
 
 from lifelines_iph._typing import Floats, Numeric
 
+#: The log of the latest time at which a clock is read. `_far_log_time` continues from there.
+LOG_FURTHEST = 345.0
+
 
 class ClockTerms(NamedTuple):
     """log G and log G', each with its derivatives by the log of every parameter in turn."""
@@ -53,18 +56,19 @@ class Clock(ABC):
 
     def log_rate(self, y: Numeric, *args: Any, **parameters: Any) -> Numeric:
         """log G'(y)."""
-        y = np.asarray(y, float) + np.zeros(np.broadcast(0, *parameters.values()).shape)
-        return np.log(elementwise_grad(lambda at: self.operational_time(at, **parameters))(y))
+        y = np.asarray(y, float) + np.zeros(np.broadcast(0, *args, *parameters.values()).shape)
+        with np.errstate(all="ignore"):
+            return np.log(elementwise_grad(self.operational_time)(y, *args, **parameters))
 
     def inverse(self, z: Numeric, *args: Any, **parameters: Any) -> Numeric:
         """The time y at which G(y) = z."""
-        shape = np.broadcast(z, *parameters.values()).shape
+        z, shape = np.asarray(z, float), np.broadcast(z, *args, *parameters.values()).shape
         # Positive floats are ordered as their bits are, so 63 halvings find the nearest one.
         low, high = np.zeros(shape, np.int64), np.full(shape, np.inf).view(np.int64)
         with np.errstate(all="ignore"):
             for _ in range(63):
                 middle = np.asarray(low + (high - low) // 2)
-                short = self.operational_time(middle.view(float), **parameters) < z
+                short = self.operational_time(middle.view(float), *args, **parameters) < z
                 low, high = np.where(short, middle, low), np.where(short, high, middle)
         return np.select([z == 0, z == np.inf, z > 0], [0.0, np.inf, high.view(float)], np.nan)
 
@@ -87,14 +91,34 @@ class Clock(ABC):
         factors = factors.reshape(factors.shape + (1,) * np.ndim(y))
         moved = {name: value * factors[:, i] for i, (name, value) in enumerate(parameters.items())}
         y = y + np.zeros((len(factors), *np.shape(y)))
-        time, rate = self._log_time(y, **moved), self.log_rate(y, **moved)
+        time = self._log_time(y, **moved)
+        rate = np.broadcast_to(self.log_rate(y, **moved), y.shape)
         time_by, rate_by = ((v[1 : count + 1] - v[count + 1 :]) / (2 * step) for v in (time, rate))
         return ClockTerms(time[0], rate[0], tuple(time_by), tuple(rate_by))
 
     def _tail_index(self, **parameters: Numeric) -> Numeric:
         """The limit of G(y) / log y. It decides which moments exist."""
-        near, far = (np.exp(self.log_rate(y, **parameters)) * y for y in (1e60, 1e120))
-        return np.select([far < near * (1 - 1e-9), far <= near * (1 + 1e-9)], [0.0, far], np.inf)
+        _, _, slope, trend = self._tangent(**parameters)
+        return np.select([trend < 1 - 1e-9, trend <= 1 + 1e-9], [0.0, slope], np.inf)
+
+    def _far_log_time(self, log_y: Numeric, **parameters: Numeric) -> Numeric:
+        """log G where y, or a step on the way to G, is too large for a float."""
+        last, time, slope, trend = self._tangent(**parameters)
+        exploded = (last < LOG_FURTHEST) & ~(trend <= 1 + 1e-9)
+        return np.where(exploded, np.inf, np.log(time + slope * (log_y - last)))
+
+    def _tangent(self, **parameters: Numeric) -> tuple[Numeric, Numeric, Numeric, Numeric]:
+        """The last log y at which G is finite; G and its slope in log y; how that slope grows."""
+        log_y = np.arange(LOG_FURTHEST, -60, -5)
+        y = np.add.outer(np.exp(log_y), np.zeros(np.broadcast(0, *parameters.values()).shape))
+        time = self.operational_time(y, **parameters)
+        slope = np.exp(self.log_rate(y, **parameters)) * y
+        last = np.argmax((np.isfinite(time + slope) & (slope > 0))[:-1], axis=0)
+        time, slope, trend = (
+            np.take_along_axis(values, last[None], 0)[0]
+            for values in (time, slope, slope[:-1] / slope[1:])
+        )
+        return log_y[last], time, slope, trend
 
 
 class Identity(Clock):
@@ -139,6 +163,12 @@ class Weibull(Clock):
         log_time = theta * log_y
         return ClockTerms(log_time, log_time - log_y + np.log(theta), (log_time,), (log_time + 1,))
 
+    def _tail_index(self, **parameters: Numeric) -> Numeric:
+        return np.inf
+
+    def _far_log_time(self, log_y: Numeric, **parameters: Numeric) -> Numeric:
+        return parameters["theta"] * log_y
+
 
 class Gompertz(Clock):
     def start(self, durations: Floats) -> dict[str, float]:
@@ -167,6 +197,9 @@ class Gompertz(Clock):
         ratio = growth / -np.expm1(-growth)
         return ClockTerms(growth + log_y - np.log(ratio), growth, (ratio - 1,), (growth,))
 
+    def _tail_index(self, **parameters: Numeric) -> Numeric:
+        return np.inf
+
 
 class Pareto(Clock):
     def start(self, durations: Floats) -> dict[str, float]:
@@ -180,6 +213,14 @@ class Pareto(Clock):
 
     def inverse(self, z: Numeric, theta: Numeric) -> Numeric:
         return theta * np.expm1(z)
+
+    def _terms(self, y: Numeric, log_y: Numeric, **parameters: Numeric) -> ClockTerms:
+        theta = parameters["theta"]
+        time, share = np.log1p(y / theta), y / (theta + y)
+        return ClockTerms(np.log(time), -np.log(theta + y), (-share / time,), (share - 1,))
+
+    def _tail_index(self, **parameters: Numeric) -> Numeric:
+        return 1.0
 
 
 class LogLogistic(Clock):
@@ -195,6 +236,33 @@ class LogLogistic(Clock):
 
     def inverse(self, z: Numeric, theta: Numeric, scale: Numeric) -> Numeric:
         return scale * np.exp((z + np.log(-np.expm1(-z))) / theta)
+
+    def _log_time(self, y: Numeric, **parameters: Numeric) -> Numeric:
+        return self._far_log_time(np.log(y), **parameters)
+
+    def _from_log_time(self, log_time: Numeric, **parameters: Numeric) -> Numeric:
+        early = parameters["scale"] * np.exp(log_time / parameters["theta"])
+        return np.where(log_time < -40, early, self.inverse(np.exp(log_time), **parameters))
+
+    def _terms(self, y: Numeric, log_y: Numeric, **parameters: Numeric) -> ClockTerms:
+        theta = parameters["theta"]
+        power = theta * (log_y - np.log(parameters["scale"]))
+        log_time, log_share = self._far_log_time(log_y, **parameters), -np.logaddexp(0, -power)
+        by_power, rest = np.exp(log_share - log_time), -np.expm1(log_share)
+        return ClockTerms(
+            log_time,
+            log_share + np.log(theta) - log_y,
+            (by_power * power, -by_power * theta),
+            (1 + rest * power, -rest * theta),
+        )
+
+    def _tail_index(self, **parameters: Numeric) -> Numeric:
+        return parameters["theta"]
+
+    def _far_log_time(self, log_y: Numeric, **parameters: Numeric) -> Numeric:
+        power = parameters["theta"] * (log_y - np.log(parameters["scale"]))
+        # Below -40, G is e^power to the last digit, and may underflow.
+        return np.log(np.logaddexp(0, np.maximum(power, -40))) + np.minimum(power + 40, 0)
 
 
 class LogNormal(Clock):
@@ -216,6 +284,23 @@ class LogNormal(Clock):
     def _from_log_time(self, log_time: Numeric, **parameters: Numeric) -> Numeric:
         return parameters["scale"] * np.expm1(np.exp(log_time / parameters["theta"]))
 
+    def _terms(self, y: Numeric, log_y: Numeric, **parameters: Numeric) -> ClockTerms:
+        theta = parameters["theta"]
+        inner = Pareto()._terms(y, log_y, theta=parameters["scale"])
+        log_time, by_scale = theta * inner.log_time, inner.log_time_by[0]
+        return ClockTerms(
+            log_time,
+            np.log(theta) + log_time - inner.log_time + inner.log_rate,
+            (log_time, theta * by_scale),
+            (log_time + 1, (theta - 1) * by_scale + inner.log_rate_by[0]),
+        )
+
+    def _tail_index(self, **parameters: Numeric) -> Numeric:
+        return np.inf ** np.subtract(parameters["theta"], 1)
+
+    def _far_log_time(self, log_y: Numeric, **parameters: Numeric) -> Numeric:
+        return parameters["theta"] * np.log(np.logaddexp(0, log_y - np.log(parameters["scale"])))
+
 
 CLOCKS: dict[str, Clock] = {
     "weibull": Weibull(),
@@ -233,6 +318,11 @@ def as_clock(clock: str | Clock) -> Clock:
     if isinstance(clock, str) and clock in CLOCKS:
         return CLOCKS[clock]
     raise ValueError(f"clock must be one of {list(CLOCKS)} or a Clock instance, not {clock!r}.")
+
+
+def name_of(clock: str | Clock) -> str | Clock:
+    """The name of a built-in clock, which is what gets saved; a user's clock as it is."""
+    return next((name for name, known in CLOCKS.items() if type(clock) is type(known)), clock)
 
 
 def starting_values(clock: Clock, durations: Floats) -> dict[str, float]:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from lifelines_iph._typing import Floats, Numeric
 from lifelines_iph.engine.evaluation import Chain
-from lifelines_iph.model.clocks import Clock, as_clock
+from lifelines_iph.model.clocks import Clock, as_clock, name_of
 from lifelines_iph.model.lives import Lives, quietly
 from lifelines_iph.model.phase_type import PhaseType
 
@@ -51,6 +51,7 @@ class IPHDistribution:
     clock: str | Clock
     age: float
     _lives: Lives
+    _unit: float
 
     def __init__(
         self,
@@ -70,15 +71,19 @@ class IPHDistribution:
         parameters = _checked_parameters(as_clock(clock), clock_parameters)
         flows = np.column_stack([matrix - np.diag(np.diag(matrix)), exits])
         sources, targets = (np.ascontiguousarray(index) for index in np.nonzero(flows))
-        law = PhaseType(Chain(start.copy(), sources, targets, flows[sources, targets][None]))
-        lives = Lives(law, as_clock(clock), parameters, np.zeros(1), None, age or None, False)
+        rates = flows[sources, targets]
+        # T may be near the ends of the floats, as y^theta is. The chain runs in a unit of its own.
+        unit = 2.0 ** np.round(np.log2(rates).mean()) if rates.size else 1.0
+        law = PhaseType(Chain(start.copy(), sources, targets, rates[None] / unit))
+        lives = Lives(law, as_clock(clock), parameters, np.log([unit]), None, age or None, False)
         vars(self).update(
             initial=start,
             sub_intensity=matrix,
             exit_rates=exits,
-            clock=clock,
+            clock=name_of(clock),
             age=float(age),
             _lives=lives,
+            _unit=unit,
         )
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -159,8 +164,8 @@ class IPHDistribution:
 
     def moment(self, order: float) -> float:
         """E[Y^order], for any order from 0 up."""
-        if not order >= 0:
-            raise ValueError(f"order must not be negative, but is {order}.")
+        if not 0 <= order < np.inf:
+            raise ValueError(f"order must be finite and not negative, but is {order}.")
         return float(self._lives.moment(order)[0]) if order else 1.0
 
     def mean(self) -> float:
@@ -187,14 +192,14 @@ class IPHDistribution:
         """The law of the remaining lifetime, for one who has lived ``age``."""
         if not 0 <= age < np.inf:
             raise ValueError(f"age must be finite and not negative, but is {age}.")
-        changes = {"initial": self._shares(_column(age))[0], "age": self.age + age}
+        changes: dict[str, Any] = {"initial": self._shares(_column(age))[0], "age": self.age + age}
         return IPHDistribution(**self.__getstate__() | changes)
 
     @property
     def tail_rate(self) -> float:
         """The limit of the hazard over the clock's rate; 0 if some are cured."""
         law = self._lives.law
-        return 0.0 if law.has_cure else float(law.decay[0])
+        return 0.0 if law.has_cure else float(law.decay[0] * self._unit)
 
     def occupancy(self, times: ArrayLike) -> pd.DataFrame:
         """The share in each phase, and the share dead, with ``times`` down the rows."""
@@ -207,9 +212,9 @@ class IPHDistribution:
 
     def green_matrix(self) -> Floats:
         """Entry (k, l) is the expected time in phase l of a life that starts in phase k."""
-        state = self.__getstate__()
-        laws = [IPHDistribution(**state | {"initial": row}) for row in np.eye(self.initial.size)]
-        return np.array([law._expected_times() for law in laws])
+        starts: list[dict[str, Any]] = [{"initial": row} for row in np.eye(self.initial.size)]
+        laws = [IPHDistribution(**self.__getstate__() | start) for start in starts]
+        return np.array([law._lives.expected_times() for law in laws])
 
     @quietly
     def phase_table(self) -> pd.DataFrame:
@@ -223,30 +228,17 @@ class IPHDistribution:
             ``cumulative_time``, whose last value is the life expectancy.
         """
         sojourns = self._lives.law.sojourns[0]
-        visits = self.initial @ sojourns
-        reach, die_here = np.minimum(visits / np.diag(sojourns), 1), visits * self.exit_rates
-        expected = self._expected_times()
+        visits, exits = self.initial @ sojourns, self.exit_rates / self._unit
+        reach, die_here = np.minimum(visits / np.diag(sojourns), 1), visits * exits
+        expected = self._lives.expected_times()
         columns = {
             "reach": reach,
             "die_here": die_here,
-            "die_if_reached": np.diag(sojourns) * self.exit_rates,
+            "die_if_reached": np.diag(sojourns) * exits,
             "expected_time": expected,
             "cumulative_time": expected.cumsum(),
         }
         return pd.DataFrame(columns, pd.RangeIndex(1, reach.size + 1, name="phase"))
-
-    @quietly
-    def _expected_times(self) -> Floats:
-        lives, law = self._lives, self._lives.law
-        times, log_weights, end = lives.quadrature(np.inf)
-        expected = np.exp(log_weights + lives.log_survival(times))[:, 0] @ self._shares(times)
-        # A phase is occupied for as long as the slowest of the phases that lead to it.
-        decay = law.decay_up_to_each_phase()
-        exponents = lives.tail_exponent()[0] * decay / law.decay[0]
-        exponents[decay == 0] = 0
-        last = self._shares(end[:, None])[0] * np.exp(lives.log_survival(end) + np.log(end))
-        tails = np.where(exponents > 1 + 1e-10, last / (exponents - 1), np.inf)
-        return np.where(law.reached, expected + tails, 0.0)
 
     def _shares(self, times: Floats) -> Floats:
         return self._lives.law.shares(self._lives.elapsed(times)[:, 0])

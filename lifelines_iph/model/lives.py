@@ -8,17 +8,20 @@ from functools import wraps
 from typing import Any, TypeVar, cast
 
 import numpy as np
-from numpy.polynomial import Chebyshev
+from numpy.polynomial import Chebyshev, legendre
 
-from lifelines_iph._typing import Floats, Integers, Numeric
-from lifelines_iph.model.clocks import Clock
+from lifelines_iph._typing import Flags, Floats, Integers, Numeric
+from lifelines_iph.model.clocks import LOG_FURTHEST, Clock
 from lifelines_iph.model.phase_type import PhaseType, by_group
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_ABSCISSAE, _WEIGHTS = np.polynomial.legendre.leggauss(10)
-_FURTHEST = 1e150  # integrals over time stop here, and a power tail is added in closed form
+# Lobatto's rule. Its nodes include a panel's ends, so nothing steep can hide there.
+_NODES = np.concatenate([[-1], legendre.Legendre.basis(10).deriv().roots(), [1]])
+_TO_LEGENDRE = np.linalg.inv(legendre.legvander(_NODES, 10))
+_PLACES, _WEIGHTS = (_NODES[:, None, None] + 1) / 2, _TO_LEGENDRE[0, :, None, None]
 _SUBJECTS_AT_ONCE = 1000
+_WORTH_A_CURVE = 200  # subjects
 
 
 def quietly(function: Function) -> Function:
@@ -73,15 +76,14 @@ class Lives:
 
     @quietly
     def log_hazard(self, times: Numeric) -> Floats:
-        z, before = self.elapsed(times), self._before()
-        log_hazard = self.law.log_hazard(z if before is None else before + z, self.groups)
-        at = times if self.origin is None else self.origin + times
-        result = log_hazard + self._log_rate(at)
-        undefined = np.isnan(result) & ~np.isnan(times)
-        if undefined.any():  # 0 times inf, at time 0 or at infinity: approach the limit
-            inside = np.clip(times, 1e-300, 1e300)
-            limit = np.where(times == 0, self._limit_at_zero(), -np.inf)
-            result = np.where(undefined & (inside != times), limit, result)
+        result = self._log_hazard(times)
+        for end, approach in ((0, self._earliest), (np.inf, self._latest)):
+            undefined = np.isnan(result) & (times == end)
+            if undefined.any():  # 0 times inf: see where the hazard is heading
+                near, nearer = self._log_hazard(approach())
+                steady = np.abs(nearer - near) < 1e-6
+                limit = np.select([steady, nearer > near], [nearer, np.inf], -np.inf)
+                result = np.where(undefined, limit, result)
         return result
 
     @quietly
@@ -92,6 +94,10 @@ class Lives:
     @quietly
     def moment(self, order: float = 1, limit: Numeric = np.inf) -> Floats:
         """E[min(Y, limit)^order], which is inf where it does not exist."""
+        if self.law.has_cure and np.all(limit == np.inf):
+            return np.full(len(self), np.inf)
+        if self.groups is not None and len(self) >= _WORTH_A_CURVE * len(self.law.chain.rates):
+            return self._moment_by_group(order, limit)
         result = self._moment_by_interpolation(order, limit)
         if result is None:
             result, limit = np.empty(len(self)), np.broadcast_to(limit, len(self))
@@ -101,40 +107,38 @@ class Lives:
         return result
 
     @quietly
+    def expected_times(self) -> Floats:
+        """The expected time in each phase, for one subject whose chain starts at the origin."""
+        law = self.law
+        # A phase is occupied for as long as the slowest of the phases that lead to it.
+        decay = law.decay_up_to_each_phase()
+        finite = law.reached & _exists(self.tail_exponent() * decay / law.decay, 1)
+        expected = np.where(law.reached, np.inf, 0.0)
+        if finite.any():
+            lives = replace(self, law=law.within(finite))
+            log_times, _, terms = lives._integrate(1, np.inf)
+            shares = lives.law.shares(lives._elapsed_at_log(log_times)[terms > 0])
+            expected[finite] = law.chain.initial[finite].sum() * terms[terms > 0] @ shares
+        return expected
+
+    @quietly
     def elapsed(self, times: Numeric) -> Floats:
         """The operational time that passes between the origin and ``times``."""
         if self.origin is None:
             z = self._log_time(times)
             return np.exp(z, out=z)
         start, end = self._log_time(self.origin), self._log_time(self.origin + times)
-        short = np.exp(self._log_rate(self.origin + times / 2) + np.log(times))
-        long = np.exp(end + np.log(-np.expm1(start - end)))
-        return np.where(times == 0, 0.0, np.where(times < 1e-6 * self.origin, short, long))
+        z = np.exp(end + np.log(-np.expm1(start - end)))
+        short = (times > 0) & self._is_short(times, end - start)
+        if short.any():
+            z = np.where(short, np.exp(self._log_mean_rate(times) + np.log(times)), z)
+        return np.where(times == 0, 0.0, z)
 
     @quietly
     def quadrature(self, limit: Numeric) -> tuple[Floats, Floats, Floats]:
-        """Times and log weights for integrals over a life, and the time at which they stop.
-
-        Panels are spaced by operational time, so they follow the law on any clock. They stop at
-        ``limit``, or where all who can die have died.
-        """
-        law = self.law
-        first = 1e-4 / max(law.chain.rates.max(axis=0).sum(), law.decay.max())
-        last = 4000 / law.decay.min()
-        width = min(0.5, 2 / np.sqrt(law.n_phases))
-        early = np.log(first) - np.array([14, 11, 8, 6, 4, 2, 1])
-        log_edges = np.append(early, np.arange(np.log(first), np.log(last) + width, width))
-        edges = np.minimum(self._time_at(np.exp(log_edges)[:, None]), np.minimum(limit, _FURTHEST))
-        edges = np.maximum.accumulate(np.maximum(edges, 1e-300))
-        edges = edges[: 1 + np.argmax((edges == edges[-1]).all(axis=1))]
-        places, weights = (_ABSCISSAE[:, None, None] + 1) / 2, _WEIGHTS[:, None, None] / 2
-        widths = np.log(edges[1:] / edges[:-1])
-        times = edges[:-1] * np.exp(places * widths)
-        log_weights = np.log(weights * widths) + np.log(times)
-        # The first panel starts at 0, so it is even in time where the rest are even in log time.
-        times = np.concatenate([places * edges[0], times], axis=1)
-        log_weights = np.concatenate([np.log(weights * edges[0]), log_weights], axis=1)
-        return times.reshape(-1, len(self)), log_weights.reshape(-1, len(self)), edges[-1]
+        """Times and log weights for integrals over a life, and the time at which they stop."""
+        log_times, log_weights, _ = self._integrate(1, np.minimum(limit, np.exp(LOG_FURTHEST)))
+        return np.exp(log_times), log_weights + log_times, np.exp(log_times.max(axis=0))
 
     def tail_exponent(self) -> Floats:
         """The a for which the mortal lives' survival falls like y^-a; inf for a lighter tail."""
@@ -144,23 +148,85 @@ class Lives:
             return np.exp(np.log(index) + log_rate)
 
     def _moment(self, order: float, limit: Floats) -> Floats:
-        times, log_weights, end = self.quadrature(limit)
-        terms = log_weights + (order - 1) * np.log(times) + self.log_survival(times, False)
-        result = order * np.exp(terms).sum(axis=0)
-        log_last = self.log_survival(end, False)
-        if self.law.has_cure:
-            return result + np.exp(log_last) * np.maximum(limit**order - end**order, 0)
-        exponent = self.tail_exponent()
-        tail = np.exp(log_last + order * np.log(end)) * order / (exponent - order)
-        tail = np.where(exponent > order * (1 + 1e-10), tail, np.inf)
-        # A light tail that is still heavy this far out has a moment beyond any practical number.
-        tail[(end == _FURTHEST) & (exponent == np.inf) & (log_last > -order * 380)] = np.inf
-        return np.where(limit == 0, 0.0, result + np.where(limit == np.inf, tail, 0.0))
+        exists = (limit < np.inf) | (_exists(self.tail_exponent(), order) & (not self.law.has_cure))
+        _, _, terms = self._integrate(order, np.where(exists & (limit > 0), limit, 1.0))
+        result = order * terms.sum(axis=0)
+        return np.select([np.isnan(limit), limit == 0, exists], [np.nan, 0.0, result], np.inf)
+
+    def _integrate(self, order: float, limit: Numeric) -> tuple[Floats, Floats, Floats]:
+        """Nodes, log weights and terms for the integral of y^order S(y) over log y.
+
+        Each subject's roughest panels are halved until all are smooth.
+        """
+        edges = self._edges(order, np.log(limit))
+        low, widths = edges[:-1], np.diff(edges, axis=0)
+        # Before the first edge all are alive.
+        log_weight = np.full_like(edges[:1], -np.log(order))
+        early = np.exp(self._log_integrand(order, edges[:1]) + log_weight)
+        parts: list[tuple[Floats, ...]] = [(edges[:1], log_weight, early)]
+        total = early[0]
+        for halvings_left in range(25, -1, -1):
+            nodes, log_weights = low + _PLACES * widths, np.log(_WEIGHTS * widths)
+            terms = np.exp(self._log_integrand(order, nodes) + log_weights)
+            # Where the integrand is smooth, the error is about the square of this roughness.
+            roughness = np.abs(np.tensordot(_TO_LEGENDRE[-2:] / _TO_LEGENDRE[0], terms, 1)).sum(0)
+            rough = roughness > 1e-7 * (total + terms.sum(axis=(0, 1)))
+            count = min(rough.sum(axis=0).max(), halvings_left)
+            worst = np.argsort(-roughness, axis=0)[:count]
+            np.put_along_axis(log_weights, worst[None], -np.inf, axis=1)
+            np.put_along_axis(terms, worst[None], 0.0, axis=1)
+            parts.append(tuple(a.reshape(-1, len(self)) for a in (nodes, log_weights, terms)))
+            if not count:
+                break
+            total = total + terms.sum(axis=(0, 1))
+            low, half = np.take_along_axis(low, worst, 0), np.take_along_axis(widths, worst, 0) / 2
+            low, widths = np.vstack([low, low + half]), np.vstack([half, half])
+        nodes, log_weights, terms = (np.concatenate(part) for part in zip(*parts, strict=True))
+        return nodes, log_weights, terms
+
+    def _edges(self, order: float, log_limit: Numeric) -> Floats:
+        """Panels in log time. They are spaced by operational time, to suit any clock."""
+        law = self.law
+        first = np.log(1e-3 / max(law.chain.rates.max(axis=0).sum(), law.decay.max()))
+        last = np.log((200 + 3 * law.n_phases) / law.decay.min())
+        width = min(1, 3 / np.sqrt(law.n_phases))
+        log_z = np.append(
+            first - np.array([30, 20, 12, 7, 4, 2]), np.arange(first, last + width, width)
+        )
+        edges = np.log(self._time_at(np.exp(log_z)[:, None]))
+        edges = np.maximum.accumulate(np.clip(edges, -2 * LOG_FURTHEST, LOG_FURTHEST))
+        if (self._log_integrand(order, edges[-1]) > order * edges[0] - 50).any():
+            # A heavy tail may matter for long after time itself has overflowed.
+            edges = np.vstack([edges, edges[-1] + 4.0 ** np.arange(21)[:, None]])
+        edges = np.minimum(edges, log_limit)
+        return edges[: 2 + np.argmax((edges[1:] == edges[-1]).all(axis=1))]
+
+    def _log_integrand(self, order: float, log_times: Floats) -> Floats:
+        z = self._elapsed_at_log(log_times)
+        return order * log_times + self.law.log_survival(z, self.groups, self._before(), False)
+
+    def _elapsed_at_log(self, log_times: Floats) -> Floats:
+        z = self.elapsed(np.exp(log_times))
+        lost = (log_times > LOG_FURTHEST) | (z == np.inf)
+        if not lost.any():
+            return z
+        far = np.exp(self.clock._far_log_time(log_times, **self.parameters) + self.log_speed)
+        if self.origin is not None:
+            far -= np.exp(self._log_time(self.origin))
+        return np.where(lost & (far >= 0), far, z)
+
+    def _moment_by_group(self, order: float, limit: Numeric) -> Floats:
+        result, chain = np.empty(len(self)), self.law.chain
+        for group, rates in enumerate(chain.rates):
+            rows = self.groups == group
+            own = replace(self[rows], law=PhaseType(chain._replace(rates=rates[None])), groups=None)
+            result[rows] = own.moment(order, limit[rows] if np.ndim(limit) else limit)
+        return result
 
     def _moment_by_interpolation(self, order: float, limit: Numeric) -> Floats | None:
         """For many subjects who differ in speed alone, the log moment is a smooth curve in that."""
-        others = (self.groups, self.origin, limit, *self.parameters.values())
-        if len(self) < 200 or any(np.ndim(value) for value in others):
+        others: tuple[Numeric, ...] = (self.groups, self.origin, limit, *self.parameters.values())
+        if len(self) < _WORTH_A_CURVE or any(np.ndim(value) for value in others):
             return None
         domain = self.log_speed.min() - 1e-3, self.log_speed.max() + 1e-3
 
@@ -173,14 +239,18 @@ class Lives:
                 return np.exp(curve.trim(1e-12)(self.log_speed))
         return None
 
-    def _limit_at_zero(self) -> Floats:
-        """The log hazard at time 0 where it starts as a power of time: -inf, finite or inf."""
-        near, nearer = self._time_at(np.array([[1e-12], [1e-14]]) / self.law.chain.rates.max())
-        first, second = (
-            self.law.log_hazard(self.elapsed(y), self.groups) + self._log_rate(y)
-            for y in (near, nearer)
-        )
-        return np.select([second > first + 1e-6, second > first - 1e-6], [np.inf, second], -np.inf)
+    def _log_hazard(self, times: Numeric) -> Floats:
+        z, before = self.elapsed(times), self._before()
+        log_hazard = self.law.log_hazard(z if before is None else before + z, self.groups)
+        return log_hazard + self._log_rate(times if self.origin is None else self.origin + times)
+
+    def _earliest(self) -> Floats:
+        fastest = self.law.chain.rates.max(initial=self.law.decay.max())
+        times = self._time_at(np.array([[1e-12], [1e-14]]) / fastest)
+        return np.maximum(times, [[1e-280], [1e-300]])
+
+    def _latest(self) -> Floats:
+        return np.array([[1e100], [1e150]])
 
     def _log_time(self, y: Numeric) -> Floats:
         return self.clock._log_time(y, **self.parameters) + self.log_speed
@@ -198,7 +268,22 @@ class Lives:
         log_z = np.log(elapsed)
         if self.origin is None:
             return self.clock._from_log_time(log_z - self.log_speed, **self.parameters)
-        total = np.logaddexp(self._log_time(self.origin), log_z) - self.log_speed
+        start = self._log_time(self.origin)
+        total = np.logaddexp(start, log_z) - self.log_speed
         long = self.clock._from_log_time(total, **self.parameters) - self.origin
-        short = np.exp(log_z - self._log_rate(self.origin + np.maximum(long, 0) / 2))
-        return np.where(long < 1e-6 * self.origin, short, long)
+        short = self._is_short(long, np.exp(log_z - start))
+        return np.where(short, np.exp(log_z - self._log_mean_rate(np.maximum(long, 0))), long)
+
+    def _is_short(self, times: Numeric, growth: Floats) -> Flags:
+        """Whether G grows so little after the origin that a difference of it would cancel."""
+        return (times < 1e-3 * self.origin) & (growth < 5e-3)
+
+    def _log_mean_rate(self, times: Numeric) -> Floats:
+        """Over a short time after the origin, by Gauss's rule of two points."""
+        early, late = (self._log_rate(self.origin + times * (0.5 + s / 12**0.5)) for s in (-1, 1))
+        return np.logaddexp(early, late) - np.log(2)
+
+
+def _exists(tail_exponent: Floats, order: float) -> Flags:
+    """Whether a moment is finite. At the threshold it is not, whichever way that was rounded."""
+    return tail_exponent > order * (1 + 1e-10)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from functools import cached_property
 
 import numpy as np
+from scipy.special import gammaln
 
 from lifelines_iph._typing import Flags, Floats, Integers, Numeric
 from lifelines_iph.engine.evaluation import Chain, Climbed, evaluate
@@ -28,7 +29,7 @@ class PhaseType:
         steps[chain.sources[present], chain.targets[present]] = True
         for _ in range(n.bit_length()):
             steps = steps @ steps
-        self.reached: Flags = steps[:n, :n][chain.initial > 0].any(axis=0)
+        self.reached: Flags = (chain.initial > 0) @ steps[:n, :n]
         self.mortal: Flags = steps[:n, n] & self.reached
         self.chain, self._leads_to = chain, steps[:n, :n]
         # The ladder has one scale for all phases. One that is never reached, or never left, would
@@ -41,7 +42,7 @@ class PhaseType:
         """(-T)^-1 for each group, by an elimination without subtraction, so stiffness is safe."""
         n, chain = self.n_phases, self.chain
         flows = np.zeros((len(chain.rates), n, n + 1))
-        flows[:, chain.sources, chain.targets] = chain.rates
+        np.add.at(flows.T, (chain.targets, chain.sources), chain.rates.T)
         flows[:, :, n] += _LEAK
         inverse = np.tile(np.eye(n), (len(flows), 1, 1))
         for k in range(n):
@@ -83,41 +84,76 @@ class PhaseType:
 
     @cached_property
     def _horizon(self) -> Floats:
-        """Beyond this z the tail is plainly exponential, and z^(p - 1) would leave the floats."""
-        return 10.0 ** min(15, 1 + 240 / self.n_phases) / self.decay
+        """The z up to which the ladder is safe.
+
+        With k + 1 phases of much the same slow rate, their shares span z^k / k!, whose square
+        must fit in a float. Up to a dozen such phases, that leaves room for log S = -1e14.
+        """
+        slow = self._leaving[:, self.reached] < 2 * self.decay[:, None]
+        k = np.maximum(slow.sum(axis=1) - 1, 1)
+        return np.exp(np.minimum((345 + gammaln(k + 1)) / k, 35)) / self.decay
+
+    @cached_property
+    def _approach(self) -> tuple[Floats, Floats]:
+        """(k, w) such that the hazard at e beyond the horizon is decay - k / (w + e).
+
+        That is how it nears its limit where slow rates are equal. Otherwise it has arrived.
+        """
+        horizon, groups = self._horizon, np.arange(self.decay.size)
+        if (horizon * self.decay > 1e14).all():
+            return np.zeros_like(horizon), horizon
+        log_hazards = _evaluate(self._living, HAZARD, [horizon / 2, horizon], groups)
+        earlier, gap = self.decay - np.exp(log_hazards)
+        nearing = (gap > 1e-13 * self.decay) & (earlier > 1.5 * gap)
+        width = horizon / 2 * np.divide(earlier, earlier - gap, np.ones_like(gap), where=nearing)
+        return np.where(nearing, gap * width, 0.0), width
 
     def log_survival(
         self, z: Numeric, groups: Integers | None, before: Numeric = None, relative: bool = True
     ) -> Floats:
         """log S. Without ``relative``, a conditional value near 0 is only right absolutely."""
         horizon = by_group(self._horizon, groups)
-        capped = z if np.max(z, initial=0) <= np.min(horizon) else np.minimum(z, horizon)
+        room = horizon if before is None else horizon - before
+        inside = np.max(z, initial=0) <= np.min(room, initial=np.inf)
+        capped = z if inside else np.minimum(z, np.maximum(room, 0))
         if before is None:
             values = _evaluate(self._living, SURVIVAL, capped, groups)
         else:
-            before = np.minimum(before, horizon)
-            so_far = _evaluate(self._living, SURVIVAL, before, groups)
-            values = _evaluate(self._living, SURVIVAL, before + capped, groups) - so_far
-            cancelled = (so_far < -100) | (relative & (values > 1e-3 * so_far))
-            cancelled = cancelled & (capped > 0)
-            if cancelled.any():
-                spans, starts, own = (
-                    np.broadcast_to(0 if a is None else a, values.shape)[cancelled]
-                    for a in (capped, before, groups)
-                )
-                kinds = np.full(spans.size, SURVIVAL, np.int8)
-                values[cancelled] = Climbed(self._living, spans, kinds, own, before=starts).values
-            values = np.where(capped == 0, 0.0, values)
-        if capped is not z and not self.has_cure:
-            values -= by_group(self.decay, groups) * (z - capped)
+            values = self._conditional(capped, groups, np.minimum(before, horizon), relative)
+        if inside or self.has_cure:
+            return values
+        power, width = (by_group(a, groups) for a in self._approach)
+        stretch = np.fmin((z - capped) / (width + np.maximum(-room, 0)), 1e300)
+        return values - by_group(self.decay, groups) * (z - capped) + power * np.log1p(stretch)
+
+    def _conditional(
+        self, z: Numeric, groups: Integers | None, before: Numeric, relative: bool
+    ) -> Floats:
+        """A difference of two values of log S, or the ladder where that would cancel."""
+        so_far = _evaluate(self._living, SURVIVAL, before, groups)
+        values = np.where(
+            z == 0, 0.0, _evaluate(self._living, SURVIVAL, before + z, groups) - so_far
+        )
+        cancelled = ((so_far < -100) | (relative & (values > 1e-3 * so_far))) & (z > 0)
+        if cancelled.any():
+            spans, starts, own = (
+                np.broadcast_to(0 if a is None else a, values.shape)[cancelled]
+                for a in (z, before, groups)
+            )
+            kinds = np.full(spans.size, SURVIVAL, np.int8)
+            values[cancelled] = Climbed(self._living, spans, kinds, own, before=starts).values
         return values
 
     def log_hazard(self, z: Numeric, groups: Integers | None) -> Floats:
         capped = np.minimum(z, by_group(self._horizon, groups))
         if not self.has_cure:
-            return _evaluate(self._living, HAZARD, capped, groups)
+            values = _evaluate(self._living, HAZARD, capped, groups)
+            if not self._approach[0].any():
+                return values
+            power, width, decay = (by_group(a, groups) for a in (*self._approach, self.decay))
+            return np.where(z > capped, np.log(decay - power / (width + (z - capped))), values)
         if not self.mortal.any():
-            return np.full(np.broadcast(z, groups).shape, -np.inf)
+            return np.full(np.shape(capped), -np.inf)
         mortal = _restricted(self.chain, self.mortal)
         log_density = sum(_evaluate(mortal, kind, capped, groups) for kind in (SURVIVAL, HAZARD))
         log_density += np.log(self.chain.initial[self.mortal].sum())
@@ -132,9 +168,15 @@ class PhaseType:
         result[:, self.reached] = Climbed(self._living, z, kinds, shares=True).shares
         return result
 
+    def within(self, kept: Flags) -> PhaseType:
+        """The law of the time until the kept phases are left, given a start among them."""
+        chain = _restricted(self.chain, kept)
+        return PhaseType(chain._replace(targets=np.minimum(chain.targets, kept.sum())))
+
     def solve(self, cumulative_hazard: Numeric, groups: Integers | None, before: Numeric) -> Floats:
         """The z at which -log S reaches a value, or inf where a cured fraction prevents that."""
-        shape = np.broadcast(cumulative_hazard, groups, before).shape
+        arguments: tuple[Numeric, ...] = cumulative_hazard, groups, before
+        shape = np.broadcast(*arguments).shape
         target = np.broadcast_to(cumulative_hazard, shape).ravel()
         groups, before = (
             a if a is None else np.broadcast_to(a, shape).ravel() for a in (groups, before)
@@ -142,11 +184,13 @@ class PhaseType:
         horizon = np.broadcast_to(by_group(self._horizon, groups), target.shape)
         decay = by_group(self.decay, groups)
         excess = target + self.log_survival(horizon, groups, before)
-        z = np.where(excess >= 0, np.inf if self.has_cure else horizon + excess / decay, target)
-        todo = np.flatnonzero((target > 0) & (excess < 0))
+        # The cured fraction itself is never reached, whichever way it was rounded.
+        never = (excess >= -1e-13 * target) if self.has_cure else (target == np.inf)
+        z = np.where(np.isnan(excess), np.nan, np.where(never & (target > 0), np.inf, target))
+        todo = np.flatnonzero((z > 0) & (z < np.inf))
         # Newton's method for log(-log S) in log z, kept inside a bracket.
         low = np.log(target[todo] / self.chain.rates.max(axis=0).sum()) - 1
-        high = np.log(horizon[todo])
+        high = np.log((horizon + 2 * np.maximum(excess, 0) / decay)[todo])
         at = np.minimum(np.log(target / decay)[todo], high)
         moved = high - low
         for _ in range(200):
