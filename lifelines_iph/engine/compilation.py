@@ -1,7 +1,9 @@
 """How kernels are compiled and cached."""
 
 import sys
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -11,6 +13,10 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Not "nnan" or "ninf": a log probability may be -inf, and a wild trial point must come back NaN.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+
+# numba renews a cached kernel when its own file changes, but not when one that it calls does. So
+# the cache's file names carry a checksum of the whole engine.
+_CHECKSUM = zlib.crc32(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py")))))
 
 
 class _Notice(event.Listener):
@@ -37,6 +43,7 @@ event.register("numba:compile", _Notice())
 
 def _compiler(**options: Any) -> Callable[[Function], Function]:
     def decorate(function: Function) -> Function:
+        function.__qualname__ += f"_{_CHECKSUM:08x}"
         try:
             compiled = numba.njit(cache=True, **_OPTIONS, **options)(function)
         except RuntimeError:  # numba found no folder that it may write to

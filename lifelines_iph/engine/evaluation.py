@@ -125,7 +125,7 @@ class Climbed:
         # Stretching z is the same as raising every rate. The direct formula, with T in it, would
         # cancel to noise on a stiff chain.
         rate_sum = self._jacobian[:, : chain.sources.size].sum(axis=1)
-        self.slopes = rate_sum - (kinds != ladder.SURVIVAL)
+        self.slopes = rate_sum - ((kinds == ladder.DENSITY) | (kinds == ladder.HAZARD))
         if shares:
             self.shares = np.full((z.size, chain.initial.size), np.nan)
             self.shares[order] = living

@@ -148,6 +148,14 @@ def build(
             # rates. The mass that has left is accurate, so make the row add up to 1 again.
             if weight == 1.0 and row[phases, 0] < 0.5:
                 _scale_living(row, (1 - row[phases, 0]) / living)
+                # Likewise its derivatives add up to 0, unless they are counts.
+                for c in range(1, 1 if split else channels):
+                    drift = 0.0
+                    for j in range(phases + 1):
+                        drift += row[j, c]
+                    drift /= 1 - row[phases, 0]
+                    for j in range(phases):
+                        row[j, c] -= drift * row[j, 0]
         log_scales[r + 1] = 2 * log_scales[r]
         if not _RESCALE_BELOW < largest < 1 / _RESCALE_BELOW:
             log_scales[r + 1] += math.log(largest)

@@ -15,9 +15,12 @@ from lifelines_iph._typing import Floats, Integers
 from lifelines_iph.engine import ladder
 from lifelines_iph.engine.compilation import inner_loop, kernel
 
+Octaves = NDArray[np.int32]
+
 _DEGREE = 8
 _FINEST = 6  # an octave has at most 2^6 cells
 _BIAS, _MANTISSA = 1023, 52  # of a float64
+_SIGN_AND_EXPONENT = 0xFFF
 _NODES = np.linspace(-1, 1, _DEGREE + 1)
 _TO_POWERS = np.array(
     [
@@ -80,17 +83,17 @@ def tabulate(
     split: bool,
     z: Floats,
     tolerance: float,
-) -> tuple[Integers, Floats, Floats]:
+) -> tuple[Octaves, Floats, Floats]:
     """Evaluate the nodes that the points ``z`` need.
 
     Returns ``octaves`` (by exponent: the log2 of its cell count, and 1 + its first cell, or 0 for
     an octave left to the ladder), the nodes (nine to a cell), and each cell's coefficients.
     """
     phases, channels = start.shape[0] - 1, start.shape[1]
-    octaves = np.zeros((2 * _BIAS + 2, 2), np.int32)
+    octaves = np.zeros((_SIGN_AND_EXPONENT + 1, 2), np.int32)
     low, high = 2 * _BIAS, 0
     for bits in z.view(np.int64):
-        exponent = (bits >> _MANTISSA) & 0x7FF
+        exponent = (bits >> _MANTISSA) & _SIGN_AND_EXPONENT
         if 64 < exponent <= 2 * _BIAS:
             octaves[exponent, 1] = 1
             low, high = min(low, exponent), max(high, exponent)
@@ -112,7 +115,9 @@ def tabulate(
                 nodes = _enlarged(nodes, 2 * (cells + (1 << level)) * (_DEGREE + 1))
             own = nodes[cells * (_DEGREE + 1) :]
             r = exponent - _BIAS - lowest
-            if _fill(own, start, sources, targets, rates, rungs, log_scales, r, level, tolerance, work):
+            if _fill(
+                own, start, sources, targets, rates, rungs, log_scales, r, level, tolerance, work
+            ):
                 octaves[exponent, 0], octaves[exponent, 1] = level, cells + 1
                 cells += 1 << level
                 break
@@ -149,7 +154,7 @@ def _locate(bits: int, level: int, first: int) -> tuple[int, float, float]:
 
 @inner_loop
 def interpolate(
-    octaves: Integers,
+    octaves: Octaves,
     coefficients: Floats,
     z: Floats,
     kinds: NDArray[np.int8],
@@ -159,7 +164,7 @@ def interpolate(
     """Fill ``values``, and ``slopes`` in log z unless it is empty. Counts the points left NaN."""
     missed = 0
     for n, bits in enumerate(z.view(np.int64)):
-        exponent = (bits >> _MANTISSA) & 0x7FF
+        exponent = (bits >> _MANTISSA) & _SIGN_AND_EXPONENT
         if octaves[exponent, 1] == 0:
             values[n] = np.nan
             missed += 1
@@ -177,13 +182,13 @@ def interpolate(
 
 @kernel
 def pull_back(
-    octaves: Integers, nodes: Floats, z: Floats, kinds: NDArray[np.int8], weights: Floats
+    octaves: Octaves, nodes: Floats, z: Floats, kinds: NDArray[np.int8], weights: Floats
 ) -> Floats:
     """The derivatives of the weighted sum of the points, through each cell's moments."""
     moments = np.zeros((len(nodes) // (_DEGREE + 1), 3, _DEGREE + 1))
     cells = 0
     for n, bits in enumerate(z.view(np.int64)):
-        exponent = (bits >> _MANTISSA) & 0x7FF
+        exponent = (bits >> _MANTISSA) & _SIGN_AND_EXPONENT
         if octaves[exponent, 1] == 0:
             continue
         cell, x, _ = _locate(bits, octaves[exponent, 0], octaves[exponent, 1])
@@ -206,11 +211,11 @@ def pull_back(
 
 
 @kernel
-def jacobian(octaves: Integers, nodes: Floats, z: Floats, kinds: NDArray[np.int8]) -> Floats:
+def jacobian(octaves: Octaves, nodes: Floats, z: Floats, kinds: NDArray[np.int8]) -> Floats:
     """The derivatives of each point; zeros for one that is left to the ladder."""
     out = np.zeros((z.size, nodes.shape[2] - 1))
     for n, bits in enumerate(z.view(np.int64)):
-        exponent = (bits >> _MANTISSA) & 0x7FF
+        exponent = (bits >> _MANTISSA) & _SIGN_AND_EXPONENT
         if octaves[exponent, 1] == 0:
             continue
         cell, x, _ = _locate(bits, octaves[exponent, 0], octaves[exponent, 1])

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from lifelines_iph._typing import Floats
+from lifelines_iph.fitters.errors import NotFittedError, check_format
 from lifelines_iph.fitters.inputs.columns import (
     as_frame,
     check_roles,
@@ -25,10 +26,6 @@ from lifelines_iph.mortality.rank_one import fit_rank_one
 _FORMAT_VERSION = 1
 # Deaths per person-year at which life would last a month. No human population comes near it.
 _ABSURD_RATE = 12
-
-
-class NotFittedError(ValueError, AttributeError):
-    """A result was asked for before there was one. ``hasattr`` takes it for a no."""
 
 
 @dataclass(frozen=True)
@@ -230,11 +227,7 @@ class LeeCarter:
         return {"format_version": _FORMAT_VERSION, "fit": self._fit and vars(self._fit)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if state["format_version"] > _FORMAT_VERSION:
-            raise ValueError(
-                f"This LeeCarter was saved in format {state['format_version']}, by a newer "
-                f"lifelines-iph. This one reads up to format {_FORMAT_VERSION}: upgrade it."
-            )
+        check_format(self, state, _FORMAT_VERSION)
         self._fit = state["fit"] and _Fit(**state["fit"])
 
 

@@ -1,0 +1,221 @@
+"""The vector that the optimisers move, and the model that it stands for.
+
+It holds, in order: β; the log of each clock parameter; γ; the log rates of the exits and moves;
+the logits of π; and the per-phase effects. Covariates are standardised, and operational time is 1
+at the reference time and the mean covariates, so no entry depends on the user's units.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import accumulate
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from scipy.linalg import orth
+
+from lifelines_iph._typing import Flags, Floats, Integers, Numeric
+from lifelines_iph.engine.evaluation import Chain
+from lifelines_iph.model.clocks import Clock
+from lifelines_iph.model.links import Link, log_link
+from lifelines_iph.model.lives import Lives
+from lifelines_iph.model.phase_type import PhaseType
+from lifelines_iph.model.structures import STRUCTURES
+
+#: The log that stands for a rate or a probability of exactly 0.
+LOG_ZERO = -200.0
+
+
+class Covariates(NamedTuple):
+    """Standardised design matrices: for the intensity, for θ, for the exits and for the moves."""
+
+    intensity: Floats
+    shape: Floats
+    exits: Floats
+    moves: Floats
+
+    def take(self, rows: Numeric) -> Covariates:
+        return Covariates(*(np.asfortranarray(matrix[rows]) for matrix in self))
+
+    def phase_patterns(self) -> tuple[Floats, Integers]:
+        """The distinct rows of the per-phase covariates, and which of them each row has."""
+        patterns, groups = np.unique(np.hstack(self[2:]), axis=0, return_inverse=True)
+        return patterns, groups.ravel()
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """Everything about a model but the values of its parameters."""
+
+    clock: Clock
+    clock_start: dict[str, float]
+    reference_time: float
+    link: Link
+    structure: str
+    n_phases: int
+    #: The number of columns in each matrix of the covariates.
+    widths: tuple[int, ...]
+    #: The mean of each intensity covariate over its spread. Only a link other than exp needs it.
+    link_offsets: Floats
+    #: Rows of coefficients, for the exit and then the move covariates, whose effect on all the
+    #: rates together β could have had as well.
+    shared_effects: Floats
+
+    def __post_init__(self) -> None:
+        structure = STRUCTURES[self.structure]
+        sources, targets = structure.jumps(self.n_phases)
+        n_initial = self.n_phases if structure.free_initial and self.n_phases > 1 else 0
+        vars(self).update(sources=sources, targets=targets, first_phase=np.eye(self.n_phases)[0])
+        counts = (self.widths[0], len(self.clock_start), self.widths[1], sources.size, n_initial)
+        ends = list(accumulate((*counts, self.effect_basis.shape[1])))
+        names = ("beta", "log_clock", "gamma", "log_rates", "logits", "effects")
+        blocks = (slice(start, end) for start, end in zip([0, *ends], ends, strict=False))
+        vars(self).update(zip(names, blocks, strict=True), size=ends[-1])
+
+    if TYPE_CHECKING:  # set above
+        sources: Integers = field(init=False)
+        targets: Integers = field(init=False)
+        first_phase: Floats = field(init=False)
+        beta: slice = field(init=False)
+        log_clock: slice = field(init=False)
+        gamma: slice = field(init=False)
+        log_rates: slice = field(init=False)
+        logits: slice = field(init=False)
+        effects: slice = field(init=False)
+        size: int = field(init=False)
+
+    @property
+    def regression(self) -> slice:
+        """β, the clock and γ."""
+        return slice(0, self.gamma.stop)
+
+    @property
+    def baseline(self) -> slice:
+        """The log rates and the logits."""
+        return slice(self.log_rates.start, self.logits.stop)
+
+    @property
+    def free_initial(self) -> bool:
+        return self.logits.stop > self.logits.start
+
+    @property
+    def proportional(self) -> bool:
+        return self.effects.start == self.size
+
+    @cached_property
+    def acts_on(self) -> Flags:
+        """Which per-phase covariates (across) act on which jumps (down)."""
+        on_exits = np.repeat([True, False], self.widths[2:])
+        return (self.targets == self.n_phases)[:, None] == on_exits
+
+    @cached_property
+    def effect_basis(self) -> Floats:
+        """From the vector's effects to the coefficients of ``acts_on``, row by row.
+
+        It is orthonormal, and leaves out the shared effects, so that β carries their mean.
+        """
+        if not self.acts_on.any():
+            return np.zeros((0, 0))
+        if not len(self.shared_effects):
+            return np.eye(self.acts_on.sum())
+        # Gram-Schmidt has one answer, where an SVD's may differ between machines, and saved
+        # vectors must keep their meaning.
+        basis = orth(self.shared_effects[:, np.nonzero(self.acts_on)[1]].T)
+        n_shared = basis.shape[1]
+        for axis in np.eye(len(basis)):
+            rest = axis - basis @ (axis @ basis)
+            if rest @ rest > 1e-6:
+                basis = np.column_stack([basis, rest / np.sqrt(rest @ rest)])
+        return basis[:, n_shared:]
+
+    def neutral(self) -> Floats:
+        """No effect of any covariate, and the clock's own starting values."""
+        x = np.zeros(self.size)
+        x[self.log_clock] = np.log(list(self.clock_start.values()))
+        return x
+
+    def without_effects(self) -> Model:
+        return replace(self, widths=(*self.widths[:2], 0, 0), shared_effects=np.zeros((0, 0)))
+
+    def phase_coefficients(self, x: Floats) -> Floats:
+        """Shaped like ``acts_on``."""
+        coefficients = np.zeros(self.acts_on.shape)
+        coefficients[self.acts_on] = self.effect_basis @ x[self.effects]
+        return coefficients
+
+    def initial(self, x: Floats) -> Floats:
+        if not self.free_initial:
+            return self.first_phase
+        weights = np.exp(x[self.logits] - x[self.logits].max())
+        return weights / weights.sum()
+
+    def chain(self, x: Floats, patterns: Floats | None = None) -> Chain:
+        """With a row of rates for each pattern of per-phase covariates, or one for their mean."""
+        log_rates = x[None, self.log_rates]
+        if patterns is not None:
+            log_rates = log_rates + patterns @ self.phase_coefficients(x).T
+        return Chain(self.initial(x), self.sources, self.targets, np.exp(log_rates))
+
+    def total_rates(self, x: Floats) -> Floats:
+        return np.bincount(self.sources, np.exp(x[self.log_rates]), self.n_phases)
+
+    def clock_parameters(self, x: Floats, shape: Floats | None = None) -> dict[str, Numeric]:
+        """For each row of the covariates on θ, or at their mean."""
+        parameters = dict(zip(self.clock_start, np.exp(x[self.log_clock]), strict=True))
+        if shape is not None and self.widths[1]:
+            parameters["theta"] = parameters["theta"] * np.exp(shape @ x[self.gamma])
+        return parameters
+
+    def log_link(self, x: Floats, intensity: Floats) -> tuple[Numeric, Floats | None]:
+        """log m against the mean subject's, and its derivatives by β."""
+        if not self.widths[0]:
+            return 0.0, intensity
+        if isinstance(self.link, str):
+            return intensity @ x[self.beta], intensity
+        uncentred = np.vstack([intensity + self.link_offsets, self.link_offsets])
+        values, slopes = log_link(self.link, uncentred @ x[self.beta])
+        by_beta = slopes[:, None] * uncentred
+        return values[:-1] - values[-1], by_beta[:-1] - by_beta[-1]
+
+    def log_reference(self, x: Floats) -> float:
+        """log G at the reference time, for the mean subject."""
+        return float(self.clock._log_time(self.reference_time, **self.clock_parameters(x)))
+
+    def exact_chain(self, x: Floats, patterns: Floats | None = None) -> Chain:
+        """:meth:`chain`, with true zeros for the rates and probabilities at LOG_ZERO."""
+        exact = x.copy()
+        exact[self.baseline][x[self.baseline] <= LOG_ZERO] = -np.inf
+        return self.chain(exact, patterns)
+
+    def lives(self, x: Floats, covariates: Covariates) -> Lives:
+        """The laws of some subjects."""
+        patterns, groups = (None, None) if self.proportional else covariates.phase_patterns()
+        offset = np.full(len(covariates.intensity), -self.log_reference(x))
+        return Lives(
+            PhaseType(self.exact_chain(x, patterns)),
+            self.clock,
+            self.clock_parameters(x, covariates.shape),
+            offset + self.log_link(x, covariates.intensity)[0],
+            groups,
+        )
+
+    def embed(self, other: Model, x: Floats) -> Floats:
+        """The law of ``other``'s vector, in this model with as many phases or more."""
+        result = np.zeros(self.size)
+        result[self.regression] = x[other.regression]
+        p, extra = other.n_phases, self.n_phases - other.n_phases
+        # A phase that must be passed through is made instant; any other is never reached.
+        shift = extra if STRUCTURES[self.structure].only_last_exits else 0
+        flows = np.full((self.n_phases, self.n_phases + 1), LOG_ZERO)
+        targets = np.where(other.targets == p, self.n_phases, other.targets + shift)
+        flows[other.sources + shift, targets] = x[other.log_rates]
+        flows[range(shift), range(1, shift + 1)] = max(x[other.log_rates].max(), 0) + 40
+        flows[p + shift :, -1] = x[other.log_rates].max()
+        result[self.log_rates] = flows[self.sources, self.targets]
+        if self.free_initial:
+            result[self.logits] = LOG_ZERO
+            result[self.logits][: p if other.free_initial else 1] = (
+                x[other.logits] if other.free_initial else 0.0
+            )
+        return result

@@ -1,0 +1,150 @@
+"""The criterion for a life table: a loss on its rates, and a guard on the ages beyond it."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from lifelines_iph._typing import Flags, Floats
+from lifelines_iph.engine.evaluation import EXACT
+from lifelines_iph.estimation.bands import Bands
+from lifelines_iph.estimation.likelihood import Likelihood
+from lifelines_iph.estimation.losses import Loss
+from lifelines_iph.estimation.observations import Cells, Lifetimes
+from lifelines_iph.estimation.parameters import Covariates, Model
+from lifelines_iph.estimation.problem import Criterion, Local
+from lifelines_iph.estimation.thinning import row_labels
+
+#: No phase may be left more slowly than this share of the hazard at the table's last age. The
+#: data say nothing of later ages, and a fit could otherwise park a few lives there for ever.
+_SLOWEST_PHASE = 0.2
+_POOLS_PER_COVARIATE = 3
+
+
+class TableLoss:
+    least_squares = True
+
+    def __init__(
+        self,
+        cells: Cells,
+        covariates: Covariates,
+        loss: Loss,
+        at_middle: Flags,
+        rough: bool = False,
+    ) -> None:
+        self.cells, self.covariates, self.loss, self.at_middle = cells, covariates, loss, at_middle
+        self.size = float(cells.weights.sum())
+        self._bands = Bands(cells, covariates, at_middle, rough)
+        self._by_age = _rates_by_age(cells, loss)
+        # The guard is about a twentieth as stiff as the whole table near a perfect fit.
+        near = np.log(np.maximum(cells.rate, cells.rate[cells.rate > 0].min())) + 0.1
+        self._stiffness = 0.05 * float(np.sum(cells.weights * loss.terms(near, cells)[2]))
+
+    def local(self, model: Model, x: Floats, tolerance: float, curvature: bool) -> Local:
+        log_rates, jacobian = self._bands.log_rates(model, x, tolerance)
+        values, slopes, bends = self.loss.terms(log_rates[:-1], self.cells)
+        weights, by_cell = self.cells.weights, jacobian[:-1]
+        value, gradient = weights @ values, (weights * slopes) @ by_cell
+        matrix = (by_cell.T * (weights * bends)) @ by_cell if curvature else None
+        totals = model.total_rates(x)
+        shortfall = log_rates[-1] + np.log(_SLOWEST_PHASE / totals)
+        for phase in np.flatnonzero(shortfall > 0):
+            direction = jacobian[-1].copy()
+            own = (model.sources == phase) * np.exp(x[model.log_rates]) / totals[phase]
+            direction[model.log_rates] -= own
+            value += 0.5 * self._stiffness * shortfall[phase] ** 2
+            gradient += self._stiffness * shortfall[phase] * direction
+            if matrix is not None:
+                matrix += self._stiffness * np.outer(direction, direction)
+        return Local(value, gradient, matrix)
+
+    def log_rates(self, model: Model, x: Floats) -> Floats:
+        return self._bands.log_rates(model, x, EXACT)[0][:-1]
+
+    def score_spread(self, model: Model, x: Floats) -> Floats:
+        """The sum of the outer products of the weighted scores: the filling of a sandwich."""
+        log_rates, jacobian = self._bands.log_rates(model, x, EXACT)
+        slopes = self.cells.weights * self.loss.terms(log_rates[:-1], self.cells)[1]
+        scores = slopes[:, None] * jacobian[:-1]
+        return scores.T @ scores
+
+    def unit(self, value: float) -> float:
+        return max(2 * abs(value), 1e-9 * self._stiffness) / self.cells.rate.size
+
+    def runs_away(self, model: Model, x: Floats) -> bool:
+        return False
+
+    def stand_ins(self, model: Model, x: Floats) -> list[Criterion]:
+        return self._stand_ins
+
+    @cached_property
+    def _stand_ins(self) -> list[Criterion]:
+        """Similar populations pooled, with the hazard at the middle for bands where it is close."""
+        cells, covariates = self.cells, np.hstack(self.covariates)
+        coarse = np.zeros(covariates.shape)
+        for j, column in enumerate(covariates.T):
+            levels, ranks = np.unique(column, return_inverse=True)
+            coarse[:, j] = ranks * _POOLS_PER_COVARIATE // levels.size
+        populations = row_labels(coarse)
+        pools = row_labels(np.column_stack([populations, cells.age, cells.width]))
+        first = np.unique(pools, return_index=True)[1]
+        if first.size == pools.size and self.at_middle.all():
+            return []
+        pooled = Cells(cells.age[first], cells.width[first], *self.loss.pooled(cells, pools))
+        members = populations == np.arange(populations.max() + 1)[:, None]
+        shares = members / members.sum(axis=1, keepdims=True)
+        means = Covariates(*((shares @ m)[populations[first]] for m in self.covariates))
+        gentle = pooled.width <= np.minimum(pooled.age / 4, 0.02 * pooled.age.max())
+        gentle &= pooled.width * pooled.rate < 0.3
+        stand_in = TableLoss(pooled, means, self.loss, self.at_middle[first] | gentle, rough=True)
+        stand_in.size = self.size
+        return [stand_in]
+
+    def hazard_profile(self, model: Model, x: Floats) -> tuple[Floats, Floats]:
+        edges, rate = self._by_age
+        log_z = model.clock._log_time(edges, **model.clock_parameters(x)) - model.log_reference(x)
+        z, hazard = np.exp(log_z), rate * np.diff(edges)
+        return z[1:], hazard[0] * z[0] / (z[1] - z[0]) + np.cumsum(hazard)
+
+    def for_em(self) -> Likelihood:
+        return self._implied_deaths
+
+    @cached_property
+    def _implied_deaths(self) -> Likelihood:
+        """Each population as a cohort of 1,000 that dies at the middles of its bands."""
+        cells, populations = self.cells, row_labels(np.hstack(self.covariates))
+        width = np.where(cells.width < np.inf, cells.width, 2 / self._by_age[1][-1])
+        parts = []
+        for population in range(populations.max() + 1):
+            rows = np.flatnonzero(populations == population)
+            rows = rows[np.argsort(cells.age[rows])]
+            alive = 1000 * np.exp(-np.append(0, np.cumsum(cells.rate[rows] * width[rows])))
+            middles, end = cells.age[rows] + width[rows] / 2, cells.age[rows[-1]] + width[rows[-1]]
+            entry = np.full(alive.size, cells.age[rows[0]])
+            times = np.append(middles, end), np.append(middles, np.inf)
+            parts.append([*times, entry, -np.diff(alive, append=0), np.append(rows, rows[-1])])
+        table = np.hstack(parts)
+        *columns, rows = np.ascontiguousarray(table[:, table[3] > 0])
+        return Likelihood(Lifetimes(*columns), self.covariates.take(rows.astype(np.intp)))
+
+
+def midpoints(cells: Cells, rate_at: str) -> Flags:
+    """The cells whose rate is the hazard at their middle. An open band has none."""
+    return np.isfinite(cells.width) & (rate_at == "midpoint")
+
+
+def typical_durations(cells: Cells, loss: Loss) -> Floats:
+    """Evenly spaced quantiles of the ages at death that a table implies."""
+    edges, rate = _rates_by_age(cells, loss)
+    died = -np.expm1(-np.append(0, np.cumsum(rate * np.diff(edges))))
+    return np.interp(np.linspace(0.01, 0.99, 99) * died[-1], died, edges)
+
+
+def _rates_by_age(cells: Cells, loss: Loss) -> tuple[Floats, Floats]:
+    """The edges of the bands, and a positive rate between each two, over all populations."""
+    ages, pools = np.unique(cells.age, return_inverse=True)
+    rate = loss.pooled(cells, pools)[0]
+    rate = np.interp(ages, ages[rate > 0], rate[rate > 0])
+    last = cells.width[cells.age == ages[-1]].min()
+    return np.append(ages, ages[-1] + (last if last < np.inf else 1 / rate[-1])), rate

@@ -1,0 +1,295 @@
+"""From a frame and a fitter's settings to a finished :class:`Fit`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from lifelines.exceptions import ConvergenceError, ConvergenceWarning
+from tqdm.auto import tqdm
+
+from lifelines_iph._typing import Floats, Numeric
+from lifelines_iph.estimation.estimate import (
+    Estimate,
+    Task,
+    count_parameters,
+    fit_lifetimes,
+    fit_table,
+    shared_effects,
+)
+from lifelines_iph.estimation.losses import LossSetting, as_loss
+from lifelines_iph.estimation.observations import Lifetimes
+from lifelines_iph.estimation.parameters import Covariates, Model
+from lifelines_iph.estimation.problem import Penalties
+from lifelines_iph.estimation.search import NoOptimumError, Settings
+from lifelines_iph.estimation.table_loss import TableLoss, midpoints, typical_durations
+from lifelines_iph.estimation.units import Report, Units
+from lifelines_iph.estimation.workers import numerics
+from lifelines_iph.fitters.base import FitterBase, check_count
+from lifelines_iph.fitters.fit import Fit, Study, Table, populations, ranking
+from lifelines_iph.fitters.inputs.columns import listing, warn
+from lifelines_iph.fitters.inputs.covariates import check_covariates, separating_covariates
+from lifelines_iph.fitters.inputs.design import Design, central_values
+from lifelines_iph.fitters.inputs.life_table import TableColumns
+from lifelines_iph.fitters.inputs.outcomes import OutcomeColumns
+from lifelines_iph.fitters.inputs.requests import read_initial_point, read_times
+from lifelines_iph.model.clocks import as_clock, starting_values
+from lifelines_iph.model.distribution import as_generator
+from lifelines_iph.model.structures import STRUCTURES
+
+#: The default ridge on per-phase effects. docs/forecasting.md says how it was chosen.
+PHASE_PENALIZER = 0.003
+_WEIGHTS = "weight in this resample"
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """The arguments that all the fit methods share."""
+
+    #: For the intensity, θ, the exits and the moves: formulas, lists of columns, designs that
+    #: are already learnt, or None for every column.
+    covariates: Sequence[Any]
+    show_progress: bool = False
+    timeline: Numeric = None
+    robust: bool = False
+    initial_point: Any = None
+    fit_options: Mapping[str, Any] | None = None
+
+
+def fit_study(
+    fitter: FitterBase, df: pd.DataFrame, columns: OutcomeColumns, request: Request
+) -> None:
+    whole = columns.read(df)
+    job = _Job(fitter, df, columns.names, request)
+    counted = whole.weights > 0
+    lifetimes, matrices = whole, job.matrices
+    if not counted.all():
+        lifetimes, matrices = whole.take(counted), list(Covariates(*matrices).take(counted))
+    if not np.any(fitter.penalizer):
+        _warn_of_separation(matrices[0], job.designs[0].names, lifetimes)
+    covariates = job.prepare(matrices, lifetimes.weights, lifetimes.typical_durations())
+    events = lifetimes.weights[lifetimes.ended]
+    job.check_size(covariates, max(events.sum(), events.size), "events")
+    estimate = job.run(lambda task: fit_lifetimes(task, lifetimes, covariates), least_squares=False)
+    everyone = covariates if counted.all() else job.units.standardize(job.matrices)
+    with np.errstate(all="ignore"):
+        order = ranking(estimate.model.lives(estimate.x, everyone), whole.lower.max())
+    job.finish(estimate, Study(columns, whole, df.index, order))
+
+
+def fit_life_table(
+    fitter: FitterBase,
+    df: pd.DataFrame,
+    columns: TableColumns,
+    loss: LossSetting,
+    rate_at: str,
+    request: Request,
+) -> None:
+    if rate_at not in ("band", "midpoint"):
+        raise ValueError(f'rate_at must be "band" or "midpoint", not {rate_at!r}.')
+    if (request.fit_options or {}).get("method") == "em":
+        raise ValueError(
+            'The EM maximises a likelihood of lifetimes, not a loss on rates, so method="em" '
+            "does not apply to a life table. It supplies a start in any case."
+        )
+    criterion, columns = as_loss(loss), columns.resolve(df)
+    if loss == "poisson" and columns.deaths_col is None:
+        raise ValueError('loss="poisson" needs deaths_col and exposure_col; rates are not enough.')
+    job = _Job(fitter, df, columns.names, request)
+    cells, used, left_out = columns.read(
+        df, populations(job.matrices), keep_zero_deaths=criterion.keeps_zero_deaths
+    )
+    if not cells.rate.any():
+        raise ValueError("The table has no deaths at all, so there is nothing to fit.")
+    matrices = list(Covariates(*job.matrices).take(used))
+    covariates = job.prepare(matrices, cells.weights, typical_durations(cells, criterion))
+    job.check_size(covariates, cells.rate.size, "cells")
+    with np.errstate(all="ignore"):
+        table = TableLoss(cells, covariates, criterion, midpoints(cells, rate_at))
+    estimate = job.run(lambda task: fit_table(task, table), least_squares=True)
+    job.finish(estimate, Table(columns, cells, loss, rate_at, left_out))
+
+
+def refit(fit: Fit, fitter: FitterBase, df: pd.DataFrame, weights: Floats) -> None:
+    """Repeat a fit with another fitter, on the same design columns but with other weights."""
+    data, request = fit.data, Request(fit.designs, fit_options=fit.fit_options)
+    df = with_weights(df, weights)
+    if isinstance(data, Study):
+        fit_study(fitter, df, replace(data.columns, weights_col=_WEIGHTS), request)
+    else:
+        columns = replace(data.columns, weights_col=_WEIGHTS)
+        fit_life_table(fitter, df, columns, data.loss, data.rate_at, request)
+
+
+def with_weights(df: pd.DataFrame, weights: Floats) -> pd.DataFrame:
+    """``df`` with weights in the column that a refit reads them from."""
+    weighted = df.copy(deep=False)
+    weighted[_WEIGHTS] = weights
+    return weighted
+
+
+class _Job:
+    """The steps that lifetimes and life tables share, in the order in which they are taken."""
+
+    def __init__(
+        self, fitter: FitterBase, df: pd.DataFrame, reserved: list[Hashable], request: Request
+    ) -> None:
+        fitter._check_settings()
+        self.fitter, self.df, self.request = fitter, df, request
+        self.options = dict(request.fit_options or {})
+        self.settings = search_settings(fitter, self.options)
+        self.timeline = None if request.timeline is None else np.sort(read_times(request.timeline))
+        self.designs = tuple(
+            spec if isinstance(spec, Design) else Design.learn(df, spec, reserved)
+            for spec in request.covariates
+        )
+        self.matrices = [design.matrix(df) for design in self.designs]
+
+    def prepare(self, matrices: list[Floats], weights: Floats, durations: Floats) -> Covariates:
+        """Check and standardise the covariates, and lay out the model."""
+        fitter, clock = self.fitter, as_clock(self.fitter.clock)
+        ridge = PHASE_PENALIZER if fitter.phase_penalizer is None else fitter.phase_penalizer
+        penalizer = np.array(fitter.penalizer, float)
+        self.penalties = Penalties(penalizer, float(fitter.l1_ratio), float(ridge))
+        penalized = [penalizer.any()] * 2 + [ridge > 0] * 2
+        for matrix, design, held in zip(matrices, self.designs, penalized, strict=True):
+            check_covariates(matrix, design.names, weights, penalized=bool(held))
+        widths = tuple(matrix.shape[1] for matrix in matrices)
+        if penalizer.shape not in ((), (widths[0] + widths[1],)):
+            raise ValueError(
+                f"penalizer must be one number, or one for each of the {widths[0] + widths[1]} "
+                f"coefficients of formula and ancillary, but has shape {penalizer.shape}."
+            )
+        start = starting_values(clock, durations)
+        if widths[1] and "theta" not in start:
+            raise ValueError(f"ancillary acts on theta, but the clock {fitter.clock!r} has none.")
+        has_moves = bool(
+            (STRUCTURES[fitter.structure].jumps(fitter.n_phases)[1] < fitter.n_phases).any()
+        )
+        if widths[3] and not has_moves and fitter.n_phases > 1:
+            raise ValueError(
+                f"transition_formula acts on moves between phases, but the {fitter.structure} "
+                "structure has none. Use exit_formula."
+            )
+        self.units = Units.of(matrices, weights)
+        covariates = self.units.standardize(matrices)
+        shared = shared_effects(covariates, has_moves)
+        self.model = Model(
+            clock=clock,
+            clock_start=start,
+            reference_time=float(np.median(durations)),
+            link=fitter.link,
+            structure=fitter.structure,
+            n_phases=int(fitter.n_phases),
+            widths=widths,
+            link_offsets=self.units.means[0] / self.units.spreads[0],
+            shared_effects=shared if fitter.link == "exp" else shared[:0],
+        )
+        return covariates
+
+    def check_size(self, covariates: Covariates, available: float, what: str) -> None:
+        model = self.model.without_effects() if self.penalties.phase_penalizer else self.model
+        with np.errstate(all="ignore"):
+            needed = count_parameters(model, covariates)
+        if needed > available and not np.any(self.penalties.penalizer):
+            raise ValueError(
+                f"The model has more parameters ({needed}) than the data have {what} "
+                f"({available:g}). Use fewer covariates or phases, or set a penalizer."
+            )
+
+    def run(self, estimator: Callable[[Task], Estimate], least_squares: bool) -> Estimate:
+        fitter, request, start = self.fitter, self.request, None
+        if request.initial_point is not None:
+            report = Report(self.model, self.units, [design.names for design in self.designs])
+            with np.errstate(all="ignore"):
+                start = report.vector(read_initial_point(request.initial_point, report.labels))
+        total = 1 if start is not None else self.settings.total_starts(self.model, least_squares)
+        try:
+            with _progress(total, request.show_progress) as progress, numerics():
+                settings = replace(self.settings, progress=progress)
+                robust = bool(request.robust)
+                self.task = Task(
+                    self.model, self.penalties, settings, robust, start, fitter._resumed
+                )
+                return estimator(self.task)
+        except NoOptimumError:
+            advice = "Check initial_point, or leave it out. " * (start is not None)
+            raise ConvergenceError(
+                f"Every start failed, or ran off towards an infinite likelihood. {advice}The "
+                "likelihood is unbounded where the times, or those of one group under ancillary, "
+                "take very few distinct values. Use fewer phases, leave out ancillary, or treat "
+                "rounded times as intervals with fit_interval_censoring."
+            ) from None
+
+    def finish(self, estimate: Estimate, data: Study | Table) -> None:
+        if not estimate.converged:
+            warn(
+                "The fit did not converge, so its estimates and standard errors are not to be "
+                'trusted. Raise fit_options["maxiter"] if you set it, or try fewer phases, fewer '
+                "covariates or a penalizer.",
+                ConvergenceWarning,
+            )
+        fit = Fit(
+            estimate=estimate,
+            units=self.units,
+            designs=self.designs,
+            data=data,
+            central_values=central_values(self.df, self.designs),
+            penalties=self.penalties,
+            robust=self.task.robust,
+            fit_options=self.options,
+            timeline=self.timeline,
+            time_of_fit=f"{datetime.now(UTC):%Y-%m-%d %H:%M:%S} UTC",
+        )
+        self.fitter._adopt(fit)
+        self.fitter._searched, self.fitter._resumed = self.task.smaller, None
+
+
+def search_settings(fitter: FitterBase, options: dict[str, Any]) -> Settings:
+    unknown = set(options) - {"method", "maxiter"}
+    if unknown:
+        raise ValueError(
+            f'fit_options takes "method" and "maxiter", not {listing(sorted(unknown))}.'
+        )
+    if options.get("method", "search") not in ("search", "em"):
+        raise ValueError(f'The method must be "search" or "em", not {options["method"]!r}.')
+    if "maxiter" in options:
+        check_count('fit_options["maxiter"]', options["maxiter"])
+    seed = fitter.random_state
+    if not isinstance(seed, Integral) or int(seed) < 0:
+        seed = as_generator(seed).integers(2**63)
+    em_only = options.get("method") == "em"
+    return Settings(int(seed), fitter.n_starts, fitter.n_jobs, em_only, options.get("maxiter"))
+
+
+@contextmanager
+def _progress(total: int, shown: bool) -> Iterator[Callable[[int], object]]:
+    if not shown:
+        yield lambda n_phases: None
+        return
+    with tqdm(total=total, desc="Fitting", unit="start") as bar:
+
+        def advance(n_phases: int) -> None:
+            bar.set_postfix(phases=n_phases, refresh=False)
+            bar.update(bar.n < total - 1)
+
+        yield advance
+        bar.update(total - bar.n)
+
+
+def _warn_of_separation(matrix: Floats, names: Sequence[Hashable], lifetimes: Lifetimes) -> None:
+    varies = matrix.size and np.ptp(matrix, axis=0).all()  # a constant gets its own error
+    separating = separating_covariates(matrix, names, lifetimes) if varies else []
+    if separating:
+        warn(
+            f"Complete separation: {listing(separating)} sets the events apart from the censored "
+            "rows, so its coefficient may have no finite estimate and its standard error means "
+            "nothing. Drop it, merge its levels, or set a penalizer.",
+            ConvergenceWarning,
+        )

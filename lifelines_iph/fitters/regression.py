@@ -1,0 +1,346 @@
+"""The regression fitters that users call."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from typing import Any, ClassVar, Self
+
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from lifelines_iph.estimation.losses import LossSetting
+from lifelines_iph.fitters import fitting
+from lifelines_iph.fitters.fitting import Request
+from lifelines_iph.fitters.inputs.life_table import TableColumns
+from lifelines_iph.fitters.inputs.outcomes import OutcomeColumns
+from lifelines_iph.fitters.inputs.requests import read_blocks
+from lifelines_iph.fitters.intervals import Intervals
+from lifelines_iph.fitters.life_tables import LifeTables
+from lifelines_iph.fitters.plotting import Plotting
+from lifelines_iph.fitters.summary import Summary
+from lifelines_iph.model.links import Link
+
+
+class ProportionalIntensitiesFitter(Intervals, LifeTables, Plotting, Summary):
+    """The proportional intensities model, on any clock.
+
+    A life moves through hidden phases, and S(y | x) = π exp(T m(x·β) G(y; θ)) 1. Covariates speed
+    up or slow down the whole passage, so with more than one phase exp(β) is not a hazard ratio.
+
+    Parameters
+    ----------
+    clock : str or Clock
+        G: ``"weibull"``, ``"gompertz"``, ``"identity"``, ``"pareto"``, ``"loglogistic"``,
+        ``"lognormal"`` or your own.
+    n_phases : int
+        From 1 to 100, or to 25 for the general structure.
+    structure : str
+        ``"coxian"``, ``"generalized_coxian"``, ``"hyperexponential"``, ``"generalized_erlang"``
+        or ``"general"``.
+    alpha : float
+        One minus the level of the confidence intervals.
+    penalizer, l1_ratio : float
+        lifelines' elastic net on the coefficients of ``formula`` and ``ancillary``, standardised.
+        ``penalizer`` may also hold one value for each of these.
+    phase_penalizer : float, optional
+        A ridge on the standardised coefficients of ``exit_formula`` and ``transition_formula``,
+        on the same scale. 0 leaves them free, and the default is 0.003.
+    link : "exp" or callable
+        m, a positive function written in ``autograd.numpy``.
+    n_starts : int, optional
+        The starts tried at each number of phases. By default 64 for two phases and 96 for more,
+        or 48 on a life table, and fewer above twelve phases.
+    n_jobs : int, optional
+        joblib workers for the starts. The result does not depend on it.
+    random_state : int, Generator or None
+        Seeds the starts.
+
+    Examples
+    --------
+    >>> from lifelines_iph import ProportionalIntensitiesFitter
+    >>> from lifelines_iph.datasets import load_veterans
+    >>> model = ProportionalIntensitiesFitter("weibull", n_phases=2)
+    >>> model = model.fit(load_veterans(), "time", "status", formula="trt + prior + karno")
+    >>> round(model.log_likelihood_, 2), round(float(model.params_["beta_", "karno"]), 4)
+    (-717.21, -0.0594)
+    """
+
+    def fit(
+        self,
+        df: pd.DataFrame,
+        duration_col: Hashable,
+        event_col: Hashable = None,
+        *,
+        formula: str | None = None,
+        ancillary: str | bool | None = None,
+        exit_formula: str | None = None,
+        transition_formula: str | None = None,
+        entry_col: Hashable = None,
+        weights_col: Hashable = None,
+        robust: bool = False,
+        regressors: Mapping[str, Any] | None = None,
+        fit_intercept: bool | None = None,
+        initial_point: Any = None,
+        timeline: ArrayLike | None = None,
+        show_progress: bool = False,
+        fit_options: Mapping[str, Any] | None = None,
+    ) -> Self:
+        """Fit to right-censored lifetimes. A fit that fails leaves the earlier one in place.
+
+        Parameters
+        ----------
+        df : DataFrame
+            One row for each subject.
+        duration_col, event_col : column names
+            The time observed, and whether the life ended then. Without ``event_col``, all did.
+        formula : str, optional
+            Covariates on the intensity. By default every other column; ``"1"`` for none.
+        ancillary : str or True, optional
+            Covariates on the clock's θ; True for those of ``formula``.
+        exit_formula, transition_formula : str, optional
+            Covariates with a coefficient of their own on each exit rate, or on each move.
+        entry_col : column name, optional
+            The time from which a subject was watched.
+        weights_col : column name, optional
+            How many subjects a row stands for.
+        robust : bool
+            Take the weights as sampling weights, and give sandwich standard errors.
+        regressors : dict, optional
+            lifelines' other way to say ``formula`` and ``ancillary``, as ``"beta_"`` and
+            ``"theta_"``.
+        fit_intercept : True, optional
+            Accepted for ``WeibullAFTFitter``'s sake. T always carries the scale.
+        initial_point : Series, dict or array, optional
+            Values like ``params_``. The fit then starts there alone, without a search.
+        timeline : array, optional
+            The default times for predictions.
+        show_progress : bool
+            Show a progress bar.
+        fit_options : dict, optional
+            ``"method": "em"`` runs the EM alone. ``"maxiter"`` limits the iterations of a start.
+        """
+        columns = OutcomeColumns(
+            "right", duration_col, None, None, event_col, entry_col, weights_col
+        )
+        blocks = read_blocks(
+            formula, ancillary, exit_formula, transition_formula, regressors, fit_intercept
+        )
+        request = Request(blocks, show_progress, timeline, robust, initial_point, fit_options)
+        fitting.fit_study(self, df, columns, request)
+        return self
+
+    def fit_right_censoring(self, *args: Any, **kwargs: Any) -> Self:
+        """Another name for ``fit``."""
+        return self.fit(*args, **kwargs)
+
+    def fit_left_censoring(
+        self,
+        df: pd.DataFrame,
+        duration_col: Hashable = None,
+        event_col: Hashable = None,
+        *,
+        formula: str | None = None,
+        ancillary: str | bool | None = None,
+        exit_formula: str | None = None,
+        transition_formula: str | None = None,
+        entry_col: Hashable = None,
+        weights_col: Hashable = None,
+        robust: bool = False,
+        regressors: Mapping[str, Any] | None = None,
+        fit_intercept: bool | None = None,
+        initial_point: Any = None,
+        timeline: ArrayLike | None = None,
+        show_progress: bool = False,
+        fit_options: Mapping[str, Any] | None = None,
+    ) -> Self:
+        """Fit to left-censored lifetimes: a row without an event ended before its duration.
+
+        With late entry, it ended between the two. The options are those of ``fit``.
+        """
+        columns = OutcomeColumns(
+            "left", duration_col, None, None, event_col, entry_col, weights_col
+        )
+        blocks = read_blocks(
+            formula, ancillary, exit_formula, transition_formula, regressors, fit_intercept
+        )
+        request = Request(blocks, show_progress, timeline, robust, initial_point, fit_options)
+        fitting.fit_study(self, df, columns, request)
+        return self
+
+    def fit_interval_censoring(
+        self,
+        df: pd.DataFrame,
+        lower_bound_col: Hashable,
+        upper_bound_col: Hashable,
+        event_col: Hashable = None,
+        *,
+        formula: str | None = None,
+        ancillary: str | bool | None = None,
+        exit_formula: str | None = None,
+        transition_formula: str | None = None,
+        entry_col: Hashable = None,
+        weights_col: Hashable = None,
+        robust: bool = False,
+        regressors: Mapping[str, Any] | None = None,
+        fit_intercept: bool | None = None,
+        initial_point: Any = None,
+        timeline: ArrayLike | None = None,
+        show_progress: bool = False,
+        fit_options: Mapping[str, Any] | None = None,
+    ) -> Self:
+        """Fit to lifetimes that ended between two bounds.
+
+        Equal bounds are an exact time, and an empty or infinite upper bound is open. A lower bound
+        counts as at least the entry time. The options are those of ``fit``.
+        """
+        bounds = lower_bound_col, upper_bound_col
+        columns = OutcomeColumns("interval", None, *bounds, event_col, entry_col, weights_col)
+        blocks = read_blocks(
+            formula, ancillary, exit_formula, transition_formula, regressors, fit_intercept
+        )
+        request = Request(blocks, show_progress, timeline, robust, initial_point, fit_options)
+        fitting.fit_study(self, df, columns, request)
+        return self
+
+    def fit_life_table(
+        self,
+        df: pd.DataFrame,
+        age_col: Hashable = "age",
+        deaths_col: Hashable = None,
+        exposure_col: Hashable = None,
+        *,
+        rate_col: Hashable = None,
+        width_col: Hashable = None,
+        formula: str | None = None,
+        ancillary: str | bool | None = None,
+        weights_col: Hashable = None,
+        loss: LossSetting = "log_squared",
+        rate_at: str = "band",
+        show_progress: bool = False,
+        exit_formula: str | None = None,
+        transition_formula: str | None = None,
+        robust: bool = False,
+        initial_point: Any = None,
+        timeline: ArrayLike | None = None,
+        fit_options: Mapping[str, Any] | None = None,
+    ) -> Self:
+        """Fit to death rates by age, with one row for each age band of each population.
+
+        Parameters
+        ----------
+        df : DataFrame
+            Ages and years go in as they are.
+        age_col, width_col : column names
+            Where a band starts, and how wide it is; infinite for an open band. Without
+            ``width_col``, a column ``width`` is used, or else a band runs to the next age.
+        deaths_col, exposure_col, rate_col : column names
+            Deaths and person-years, or else rates. By default ``deaths`` and ``exposure``, or
+            ``rate`` or ``mx``.
+        formula, ancillary : str, optional
+            As for ``fit``, but by default there are no covariates.
+        weights_col : column name, optional
+            Multiplies a cell's loss.
+        loss : "log_squared", "poisson" or callable
+            A callable takes (fitted rate, observed rate) and works elementwise in
+            ``autograd.numpy``.
+        rate_at : "band" or "midpoint"
+            Fit the central death rate over each band, or the hazard at its middle.
+        show_progress, exit_formula, transition_formula, robust, initial_point, timeline
+            As for ``fit``.
+
+        Examples
+        --------
+        >>> from lifelines_iph import MatrixGompertzPIFitter
+        >>> from lifelines_iph.datasets import load_danish_mortality
+        >>> women = load_danish_mortality().query("sex == 'female' and year == 2010")
+        >>> model = MatrixGompertzPIFitter(n_phases=3).fit_life_table(women, loss="poisson")
+        >>> round(float(model.life_table()["ex"][0]))
+        81
+        """
+        columns = TableColumns(age_col, deaths_col, exposure_col, rate_col, width_col, weights_col)
+        blocks = read_blocks(formula or "1", ancillary, exit_formula, transition_formula)
+        request = Request(blocks, show_progress, timeline, robust, initial_point, fit_options)
+        fitting.fit_life_table(self, df, columns, loss, rate_at, request)
+        return self
+
+
+class _OnOneClock(ProportionalIntensitiesFitter):
+    _CLOCK: ClassVar[str]
+
+    def __init__(
+        self,
+        n_phases: int = 2,
+        structure: str = "coxian",
+        *,
+        alpha: float = 0.05,
+        penalizer: float | ArrayLike = 0.0,
+        l1_ratio: float = 0.0,
+        phase_penalizer: float | None = None,
+        link: Link = "exp",
+        n_starts: int | None = None,
+        n_jobs: int | None = None,
+        random_state: Any = 0,
+    ) -> None:
+        super().__init__(
+            self._CLOCK,
+            n_phases,
+            structure,
+            alpha=alpha,
+            penalizer=penalizer,
+            l1_ratio=l1_ratio,
+            phase_penalizer=phase_penalizer,
+            link=link,
+            n_starts=n_starts,
+            n_jobs=n_jobs,
+            random_state=random_state,
+        )
+
+
+class MatrixWeibullPIFitter(_OnOneClock):
+    """``ProportionalIntensitiesFitter`` on the Weibull clock, G(y) = y^θ.
+
+    One phase is the Weibull model. With any number it is an accelerated failure time model, and
+    ``time_ratios_`` gives its effects.
+
+    Examples
+    --------
+    >>> from lifelines_iph import MatrixWeibullPIFitter
+    >>> from lifelines_iph.datasets import load_veterans
+    >>> model = MatrixWeibullPIFitter().fit(load_veterans(), "time", "status", formula="karno")
+    >>> round(float(model.time_ratios_.loc["karno", "estimate"]), 2)
+    1.04
+    """
+
+    _CLOCK = "weibull"
+
+
+class MatrixGompertzPIFitter(_OnOneClock):
+    """``ProportionalIntensitiesFitter`` on the Gompertz clock, G(y) = (exp(θy) - 1) / θ, θ > 0.
+
+    The choice for human mortality by age.
+
+    Examples
+    --------
+    >>> from lifelines_iph import MatrixGompertzPIFitter
+    >>> from lifelines_iph.datasets import load_veterans
+    >>> model = MatrixGompertzPIFitter().fit(load_veterans(), "time", "status", formula="karno")
+    >>> model.n_parameters_
+    5
+    """
+
+    _CLOCK = "gompertz"
+
+
+class PhaseTypePIFitter(_OnOneClock):
+    """``ProportionalIntensitiesFitter`` on the identity clock: plain phase-type regression.
+
+    Examples
+    --------
+    >>> from lifelines_iph import PhaseTypePIFitter
+    >>> from lifelines_iph.datasets import load_veterans
+    >>> model = PhaseTypePIFitter().fit(load_veterans(), "time", "status", formula="karno")
+    >>> model.sub_intensity_matrix_.shape
+    (2, 2)
+    """
+
+    _CLOCK = "identity"

@@ -1,0 +1,398 @@
+"""Fitters without covariates, for the lifelines tools that take a univariate model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from lifelines.fitters import ParametricUnivariateFitter
+from lifelines.utils import survival_table_from_events
+from numpy.typing import ArrayLike
+
+from lifelines_iph._typing import Floats, Numeric
+from lifelines_iph.estimation.units import INTERCEPT
+from lifelines_iph.fitters import saving
+from lifelines_iph.fitters.errors import check_format
+from lifelines_iph.fitters.inputs.requests import check_share, read_times
+from lifelines_iph.fitters.page import Page
+from lifelines_iph.fitters.regression import ProportionalIntensitiesFitter
+from lifelines_iph.model.clocks import Clock
+from lifelines_iph.model.distribution import IPHDistribution
+from lifelines_iph.model.lives import Lives, quietly
+
+
+def _shared(name: str) -> Any:
+    """An attribute that is the regression's."""
+    doc = getattr(getattr(ProportionalIntensitiesFitter, name, None), "__doc__", None)
+    return property(lambda self: getattr(self._regression, name), doc=doc)
+
+
+def _by_subject(name: str) -> Any:
+    return property(lambda self: getattr(self._regression, name).to_numpy())
+
+
+def _on_timeline(name: str) -> Any:
+    return property(lambda self: getattr(self, f"{name}_at_times")(self.timeline).to_frame())
+
+
+class IPHFitter(ParametricUnivariateFitter):
+    """An inhomogeneous phase-type law for lifetimes without covariates, on any clock.
+
+    It is ``ProportionalIntensitiesFitter`` with no covariates, and takes the same settings, behind
+    the methods of lifelines' ``WeibullFitter``. ``distribution_`` is the fitted law.
+
+    Examples
+    --------
+    >>> from lifelines_iph import IPHFitter
+    >>> from lifelines_iph.datasets import load_veterans
+    >>> df = load_veterans()
+    >>> model = IPHFitter("weibull", n_phases=1).fit(df["time"], df["status"])
+    >>> round(model.median_survival_time_, 1), round(model.distribution_.mean(), 1)
+    (78.5, 131.2)
+    """
+
+    _KNOWN_MODEL = True
+    _estimate_name = "cumulative_hazard_"
+
+    def __init__(
+        self,
+        clock: str | Clock,
+        n_phases: int = 2,
+        structure: str = "coxian",
+        *,
+        alpha: float = 0.05,
+        label: str | None = None,
+        n_starts: int | None = None,
+        n_jobs: int | None = None,
+        random_state: Any = 0,
+    ) -> None:
+        # The direct parent's constructor wants the parameters' names, which only a fit settles.
+        super(ParametricUnivariateFitter, self).__init__(alpha=alpha, label=label)
+        self.clock, self.n_phases, self.structure = clock, n_phases, structure
+        self.n_starts, self.n_jobs, self.random_state = n_starts, n_jobs, random_state
+        self._regression, self._ci_labels = self._new_regression(alpha), None
+
+    def _new_regression(self, alpha: float) -> ProportionalIntensitiesFitter:
+        names = ("clock", "n_phases", "structure", "n_starts", "n_jobs", "random_state")
+        return ProportionalIntensitiesFitter(alpha=alpha, **{n: getattr(self, n) for n in names})
+
+    def fit(
+        self,
+        durations: ArrayLike,
+        event_observed: ArrayLike | None = None,
+        timeline: ArrayLike | None = None,
+        label: str | None = None,
+        alpha: float | None = None,
+        ci_labels: Sequence[str] | None = None,
+        show_progress: bool = False,
+        entry: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+        initial_point: Any = None,
+        fit_options: Mapping[str, Any] | None = None,
+    ) -> Self:
+        """Fit to right-censored durations. The arguments are lifelines'."""
+        return self._fit_with(
+            "fit",
+            {"durations": durations},
+            event_observed,
+            timeline,
+            label,
+            alpha,
+            ci_labels,
+            show_progress,
+            entry,
+            weights,
+            initial_point,
+            fit_options,
+        )
+
+    def fit_right_censoring(self, *args: Any, **kwargs: Any) -> Self:
+        """Another name for ``fit``."""
+        return self.fit(*args, **kwargs)
+
+    def fit_left_censoring(self, durations: ArrayLike, *args: Any, **kwargs: Any) -> Self:
+        """Fit to left-censored durations. The other arguments are those of ``fit``."""
+        return self._fit_with("fit_left_censoring", {"durations": durations}, *args, **kwargs)
+
+    def fit_interval_censoring(
+        self, lower_bound: ArrayLike, upper_bound: ArrayLike, *args: Any, **kwargs: Any
+    ) -> Self:
+        """Fit to lifetimes known to lie between bounds. The other arguments are those of ``fit``."""
+        bounds = {"lower_bound": lower_bound, "upper_bound": upper_bound}
+        return self._fit_with("fit_interval_censoring", bounds, *args, **kwargs)
+
+    def _fit_with(
+        self,
+        method: str,
+        times: dict[str, Any],
+        event_observed: Any = None,
+        timeline: Any = None,
+        label: str | None = None,
+        alpha: float | None = None,
+        ci_labels: Any = None,
+        show_progress: bool = False,
+        entry: Any = None,
+        weights: Any = None,
+        initial_point: Any = None,
+        fit_options: Any = None,
+    ) -> Self:
+        if ci_labels is not None and len(ci_labels) != 2:
+            raise ValueError("ci_labels must hold two names, for the lower and the upper limit.")
+        df = _frame(times | {"event_observed": event_observed, "entry": entry, "weights": weights})
+        event_col, entry_col, weights_col = (
+            name if name in df else None for name in ("event_observed", "entry", "weights")
+        )
+        if isinstance(initial_point, pd.Series):
+            initial_point = initial_point.to_dict()
+        regression = self._new_regression(self.alpha if alpha is None else alpha)
+        getattr(regression, method)(
+            df,
+            *times,
+            event_col,
+            formula=[],
+            entry_col=entry_col,
+            weights_col=weights_col,
+            timeline=timeline,
+            initial_point=initial_point,
+            show_progress=show_progress,
+            fit_options=fit_options,
+        )
+        self._regression, self.alpha, self._ci_labels = regression, regression.alpha, ci_labels
+        self._censoring_type = regression._censoring_type
+        self._label = (
+            label or self._label or f"{type(self).__name__.removesuffix('Fitter')}_estimate"
+        )
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        settings = {
+            k: v for k, v in vars(self).items() if k not in ("_regression", "_censoring_type")
+        }
+        return self._regression.__getstate__() | {"univariate_settings": settings}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        check_format(self, state, saving.FORMAT_VERSION)
+        vars(self).update(state["univariate_settings"])
+        self._regression = object.__new__(ProportionalIntensitiesFitter)
+        self._regression.__setstate__(state)
+        self._censoring_type = self._regression._censoring_type
+
+    def __repr__(self) -> str:
+        return repr(self._regression).replace(type(self._regression).__name__, type(self).__name__)
+
+    def _repr_html_(self) -> str | None:
+        fitted = self._regression._result is not None
+        return self._page(2, {})._repr_html_() if fitted else None
+
+    def print_summary(
+        self, decimals: int = 2, style: str | None = None, columns: Any = None, **kwargs: Any
+    ) -> None:
+        """Print the clock and the phases, and any notes on the fit."""
+        self._page(decimals, kwargs).show(style)
+
+    def _page(self, decimals: int, extra: dict[str, Any]) -> Page:
+        return replace(self._regression._page(decimals, None, extra), title=repr(self))
+
+    log_likelihood_ = _shared("log_likelihood_")
+    n_parameters_ = _shared("n_parameters_")
+    AIC_ = _shared("AIC_")
+    BIC_ = _shared("BIC_")
+    initial_distribution_ = _shared("initial_distribution_")
+    sub_intensity_matrix_ = _shared("sub_intensity_matrix_")
+    exit_rates_ = _shared("exit_rates_")
+    search_ = _shared("search_")
+    em_trace_ = _shared("em_trace_")
+    _fitted_parameter_names = _shared("_fitted_parameter_names")
+
+    durations = _by_subject("durations")
+    event_observed = _by_subject("event_observed")
+    lower_bound = _by_subject("lower_bound")
+    upper_bound = _by_subject("upper_bound")
+    entry = _by_subject("entry")
+    weights = _by_subject("weights")
+
+    survival_function_ = _on_timeline("survival_function")
+    cumulative_hazard_ = _on_timeline("cumulative_hazard")
+    cumulative_density_ = _on_timeline("cumulative_density")
+    hazard_ = _on_timeline("hazard")
+    density_ = _on_timeline("density")
+
+    @property
+    def distribution_(self) -> IPHDistribution:
+        """The fitted law."""
+        return self._regression.distribution()
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        """The log of each parameter, with its standard error and interval."""
+        return self._regression.summary.xs(INTERCEPT, level="covariate")
+
+    @property
+    def boundary_(self) -> list[str]:
+        """The labels in ``params_`` that ended on a boundary."""
+        return [block for block, _ in self._regression.boundary_]
+
+    @property
+    def variance_matrix_(self) -> pd.DataFrame:
+        """The covariance of ``params_``."""
+        return self._regression.variance_matrix_.droplevel(1).droplevel(1, axis=1)
+
+    @property
+    def timeline(self) -> Floats:
+        """The times of the fitted curves: as given to the fit, or evenly over those observed."""
+        times = self._regression.timeline
+        given = self._regression._fitted.timeline is not None
+        return times if given else np.unique(np.linspace(times[0], times[-1], 300))
+
+    @property
+    def event_table(self) -> pd.DataFrame | None:
+        """lifelines' table of those at risk, for right-censored data."""
+        if self._regression._study.columns.censoring != "right":
+            return None
+        return survival_table_from_events(
+            self.durations, self.event_observed, self.entry, weights=self.weights
+        )
+
+    @property
+    def conditional_time_to_event_(self) -> pd.DataFrame:
+        """The median remaining lifetime of those alive at each time."""
+        times = self.timeline
+        medians = self._law(self._fitted_parameters_)[np.zeros(times.size, int)].after(times)
+        name = f"{self.label} - Conditional median duration remaining to event"
+        return pd.DataFrame({name: medians.quantile(np.log(2))}, times)
+
+    @quietly
+    def percentile(self, p: Numeric) -> Numeric:
+        """The time that a share ``p`` outlives."""
+        hazards = np.abs(np.log([check_share("p", share, closed=True) for share in np.ravel(p)]))
+        times = self._law(self._fitted_parameters_).quantile(hazards[:, None]).reshape(np.shape(p))
+        return times if times.ndim else float(times)
+
+    # lifelines computes its curves and tests from the functions below. ``params`` is the
+    # parameter vector, of which it needs no more than to hand it back.
+
+    @property
+    def _fitted_parameters_(self) -> Floats:
+        return self._regression._fitted.estimate.x
+
+    def _law(self, params: Floats) -> Lives:
+        fit = self._regression._fitted
+        return fit.lives(fit.mean_subject(), params)
+
+    def _cumulative_hazard(self, params: Floats, times: Any) -> Floats:
+        return 0 - self._law(params).log_survival(read_times(times)[:, None])[:, 0]
+
+    @quietly
+    def _hazard(self, params: Floats, times: Any) -> Floats:
+        return np.exp(self._law(params).log_hazard(read_times(times)[:, None])[:, 0])
+
+    def _survival_function(self, params: Floats, times: Any) -> Floats:
+        return np.exp(-self._cumulative_hazard(params, times))
+
+    def _cumulative_density(self, params: Floats, times: Any) -> Floats:
+        return 0 - np.expm1(-self._cumulative_hazard(params, times))
+
+    @quietly
+    def _density(self, params: Floats, times: Any) -> Floats:
+        survival = self._survival_function(params, times)
+        return np.where(survival > 0, survival * self._hazard(params, times), 0.0)
+
+    @quietly
+    def _compute_variance_of_transform(
+        self, transform: Callable[[Floats, Any], Floats], timeline: Any = None
+    ) -> pd.Series:
+        times, estimate = (
+            read_times(self.timeline if timeline is None else timeline),
+            self._regression._fitted.estimate,
+        )
+        errors = estimate.uncertainty.standard_error(lambda x: transform(x, times), estimate.x)
+        return pd.Series(errors**2, times)
+
+    @quietly
+    def _compute_confidence_bounds_of_transform(
+        self,
+        transform: Callable[[Floats, Any], Floats],
+        alpha: float,
+        ci_labels: Any,
+        timeline: Floats,
+    ) -> pd.DataFrame:
+        """On the log scale, of the cumulative hazard for a probability, so as to stay in range."""
+        probability = transform in (self._survival_function, self._cumulative_density)
+        inner = self._cumulative_hazard if probability else transform
+        ends = np.exp(self._regression._wald(lambda x: np.log(inner(x, timeline)), alpha)[1:])
+        if probability:
+            ends = np.exp(-ends[::-1]) if transform == self._survival_function else -np.expm1(-ends)
+        names = ci_labels or [f"{self.label}_{end}_{1 - alpha:g}" for end in ("lower", "upper")]
+        return pd.DataFrame(ends.T, timeline, list(names))
+
+
+class _OnOneClock(IPHFitter):
+    _CLOCK: ClassVar[str]
+
+    def __init__(self, n_phases: int = 2, structure: str = "coxian", **settings: Any) -> None:
+        super().__init__(self._CLOCK, n_phases, structure, **settings)
+
+
+class MatrixWeibullFitter(_OnOneClock):
+    """``IPHFitter`` on the Weibull clock.
+
+    Examples
+    --------
+    >>> from lifelines_iph import MatrixWeibullFitter
+    >>> from lifelines_iph.datasets import load_veterans
+    >>> df = load_veterans()
+    >>> MatrixWeibullFitter(n_phases=2).fit(df["time"], df["status"]).n_parameters_
+    4
+    """
+
+    _CLOCK = "weibull"
+
+
+class MatrixGompertzFitter(_OnOneClock):
+    """``IPHFitter`` on the Gompertz clock.
+
+    Examples
+    --------
+    >>> from lifelines_iph import MatrixGompertzFitter
+    >>> ages = [58, 67, 71, 76, 79, 82, 84, 87, 90, 95]
+    >>> round(MatrixGompertzFitter(n_phases=1).fit(ages).median_survival_time_)
+    80
+    """
+
+    _CLOCK = "gompertz"
+
+
+class PhaseTypeFitter(_OnOneClock):
+    """``IPHFitter`` on the identity clock: a plain phase-type law.
+
+    Examples
+    --------
+    >>> from lifelines_iph import PhaseTypeFitter
+    >>> round(PhaseTypeFitter(n_phases=1).fit([1, 2, 3, 6]).distribution_.mean(), 4)
+    3.0
+    """
+
+    _CLOCK = "identity"
+
+
+def _frame(arguments: dict[str, Any]) -> pd.DataFrame:
+    """The given arrays side by side, by position, so that errors can name the argument."""
+    columns, index = {}, None
+    for name, values in arguments.items():
+        if values is None:
+            continue
+        if np.ndim(values) == 2 and np.shape(values)[1] == 1:
+            values = pd.DataFrame(values).iloc[:, 0]
+        if np.ndim(values) != 1:
+            raise ValueError(f"{name} must hold one value for each subject.")
+        series = pd.Series(values)
+        index = series.index if index is None else index
+        if len(series) != len(index):
+            raise ValueError(
+                f"{name} has {len(series)} values, but there are {len(index)} subjects."
+            )
+        columns[name] = series.array
+    return pd.DataFrame(columns, index)
