@@ -1,9 +1,10 @@
-"""A regression fitter's settings, its saved state, and the attributes that lifelines' tools read."""
+"""A regression fitter's settings, its saved state, and the attributes that lifelines reads."""
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Hashable
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
@@ -17,7 +18,9 @@ from lifelines_iph.estimation.search import Found
 from lifelines_iph.fitters import saving
 from lifelines_iph.fitters.errors import NotFittedError, check_format
 from lifelines_iph.fitters.fit import Fit, Study, Table
+from lifelines_iph.fitters.inputs.requests import check_share
 from lifelines_iph.model.clocks import Clock, as_clock
+from lifelines_iph.model.distribution import as_generator
 from lifelines_iph.model.links import Link, check_link
 from lifelines_iph.model.structures import STRUCTURES
 
@@ -75,17 +78,28 @@ class FitterBase(ParametricRegressionFitter):
             check_count("n_starts", self.n_starts)
         if self.n_jobs is not None and not (isinstance(self.n_jobs, Integral) and self.n_jobs):
             raise ValueError(f"n_jobs must be None or a whole number but 0, not {self.n_jobs!r}.")
-        for name in ("penalizer", "phase_penalizer"):
-            value = np.asarray(0.0 if getattr(self, name) is None else getattr(self, name))
-            if value.dtype.kind not in "iuf" or not ((value >= 0) & (value < np.inf)).all():
-                raise ValueError(f"{name} must be finite and not negative, not {value.tolist()!r}.")
-        if not (isinstance(self.l1_ratio, Real) and 0 <= float(self.l1_ratio) <= 1):
-            raise ValueError(f"l1_ratio must be from 0 to 1, not {self.l1_ratio!r}.")
+        if isinstance(self.penalizer, pd.Series):
+            raise ValueError(
+                "penalizer goes by position, so a Series' labels would be ignored. Pass a list or "
+                "an array, in the order of the coefficients in params_."
+            )
+        _check_penalty("penalizer", self.penalizer, most_dimensions=1)
+        if self.phase_penalizer is not None:
+            _check_penalty("phase_penalizer", self.phase_penalizer, most_dimensions=0)
+        check_share("l1_ratio", self.l1_ratio, closed=True)
+        check_share("alpha", self.alpha)
+        try:
+            as_generator(copy.deepcopy(self.random_state))  # a copy, so that nothing is drawn
+        except (TypeError, ValueError):
+            raise ValueError(
+                "random_state must be a whole number of at least 0, a NumPy generator or None, "
+                f"not {self.random_state!r}."
+            ) from None
 
     def _unfitted(self, **settings: Any) -> Self:
         """A new fitter with the same settings, apart from those given."""
         twin = object.__new__(type(self))
-        vars(twin).update(vars(self), _result=None, _searched=None, _resumed=None, **settings)
+        twin.__dict__.update(vars(self), _result=None, _searched=None, _resumed=None, **settings)
         return twin
 
     def _with_one_more_phase(self) -> Self:
@@ -109,14 +123,14 @@ class FitterBase(ParametricRegressionFitter):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         check_format(self, state, saving.FORMAT_VERSION)
-        vars(self).update(state["settings"], _censoring_type=None)
+        self.__dict__.update(state["settings"], _censoring_type=None)
         if state["fit"]:
             self._adopt(saving.from_state(state["fit"]))
 
     @property
     def _fitted(self) -> Fit:
         if self._result is None:
-            raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
+            raise NotFittedError(f"This {self._class_name} is not fitted yet. Call fit first.")
         return self._result
 
     @property
@@ -204,6 +218,13 @@ class FitterBase(ParametricRegressionFitter):
     @property
     def _n_examples(self) -> int:
         return self._fitted.weights.size
+
+
+def _check_penalty(name: str, value: Any, most_dimensions: int) -> None:
+    values = np.asarray(value)
+    is_number = values.dtype.kind in "iuf" and values.ndim <= most_dimensions
+    if not (is_number and ((values >= 0) & (values < np.inf)).all()):
+        raise ValueError(f"{name} must be a finite number of at least 0, not {value!r}.")
 
 
 def check_count(name: str, value: Any, most: float = np.inf, least: int = 1) -> None:

@@ -88,6 +88,8 @@ class Fit:
 
     @quietly
     def lives(self, covariates: Covariates, x: Floats | None = None) -> Lives:
+        if not len(covariates.intensity):  # a law needs at least one set of rates
+            return self.lives(self.mean_subject(), x)[:0]
         return self.estimate.model.lives(self.estimate.x if x is None else x, covariates)
 
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
+from itertools import compress
 from numbers import Integral
 from typing import Any
 
@@ -29,16 +30,20 @@ from lifelines_iph.estimation.parameters import Covariates, Model
 from lifelines_iph.estimation.problem import Penalties
 from lifelines_iph.estimation.search import NoOptimumError, Settings
 from lifelines_iph.estimation.table_loss import TableLoss, midpoints, typical_durations
-from lifelines_iph.estimation.units import Report, Units
+from lifelines_iph.estimation.units import INTERCEPT, Report, Units
 from lifelines_iph.estimation.workers import numerics
 from lifelines_iph.fitters.base import FitterBase, check_count
 from lifelines_iph.fitters.fit import Fit, Study, Table, populations, ranking
 from lifelines_iph.fitters.inputs.columns import listing, warn
-from lifelines_iph.fitters.inputs.covariates import check_covariates, separating_covariates
+from lifelines_iph.fitters.inputs.covariates import (
+    check_independence,
+    check_variation,
+    separating_covariates,
+)
 from lifelines_iph.fitters.inputs.design import Design, central_values
 from lifelines_iph.fitters.inputs.life_table import TableColumns
 from lifelines_iph.fitters.inputs.outcomes import OutcomeColumns
-from lifelines_iph.fitters.inputs.requests import read_initial_point, read_times
+from lifelines_iph.fitters.inputs.requests import read_initial_point, read_options, read_times
 from lifelines_iph.model.clocks import as_clock, starting_values
 from lifelines_iph.model.distribution import as_generator
 from lifelines_iph.model.structures import STRUCTURES
@@ -66,21 +71,24 @@ def fit_study(
     fitter: FitterBase, df: pd.DataFrame, columns: OutcomeColumns, request: Request
 ) -> None:
     whole = columns.read(df)
-    job = _Job(fitter, df, columns.names, request)
-    counted = whole.weights > 0
-    lifetimes, matrices = whole, job.matrices
-    if not counted.all():
-        lifetimes, matrices = whole.take(counted), list(Covariates(*matrices).take(counted))
-    if not np.any(fitter.penalizer):
-        _warn_of_separation(matrices[0], job.designs[0].names, lifetimes)
-    covariates = job.prepare(matrices, lifetimes.weights, lifetimes.typical_durations())
+    rows, lifetimes = counted_rows(df, whole)
+    job = _Job(fitter, rows, columns.names, request)
+    covariates = job.prepare(job.matrices, lifetimes.weights, lifetimes.typical_durations())
     events = lifetimes.weights[lifetimes.ended]
     job.check_size(covariates, max(events.sum(), events.size), "events")
+    _warn_of_separation(*job.unpenalized(0, covariates.intensity), lifetimes)
     estimate = job.run(lambda task: fit_lifetimes(task, lifetimes, covariates), least_squares=False)
-    everyone = covariates if counted.all() else job.units.standardize(job.matrices)
+    order = np.zeros(len(df))
     with np.errstate(all="ignore"):
-        order = ranking(estimate.model.lives(estimate.x, everyone), whole.lower.max())
-    job.finish(estimate, Study(columns, whole, df.index, order))
+        lives = estimate.model.lives(estimate.x, covariates)
+    order[whole.weights > 0] = ranking(lives, whole.lower.max())
+    job.finish(estimate, Study(columns, whole, df.index, order), lifetimes.weights)
+
+
+def counted_rows(df: pd.DataFrame, lifetimes: Lifetimes) -> tuple[pd.DataFrame, Lifetimes]:
+    """Without the rows of weight 0, which must not even add a category or move a spline's knot."""
+    counted = lifetimes.weights > 0
+    return (df, lifetimes) if counted.all() else (df[counted], lifetimes.take(counted))
 
 
 def fit_life_table(
@@ -93,7 +101,7 @@ def fit_life_table(
 ) -> None:
     if rate_at not in ("band", "midpoint"):
         raise ValueError(f'rate_at must be "band" or "midpoint", not {rate_at!r}.')
-    if (request.fit_options or {}).get("method") == "em":
+    if read_options(request.fit_options).get("method") == "em":
         raise ValueError(
             'The EM maximises a likelihood of lifetimes, not a loss on rates, so method="em" '
             "does not apply to a life table. It supplies a start in any case."
@@ -113,7 +121,7 @@ def fit_life_table(
     with np.errstate(all="ignore"):
         table = TableLoss(cells, covariates, criterion, midpoints(cells, rate_at))
     estimate = job.run(lambda task: fit_table(task, table), least_squares=True)
-    job.finish(estimate, Table(columns, cells, loss, rate_at, left_out))
+    job.finish(estimate, Table(columns, cells, loss, rate_at, left_out), np.ones(len(df)))
 
 
 def refit(fit: Fit, fitter: FitterBase, df: pd.DataFrame, weights: Floats) -> None:
@@ -142,7 +150,7 @@ class _Job:
     ) -> None:
         fitter._check_settings()
         self.fitter, self.df, self.request = fitter, df, request
-        self.options = dict(request.fit_options or {})
+        self.options = read_options(request.fit_options)
         self.settings = search_settings(fitter, self.options)
         self.timeline = None if request.timeline is None else np.sort(read_times(request.timeline))
         self.designs = tuple(
@@ -157,15 +165,17 @@ class _Job:
         ridge = PHASE_PENALIZER if fitter.phase_penalizer is None else fitter.phase_penalizer
         penalizer = np.array(fitter.penalizer, float)
         self.penalties = Penalties(penalizer, float(fitter.l1_ratio), float(ridge))
-        penalized = [penalizer.any()] * 2 + [ridge > 0] * 2
-        for matrix, design, held in zip(matrices, self.designs, penalized, strict=True):
-            check_covariates(matrix, design.names, weights, penalized=bool(held))
         widths = tuple(matrix.shape[1] for matrix in matrices)
         if penalizer.shape not in ((), (widths[0] + widths[1],)):
             raise ValueError(
                 f"penalizer must be one number, or one for each of the {widths[0] + widths[1]} "
                 f"coefficients of formula and ancillary, but has shape {penalizer.shape}."
             )
+        for block, (matrix, design) in enumerate(zip(matrices, self.designs, strict=True)):
+            check_variation(matrix, design.names)
+            check_independence(*self.unpenalized(block, matrix))
+            if block and INTERCEPT in design.names:
+                raise ValueError(f"params_ has an {INTERCEPT!r} of its own. Rename that column.")
         start = starting_values(clock, durations)
         if widths[1] and "theta" not in start:
             raise ValueError(f"ancillary acts on theta, but the clock {fitter.clock!r} has none.")
@@ -192,6 +202,14 @@ class _Job:
             shared_effects=shared if fitter.link == "exp" else shared[:0],
         )
         return covariates
+
+    def unpenalized(self, block: int, matrix: Floats) -> tuple[Floats, list[Hashable]]:
+        """The columns of a block that no penalty keeps finite and apart, and their names."""
+        widths, penalties = [len(design.names) for design in self.designs], self.penalties
+        net = np.split(np.broadcast_to(penalties.penalizer, sum(widths[:2])), [widths[0]])
+        free = (net[block] if block < 2 else np.full(widths[block], penalties.phase_penalizer)) == 0
+        names = list(compress(self.designs[block].names, free))
+        return matrix if free.all() else matrix[:, free], names
 
     def check_size(self, covariates: Covariates, available: float, what: str) -> None:
         model = self.model.without_effects() if self.penalties.phase_penalizer else self.model
@@ -227,7 +245,7 @@ class _Job:
                 "rounded times as intervals with fit_interval_censoring."
             ) from None
 
-    def finish(self, estimate: Estimate, data: Study | Table) -> None:
+    def finish(self, estimate: Estimate, data: Study | Table, weights: Floats) -> None:
         if not estimate.converged:
             warn(
                 "The fit did not converge, so its estimates and standard errors are not to be "
@@ -240,7 +258,7 @@ class _Job:
             units=self.units,
             designs=self.designs,
             data=data,
-            central_values=central_values(self.df, self.designs),
+            central_values=central_values(self.df, self.designs, weights),
             penalties=self.penalties,
             robust=self.task.robust,
             fit_options=self.options,
@@ -262,7 +280,7 @@ def search_settings(fitter: FitterBase, options: dict[str, Any]) -> Settings:
     if "maxiter" in options:
         check_count('fit_options["maxiter"]', options["maxiter"])
     seed = fitter.random_state
-    if not isinstance(seed, Integral) or int(seed) < 0:
+    if not isinstance(seed, Integral):
         seed = as_generator(seed).integers(2**63)
     em_only = options.get("method") == "em"
     return Settings(int(seed), fitter.n_starts, fitter.n_jobs, em_only, options.get("maxiter"))
@@ -284,9 +302,7 @@ def _progress(total: int, shown: bool) -> Iterator[Callable[[int], object]]:
 
 
 def _warn_of_separation(matrix: Floats, names: Sequence[Hashable], lifetimes: Lifetimes) -> None:
-    varies = matrix.size and np.ptp(matrix, axis=0).all()  # a constant gets its own error
-    separating = separating_covariates(matrix, names, lifetimes) if varies else []
-    if separating:
+    if separating := separating_covariates(matrix, names, lifetimes):
         warn(
             f"Complete separation: {listing(separating)} sets the events apart from the censored "
             "rows, so its coefficient may have no finite estimate and its standard error means "

@@ -18,6 +18,8 @@ _LATEX = {
     "^": r"\textasciicircum{}",
     "<": "$<$",
     ">": "$>$",
+    "|": "$|$",
+    "[": "{[}",  # at the start of a row it would be read as an argument of the line break
 }
 
 
@@ -79,4 +81,6 @@ class Page:
 
 
 def _latex(text: Any) -> str:
-    return re.sub(r"[\\~^<>&%$#_{}]", lambda mark: _LATEX.get(mark[0], "\\" + mark[0]), str(text))
+    return re.sub(
+        r"[\\~^<>|\[&%$#_{}]", lambda mark: _LATEX.get(mark[0], "\\" + mark[0]), str(text)
+    )

@@ -44,22 +44,21 @@ class Plotting(Prediction):
         labels, shown = self._labels, self._fitted.report.is_effect.copy()
         if columns is not None or parameter is not None or not shown.any():
             shown[:] = True
+        if columns is None and parameter is None:  # the log of a zero rate would dwarf the rest
+            shown &= ~self._fitted.report.flags(self._fitted.estimate.boundary)
         for level, picked in enumerate((parameter, columns)):
             if picked is not None:
                 _check_known(_as_list(picked), labels.unique(level))
                 shown &= labels.isin(_as_list(picked), level=level)
-        coef, reach = (
-            self.params_[shown],
-            normal_quantile(self.alpha) * self.standard_errors_[shown],
-        )
+        if not shown.any():
+            raise ValueError("No parameter has both these columns and this block. See params_.")
+        coef, errors = self.params_[shown], self.standard_errors_[shown]
         order = np.lexsort((coef, -coef.index.codes[0]))
-        style = {"fmt": "s", "color": "k", "markerfacecolor": "white", "capsize": 3}
-        if "c" in errorbar_kwargs:
-            del style["color"]
+        reach = normal_quantile(self.alpha) * errors.iloc[order]
         ax, places = axes(ax), np.arange(order.size)
-        ax.errorbar(coef.iloc[order], places, xerr=reach.iloc[order], **style | errorbar_kwargs)
+        ax.errorbar(coef.iloc[order], places, xerr=reach, **_point_style(errorbar_kwargs))
         ax.axvline(0, color="grey", linestyle="--", linewidth=1)
-        ax.set_yticks(places, [f"{name}: {block}" for block, name in coef.index[order]])
+        ax.set_yticks(places, [_literal(f"{name}: {block}") for block, name in coef.index[order]])
         ax.set(xlabel=f"coef ({self._level} CI)", ylim=(-0.5, order.size - 0.5))
         return ax
 
@@ -82,22 +81,38 @@ class Plotting(Prediction):
             raise ValueError(f"y must be one of {listing(_CURVES)}, not {y!r}.")
         names, settings = _as_list(covariates), [_as_list(value) for value in _as_list(values)]
         _check_known(names, self._fitted.columns)
-        if any(len(setting) != len(names) for setting in settings):
+        if {len(setting) for setting in settings} != {len(names)}:
             raise ValueError(
-                f"Each of values must hold {len(names)} entries, one for each covariate."
+                f"values must hold one or more settings, each with a value for {listing(names)}."
             )
         subjects = self._central_values.iloc[[0] * len(settings)].copy()
         for name, column in zip(names, zip(*settings, strict=True), strict=True):
             subjects[name] = list(column)
-        subjects.index = [", ".join(map("{}={}".format, names, setting)) for setting in settings]
+        subjects.index = [_literal(", ".join(map("{}={}".format, names, s))) for s in settings]
         if times is None and self._fitted.timeline is None:
-            times = np.linspace(*self.timeline[[0, -1]], 300)
+            times = np.linspace(self.timeline[0], self.timeline[-1], 300)
         predict, ax = getattr(self, f"predict_{y}"), axes(ax)
         predict(subjects, times=times).plot(ax=ax, **kwargs)
         if plot_baseline:
-            predict(self._central_values, times=times).plot(ax=ax, color="k", linestyle=":")
+            baseline = predict(self._central_values, times=times)
+            baseline.plot(ax=ax, color="k", linestyle=":", legend=kwargs.get("legend", True))
         ax.set(xlabel=kwargs.get("xlabel", "Time"), ylabel=kwargs.get("ylabel", _CURVES[y]))
         return ax
+
+
+def _point_style(given: dict[str, Any]) -> dict[str, Any]:
+    """The defaults under the user's choices, whichever of matplotlib's aliases these use."""
+    from matplotlib.cbook import normalize_kwargs
+    from matplotlib.lines import Line2D
+
+    style = {"color": "k", "markerfacecolor": "white", "capsize": 3}
+    shape = {} if "fmt" in given else {"marker": "s", "linestyle": "none"}
+    return style | shape | normalize_kwargs(given, Line2D)
+
+
+def _literal(text: str) -> str:
+    """matplotlib would read what lies between two dollar signs as mathematics."""
+    return text.replace("$", r"\$")
 
 
 def _as_list(values: Any) -> list[Any]:

@@ -13,7 +13,8 @@ from lifelines_iph._typing import Floats, Numeric
 from lifelines_iph.engine.concordance import concordance
 from lifelines_iph.estimation.likelihood import log_likelihoods
 from lifelines_iph.fitters.fit import Table, ranking
-from lifelines_iph.fitters.inputs.columns import as_frame, warn
+from lifelines_iph.fitters.fitting import counted_rows
+from lifelines_iph.fitters.inputs.columns import as_frame, listing, warn
 from lifelines_iph.fitters.inputs.requests import (
     check_grid,
     check_share,
@@ -103,14 +104,13 @@ class Prediction(Results):
                 f"{scoring_method!r}."
             )
         fit, lifetimes = self._fitted, self._study.columns.read(df, fitting=False)
-        covariates, counted = fit.covariates(df), lifetimes.weights > 0
-        if not counted.any():
+        df, lifetimes = counted_rows(df, lifetimes)
+        if not len(df):
             raise ValueError("There is no row of positive weight to score.")
+        covariates = fit.covariates(df)
         if scoring_method == "concordance_index":
             order = ranking(fit.lives(covariates), self._study.lifetimes.lower.max())
             return concordance(lifetimes.lower, lifetimes.upper, lifetimes.weights, order)
-        if not counted.all():
-            lifetimes, covariates = lifetimes.take(counted), covariates.take(counted)
         terms = log_likelihoods(fit.lives(covariates), lifetimes)
         return float(np.average(terms, weights=lifetimes.weights))
 
@@ -142,6 +142,8 @@ class Prediction(Results):
         return result
 
     def _one_subject(self, row: Any) -> pd.DataFrame:
+        if row is None and self._fitted.columns:
+            raise ValueError(f"This needs a subject, with {listing(self._fitted.columns)}.")
         df = as_frame({} if row is None else row)
         if len(df) != 1:
             raise ValueError(f"This takes one subject, but got {len(df)} rows.")
@@ -165,7 +167,8 @@ class Prediction(Results):
             first = data.cells.age.min()
             warn(
                 f"The fitted table starts at age {first:g}, and this result extrapolates below it, "
-                f"where the data say nothing. Ask from that age on, as with conditional_after={first:g}."
+                "where the data say nothing. Ask from that age on, as with "
+                f"conditional_after={first:g}."
             )
         return origin
 

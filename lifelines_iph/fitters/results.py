@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,10 @@ from lifelines_iph.model.lives import Lives, quietly
 
 def normal_quantile(alpha: float) -> float:
     return float(-special.ndtri(alpha / 2))
+
+
+def _covariate_index(names: Iterable[Hashable]) -> pd.Index:
+    return pd.Index(list(names), dtype=object, name="covariate", tupleize_cols=False)
 
 
 class Results(FitterBase):
@@ -112,9 +116,8 @@ class Results(FitterBase):
         """The mean of each design column, where the matrices are reported."""
         fit = self._fitted
         names = (name for design in fit.designs for name in design.names)
-        return pd.Series(
-            dict(zip(names, np.concatenate(fit.units.means), strict=True)), dtype=float
-        )
+        means = dict(zip(names, np.concatenate(fit.units.means), strict=True))
+        return pd.Series(list(means.values()), _covariate_index(means), float)
 
     @property
     def initial_distribution_(self) -> Floats:
@@ -152,7 +155,8 @@ class Results(FitterBase):
     @property
     def loss_(self) -> float:
         """After ``fit_life_table``: the sum of squares, the deviance or the user's loss."""
-        return self._table and self._fitted.estimate.loss
+        _ = self._table  # refuses any other fit
+        return self._fitted.estimate.loss
 
     @property
     def n_parameters_(self) -> int:
@@ -220,7 +224,7 @@ class Results(FitterBase):
             return -x[model.beta] / fit.units.spreads[0] / np.exp(x[model.log_clock].sum())
 
         ends = self._wald(log_ratios, self.alpha)
-        index = pd.Index(fit.designs[0].names, name="covariate", dtype=object)
+        index = _covariate_index(fit.designs[0].names)
         return pd.DataFrame(np.exp(ends).T, index, ["estimate", "lower", "upper"])
 
     def _wald(self, function: Callable[[Floats], Floats], alpha: float) -> Floats:

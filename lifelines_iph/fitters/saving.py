@@ -12,6 +12,7 @@ from __future__ import annotations
 from dataclasses import fields
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from lifelines_iph.estimation.estimate import Estimate
@@ -84,7 +85,17 @@ def _fields(value: Any, **replaced: Any) -> State:
 
 def _plain_index(index: pd.Index) -> State:
     levels = [index.get_level_values(level).to_numpy() for level in range(index.nlevels)]
+    for place, labels in enumerate(levels):
+        if labels.dtype == object and pd.api.types.infer_dtype(labels, skipna=False) != "string":
+            levels[place] = np.frompyfunc(_plain_label, 1, 1)(labels)
     return {"levels": levels, "names": list(index.names)}
+
+
+def _plain_label(label: Any) -> Any:
+    """pandas' own scalars, such as periods and times with a zone, are kept as their text."""
+    if isinstance(label, tuple):
+        return tuple(map(_plain_label, label))
+    return str(label) if type(label).__module__.startswith("pandas") else label
 
 
 def _index(levels: list[Any], names: list[Any]) -> pd.Index:

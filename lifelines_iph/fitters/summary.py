@@ -37,7 +37,7 @@ class Summary(Results):
         model = self if fit is None else fit.estimate.model
         clock = name_of(model.clock)
         phases = f"{model.n_phases} phase{'s' * (model.n_phases != 1)}"
-        head = f"<{type(self).__name__}: {phases}, {model.structure}, {clock} clock"
+        head = f"<{self._class_name}: {phases}, {model.structure}, {clock} clock"
         if fit is None:
             return f"{head}, not fitted>"
         if not isinstance(fit.data, Study):

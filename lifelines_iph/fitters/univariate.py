@@ -23,6 +23,8 @@ from lifelines_iph.model.clocks import Clock
 from lifelines_iph.model.distribution import IPHDistribution
 from lifelines_iph.model.lives import Lives, quietly
 
+_OPTIONAL = ("event_observed", "entry", "weights")
+
 
 def _shared(name: str) -> Any:
     """An attribute that is the regression's."""
@@ -57,6 +59,9 @@ class IPHFitter(ParametricUnivariateFitter):
     _KNOWN_MODEL = True
     _estimate_name = "cumulative_hazard_"
 
+    alpha: float
+    _label: str | None
+
     def __init__(
         self,
         clock: str | Clock,
@@ -77,7 +82,10 @@ class IPHFitter(ParametricUnivariateFitter):
 
     def _new_regression(self, alpha: float) -> ProportionalIntensitiesFitter:
         names = ("clock", "n_phases", "structure", "n_starts", "n_jobs", "random_state")
-        return ProportionalIntensitiesFitter(alpha=alpha, **{n: getattr(self, n) for n in names})
+        settings = {name: getattr(self, name) for name in names}
+        regression = ProportionalIntensitiesFitter(alpha=alpha, **settings)
+        regression._class_name = self._class_name  # its messages speak for this fitter
+        return regression
 
     def fit(
         self,
@@ -120,7 +128,7 @@ class IPHFitter(ParametricUnivariateFitter):
     def fit_interval_censoring(
         self, lower_bound: ArrayLike, upper_bound: ArrayLike, *args: Any, **kwargs: Any
     ) -> Self:
-        """Fit to lifetimes known to lie between bounds. The other arguments are those of ``fit``."""
+        """Fit to lifetimes that ended between bounds. The other arguments are those of ``fit``."""
         bounds = {"lower_bound": lower_bound, "upper_bound": upper_bound}
         return self._fit_with("fit_interval_censoring", bounds, *args, **kwargs)
 
@@ -142,11 +150,7 @@ class IPHFitter(ParametricUnivariateFitter):
         if ci_labels is not None and len(ci_labels) != 2:
             raise ValueError("ci_labels must hold two names, for the lower and the upper limit.")
         df = _frame(times | {"event_observed": event_observed, "entry": entry, "weights": weights})
-        event_col, entry_col, weights_col = (
-            name if name in df else None for name in ("event_observed", "entry", "weights")
-        )
-        if isinstance(initial_point, pd.Series):
-            initial_point = initial_point.to_dict()
+        event_col, entry_col, weights_col = (name if name in df else None for name in _OPTIONAL)
         regression = self._new_regression(self.alpha if alpha is None else alpha)
         getattr(regression, method)(
             df,
@@ -175,13 +179,13 @@ class IPHFitter(ParametricUnivariateFitter):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         check_format(self, state, saving.FORMAT_VERSION)
-        vars(self).update(state["univariate_settings"])
+        self.__dict__.update(state["univariate_settings"])
         self._regression = object.__new__(ProportionalIntensitiesFitter)
         self._regression.__setstate__(state)
         self._censoring_type = self._regression._censoring_type
 
     def __repr__(self) -> str:
-        return repr(self._regression).replace(type(self._regression).__name__, type(self).__name__)
+        return repr(self._regression)
 
     def _repr_html_(self) -> str | None:
         fitted = self._regression._result is not None
@@ -194,7 +198,8 @@ class IPHFitter(ParametricUnivariateFitter):
         self._page(decimals, kwargs).show(style)
 
     def _page(self, decimals: int, extra: dict[str, Any]) -> Page:
-        return replace(self._regression._page(decimals, None, extra), title=repr(self))
+        page = self._regression._page(decimals, None, extra)
+        return replace(page, headers=[pair for pair in page.headers if pair[0][-4:] != " col"])
 
     log_likelihood_ = _shared("log_likelihood_")
     n_parameters_ = _shared("n_parameters_")
@@ -263,6 +268,10 @@ class IPHFitter(ParametricUnivariateFitter):
         medians = self._law(self._fitted_parameters_)[np.zeros(times.size, int)].after(times)
         name = f"{self.label} - Conditional median duration remaining to event"
         return pd.DataFrame({name: medians.quantile(np.log(2))}, times)
+
+    def predict(self, times: Any, interpolate: bool = False) -> Any:
+        """The survival function: a number for one time, or a Series. It is always exact."""
+        return self.survival_function_at_times(times).squeeze()
 
     @quietly
     def percentile(self, p: Numeric) -> Numeric:
@@ -382,7 +391,7 @@ def _frame(arguments: dict[str, Any]) -> pd.DataFrame:
     """The given arrays side by side, by position, so that errors can name the argument."""
     columns, index = {}, None
     for name, values in arguments.items():
-        if values is None:
+        if values is None and name in _OPTIONAL:
             continue
         if np.ndim(values) == 2 and np.shape(values)[1] == 1:
             values = pd.DataFrame(values).iloc[:, 0]

@@ -20,34 +20,45 @@ _NO_VARIANCE = 1e-12
 _INVOLVED = 1e-4
 
 
-def check_covariates(
-    matrix: Floats, names: Sequence[Hashable], weights: Floats, *, penalized: bool
-) -> None:
-    """Refuse constant columns and, unless `penalized`, collinear ones, in rows that have weight."""
-    rows = weights > 0
-    if not len(names) or not rows.any():
+def check_variation(matrix: Floats, names: Sequence[Hashable]) -> None:
+    """Refuse constant columns, and those whose variance a float cannot hold."""
+    if not len(names):
         return
-    low, high = _extremes(matrix, rows)
-    if (constant := high - low <= 1e-14 * np.abs(high)).any():
+    low, high = matrix.min(axis=0), matrix.max(axis=0)
+    reach = high / 2 - low / 2
+    if (constant := reach <= 5e-15 * np.abs(high)).any():
         first = int(constant.argmax())
         others = [names[place] for place in np.flatnonzero(constant)[1:]]
         raise ValueError(
-            f"Covariate {show(names[first])} is constant: it is {show(low[first])} in every row"
-            f"{'' if rows.all() else ' of positive weight'}, so it has no effect to estimate. "
+            f"Covariate {show(names[first])} is constant: it is {show(low[first])} in every row "
+            "that is fitted, so it has no effect to estimate. "
             "Drop it, or leave it out of formula; the model has its own intercept."
             + (f" Also constant: {listing(others)}." if others else "")
         )
-    if penalized or len(names) == 1:
+    if (extreme := np.abs(np.log10(reach)) > 100).any():
+        first = int(extreme.argmax())
+        raise ValueError(
+            f"Covariate {show(names[first])} runs from {show(low[first])} to {show(high[first])}, "
+            "a scale too extreme to compute with. Rescale it, and look for codes of missing values."
+        )
+
+
+def check_independence(matrix: Floats, names: Sequence[Hashable]) -> None:
+    """Refuse collinear columns. None may be constant."""
+    if len(names) < 2:
         return
-    _, covariance = _moments(matrix, rows, high - low)
+    _, covariance = _moments(matrix, np.ones(len(matrix), bool), np.ptp(matrix, axis=0))
     deviation = np.sqrt(np.diag(covariance))
     flat = _flat_directions(covariance / np.outer(deviation, deviation))
     if flat.size:
-        involved = itertools.compress(names, np.linalg.norm(flat, axis=1) > _INVOLVED)
+        involved = list(itertools.compress(names, np.linalg.norm(flat, axis=1) > _INVOLVED))
+        is_spline = any(str(name).startswith(("cr(", "cs(", "cc(")) for name in involved)
         raise ValueError(
             f"Covariates {listing(involved)} are collinear: a "
             "combination of them is constant, so their effects cannot be told apart. "
             f"Drop {flat.shape[1]} of them, or set a penalizer."
+            + " A cubic spline's columns add up to 1: give it constraints='center'."
+            * is_spline
         )
 
 

@@ -142,18 +142,27 @@ def _plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def central_values(df: pd.DataFrame, designs: Iterable[Design]) -> pd.DataFrame:
+def central_values(df: pd.DataFrame, designs: Iterable[Design], weights: Floats) -> pd.DataFrame:
     """Give a typical subject: the median of each number, and the mode of each category."""
     medians, modes = {}, {}
     for design in designs:
         grouped = design.formula.grouped_columns if design.formula else set()
         for label, levels in design.levels.items():
             if levels is not None:
-                modes[label] = levels[np.bincount(read_codes(df, label, levels)).argmax()]
+                modes[label] = levels[np.bincount(read_codes(df, label, levels), weights).argmax()]
             elif label in grouped:
-                modes[label] = pd.Series(numbers(df, label)).mode().iloc[0]
+                modes[label] = pd.Series(weights).groupby(numbers(df, label)).sum().idxmax()
             else:
-                medians[label] = np.median(numbers(df, label))
+                medians[label] = _median(numbers(df, label), weights)
     typical = medians | modes
     ordered = {label: [typical[label]] for label in df.columns if label in typical}
     return pd.DataFrame(ordered, index=["baseline"])
+
+
+def _median(values: Floats, weights: Floats) -> float:
+    if np.ptp(weights) == 0:  # no need to sort
+        return float(np.median(values))
+    order = np.argsort(values)
+    reached = np.cumsum(weights[order])
+    half = reached[-1] / 2
+    return float(values[order[[(reached < half).sum(), (reached <= half).sum()]]].mean())

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable, Mapping, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -33,7 +35,7 @@ def read_times(times: Any, name: str = "times") -> Floats:
 def read_per_subject(values: Any, df: pd.DataFrame, name: str) -> Numeric:
     """One time for all subjects as a float, or one for each row, by position."""
     if np.ndim(values) == 2 and np.shape(values)[1] == 1:
-        values = np.asarray(values)[:, 0]
+        values = values.iloc[:, 0] if isinstance(values, pd.DataFrame) else np.ravel(values)
     times = read_times(values, name)
     if times.size not in (1, len(df)):
         raise ValueError(
@@ -46,7 +48,7 @@ def read_per_subject(values: Any, df: pd.DataFrame, name: str) -> Numeric:
 
 
 def check_share(name: str, value: Any, closed: bool = False) -> float:
-    if np.ndim(value) or not (0 < value < 1 or (closed and value in (0, 1))):
+    if not isinstance(value, Real) or not (0 < float(value) < 1 or (closed and value in (0, 1))):
         raise ValueError(f"{name} must be one number between 0 and 1, not {value!r}.")
     return float(value)
 
@@ -55,25 +57,26 @@ def check_grid(n_subjects: int, n_times: int, values_each: int = 1) -> None:
     if n_subjects * n_times * values_each > MAX_GRID:
         raise ValueError(
             f"{n_subjects:,} subjects at {n_times:,} times is too large for memory: the limit is "
-            f"{MAX_GRID // values_each:,} pairs. Pass fewer times with times=, or fewer rows at once."
+            f"{MAX_GRID // values_each:,} pairs. Pass fewer times with times=, or fewer rows."
         )
 
 
 def read_initial_point(point: Any, labels: Sequence[tuple[str, Hashable]]) -> Floats:
     """Values for ``params_``: a Series like it, a dict of its blocks, or an array in its order."""
-    if isinstance(point, pd.Series) and point.index.nlevels == 2:
-        given = dict(point.items())
-    elif isinstance(point, Mapping):
-        given = {}
-        for block, values in point.items():
-            own = [label for label in labels if label[0] == block] or [(block, "")]
-            if np.size(values) != len(own):
-                raise ValueError(f"initial_point[{block!r}] must hold {len(own)} values.")
-            given.update(zip(own, np.ravel(values), strict=True))
+    given: dict[Any, Any] = {}
+    if isinstance(point, Mapping) or (
+        isinstance(point, pd.Series) and point.index.dtype.kind == "O"
+    ):
+        for key, values in point.items():
+            own = [label for label in labels if label[0] == key] or [key]
+            if isinstance(values, pd.Series | Mapping):
+                given |= {(key, name): value for name, value in values.items()}
+            elif np.size(values) == len(own):
+                given.update(zip(own, np.ravel(values), strict=True))
+            else:
+                raise ValueError(f"initial_point[{key!r}] must hold {len(own)} values.")
     elif np.shape(point) == (len(labels),):
         given = dict(zip(labels, np.asarray(point), strict=True))
-    else:
-        given = {}
     missing = [label for label in labels if label not in given]
     extra = [label for label in given if label not in labels]
     if missing or extra:
@@ -81,10 +84,16 @@ def read_initial_point(point: Any, labels: Sequence[tuple[str, Hashable]]) -> Fl
             f"initial_point must hold the {len(labels)} values of this model's params_. "
             + (f"It lacks {listing(missing)}." if missing else f"It also has {listing(extra)}.")
         )
-    values = np.array([given[label] for label in labels], float)
-    if not np.isfinite(values).all():
-        raise ValueError("initial_point must be finite.")
-    return values
+    if not all(isinstance(value, Real) and math.isfinite(value) for value in given.values()):
+        raise ValueError("initial_point must hold finite numbers.")
+    return np.array([given[label] for label in labels], float)
+
+
+def read_options(options: Any, name: str = "fit_options") -> dict[str, Any]:
+    """A copy of an argument that is a dict or None."""
+    if options is not None and not isinstance(options, Mapping):
+        raise TypeError(f"{name} must be a dict, not {options!r}.")
+    return dict(options or {})
 
 
 def read_blocks(
@@ -106,8 +115,8 @@ def read_blocks(
             "ancillary cannot be a frame. Put its columns in df, and write a formula such as "
             'ancillary="age + sex", or ancillary=True for the covariates of formula.'
         )
-    given = {"beta_": formula, "theta_": None if ancillary is False else ancillary}
-    for block, spec in (regressors or {}).items():
+    given = {"beta_": formula, "theta_": ancillary}
+    for block, spec in read_options(regressors, "regressors").items():
         if block not in given:
             if spec == "1":
                 continue
@@ -115,10 +124,14 @@ def read_blocks(
                 f"regressors takes covariates for {listing(given)}, not for {block!r}. For single "
                 "rates, use exit_formula or transition_formula."
             )
-        if given[block] is not None:
+        if given[block] is not None and given[block] is not False:
             raise ValueError(f"{block} is given twice: by regressors, and by formula or ancillary.")
         given[block] = spec
     intensity = given["beta_"]
-    others = (given["theta_"], exits, moves)
-    chosen = (intensity if spec is True else [] if spec is None else spec for spec in others)
-    return [intensity, *chosen]
+
+    def chosen(spec: Any) -> Any:
+        if spec is None or isinstance(spec, bool | np.bool_):
+            return intensity if spec else []
+        return spec
+
+    return [intensity, *map(chosen, (given["theta_"], exits, moves))]

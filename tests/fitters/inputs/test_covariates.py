@@ -4,7 +4,11 @@ import numpy as np
 import pytest
 
 from lifelines_iph.estimation.observations import Lifetimes
-from lifelines_iph.fitters.inputs.covariates import check_covariates, separating_covariates
+from lifelines_iph.fitters.inputs.covariates import (
+    check_independence,
+    check_variation,
+    separating_covariates,
+)
 
 N = 40_000  # several chunks
 X, Y, Z = np.random.default_rng(0).normal(size=(3, N))
@@ -13,9 +17,9 @@ ENDED = np.arange(N) % 2 == 0
 ONES = np.ones(N)
 
 
-def check(*columns, weights=ONES, penalized=False):
-    matrix = np.array(columns, dtype=float).T
-    return check_covariates(matrix, list("abcd")[: len(columns)], weights, penalized=penalized)
+def check(*columns):
+    matrix, names = np.array(columns, dtype=float).T, list("abcd")[: len(columns)]
+    return check_variation(matrix, names) or check_independence(matrix, names)
 
 
 def separating(ended, *columns, weights=ONES, left=False):
@@ -26,25 +30,23 @@ def separating(ended, *columns, weights=ONES, left=False):
 
 
 @pytest.mark.parametrize("column", [0 * ONES, 5 * ONES, np.where(ENDED, 0.3, 0.1 + 0.2)])
-def test_constant_columns_are_refused_even_with_a_penalty(column):
+def test_constant_columns_are_refused(column):
     with pytest.raises(ValueError, match="'b' is constant"):
-        check(X, column, penalized=True)
+        check(X, column)
 
 
-def test_only_rows_with_weight_count():
-    with pytest.raises(ValueError, match="positive weight"):
-        check(X, ENDED, weights=1.0 * ENDED)
-    with pytest.raises(ValueError, match="collinear"):
-        check(X, np.where(ENDED, X, Y), weights=1.0 * ENDED)
+@pytest.mark.parametrize("column", [1e-200 * Y, np.where(GROUP, Y, 1e308)])
+def test_scales_whose_square_is_no_float_are_refused(column):
+    with pytest.raises(ValueError, match=r"'b' runs from .* Rescale"):
+        check(X, column)
 
 
 @pytest.mark.parametrize(
     "columns", [(X, Z, Y, 1e6 + X - 3 * Y), (GROUP == 0, Z, GROUP == 1, GROUP == 2)]
 )
-def test_collinear_columns_are_named_unless_penalized(columns):
+def test_collinear_columns_are_named(columns):
     with pytest.raises(ValueError, match="'a', 'c', 'd' are collinear"):
         check(*columns)
-    assert check(*columns, penalized=True) is None
 
 
 def test_offsets_scales_and_close_correlation_are_no_defect():

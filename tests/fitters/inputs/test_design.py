@@ -62,7 +62,8 @@ def test_a_saved_design_gives_each_row_alone_its_values(df, formula):
     for rows in ([7], [3, 3, 0], []):
         subjects = df.iloc[rows, ::-1].assign(extra="?")
         assert_allclose(restored.matrix(subjects), design.matrix(df)[rows], atol=1e-14)
-    assert restored.matrix(central_values(df, [restored])).shape == (1, len(design.names))
+    typical = central_values(df, [restored], np.ones(len(df)))
+    assert restored.matrix(typical).shape == (1, len(design.names))
 
 
 @pytest.mark.parametrize("spec", [None, "C(grade) * age + cell"])
@@ -214,4 +215,14 @@ def test_central_values():
     df = pd.DataFrame({"x": [1, 2, 4, 9], "g": [1, 1, 2, 3], "s": list("abbc"), "unused": 0})
     designs = [learn(df, "x + g + s"), learn(df, "C(g)")]
     expected = pd.DataFrame({"x": 3.0, "g": 1, "s": "b"}, index=["baseline"])
-    pd.testing.assert_frame_equal(central_values(df, designs), expected)
+    pd.testing.assert_frame_equal(central_values(df, designs, np.ones(4)), expected)
+
+
+@pytest.mark.parametrize("weights", [[1, 1, 1, 4], [1, 1, 1, 3], [3, 1, 1, 1], [1, 1, 3, 2]])
+def test_central_values_count_weights_as_subjects(weights):
+    df = pd.DataFrame({"x": [4, 2, 1, 9], "g": [1, 1, 2, 3], "s": list("abbc")})
+    designs, repeated = [learn(df, "x + C(g) + s")], df.loc[df.index.repeat(weights)]
+    pd.testing.assert_frame_equal(
+        central_values(df, designs, np.array(weights, float)),
+        central_values(repeated, designs, np.ones(len(repeated))),
+    )
