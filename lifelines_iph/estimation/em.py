@@ -56,7 +56,7 @@ def expectations(
 class EM:
     """Iterates the E-step, the M-step for π and T, and quasi-Newton steps in the coefficients."""
 
-    def __init__(self, problem: Problem, x: Floats, regression_steps: int) -> None:
+    def __init__(self, problem: Problem, x: Floats, regression_steps: int = 50) -> None:
         self.problem = problem.but(criterion=problem.criterion.for_em())
         self.x, self.value, self.converged = x, math.inf, False
         #: The log-likelihood, less any penalty, after each iteration.

@@ -19,7 +19,8 @@ from lifelines_iph.estimation.observations import Cells, Lifetimes
 from lifelines_iph.estimation.parameters import Covariates, Model
 from lifelines_iph.estimation.points import Points, Values
 from lifelines_iph.estimation.problem import Penalties, Problem
-from lifelines_iph.estimation.search import Found, Settings
+from lifelines_iph.estimation.race import Found
+from lifelines_iph.estimation.search import Settings
 from lifelines_iph.estimation.table_loss import TableLoss
 from lifelines_iph.estimation.thinning import merged_rows
 from lifelines_iph.estimation.uncertainty import Uncertainty
@@ -167,8 +168,10 @@ def _search(task: Task, criterion: Likelihood | TableLoss) -> Found:
         return search.by_em_alone(problem, settings, given)
     if given:
         return search.from_points(problem, settings, given)
-    *_, found = search.grow(problem, settings, task.smaller)
-    task.smaller = found
+    for grown in search.grow(problem, settings, task.smaller):
+        task.smaller = grown
+    found = task.smaller
+    assert found is not None
     if model.proportional:
         return replace(found, optimum=replace(found.optimum, model=model))
     points = [model.embed(found.optimum.model, x) for x in found.finalists]

@@ -132,6 +132,10 @@ class Likelihood:
             waiting = np.append(np.cumsum(-self.weights[self.entries][order][::-1])[::-1], 0)
             at_risk = np.maximum(at_risk - waiting[np.searchsorted(entry[order], z)], weights)
         hazard = np.cumsum(ended * weights / at_risk)
+        if self.entries.stop - self.entries.start == z.size:
+            # No one was watched from the start, so carry the early hazard back to there.
+            early = np.flatnonzero(ended)[ended.sum() // 10]
+            hazard += hazard[early] * min(entry.min() / (z[early] - entry.min()), 20)
         ended[-1] = True
         return z[ended], hazard[ended]
 

@@ -8,6 +8,10 @@ class NotFittedError(ValueError, AttributeError):
     """A result was asked for before there was one. ``hasattr`` takes it for a no."""
 
 
+class TooManyParametersError(ValueError):
+    """The data are too few for the model."""
+
+
 def check_format(owner: object, state: Mapping[str, Any], known: int) -> None:
     """Refuse a saved state from a later release."""
     if state["format_version"] > known:

@@ -1,0 +1,157 @@
+"""The nonparametric bootstrap."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from lifelines.exceptions import ConvergenceError, ConvergenceWarning
+from tqdm.auto import tqdm
+
+from lifelines_iph._typing import Floats
+from lifelines_iph.estimation.workers import in_parallel
+from lifelines_iph.fitters import fitting
+from lifelines_iph.fitters.base import check_count
+from lifelines_iph.fitters.inputs.columns import held_warnings, warn
+from lifelines_iph.fitters.regression import ProportionalIntensitiesFitter
+from lifelines_iph.model.distribution import as_generator
+
+Model = ProportionalIntensitiesFitter
+
+
+@dataclass(frozen=True, eq=False)
+class Bootstrap:
+    """The outcome of ``bootstrap``."""
+
+    #: The coefficients of the covariates, and of the clock, with one row for each refit.
+    params: pd.DataFrame
+    #: How many resamples could not be fitted. They are left out.
+    n_failed: int
+    _model: Model = field(repr=False)
+    _refits: list[Model] = field(repr=False)
+
+    def interval(self, function: Callable[[Model], Any] | None = None) -> pd.DataFrame:
+        """Percentile intervals, at the model's ``alpha``.
+
+        Parameters
+        ----------
+        function : callable, optional
+            Takes a fitted model, and gives a number, an array, a Series or a frame. By default
+            the coefficients.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``lower`` and ``upper``, with a row for each value of the function.
+        """
+        function = function or _coefficients
+        estimate = function(self._model)
+        if isinstance(estimate, pd.DataFrame):
+            index = pd.MultiIndex.from_product([a.to_flat_index() for a in estimate.axes])
+        else:
+            index = estimate.index if isinstance(estimate, pd.Series) else None
+        values = np.array([np.ravel(function(refit)) for refit in self._refits], float)
+        # Order statistics, with no interpolation: a median or a mean may be infinite.
+        tail = self._model.alpha / 2
+        columns = {
+            "estimate": np.ravel(estimate).astype(float),
+            "lower": np.quantile(values, tail, axis=0, method="lower"),
+            "upper": np.quantile(values, 1 - tail, axis=0, method="higher"),
+        }
+        return pd.DataFrame(columns, index)
+
+
+def bootstrap(
+    model: Model,
+    df: pd.DataFrame,
+    n_resamples: int = 200,
+    n_jobs: int | None = None,
+    random_state: Any = 0,
+    *,
+    show_progress: bool = True,
+) -> Bootstrap:
+    """Refit a model to resamples of its data, each with a whole search of its own.
+
+    Whole-number weights are resampled as subjects. Rows with other weights, or of a fit with
+    ``robust=True``, are resampled as rows and keep their weights.
+
+    Parameters
+    ----------
+    model : ProportionalIntensitiesFitter
+        Fitted to the lifetimes in ``df``.
+    n_resamples : int
+        The number of refits.
+    n_jobs : int, optional
+        joblib workers. The result does not depend on it.
+    random_state : int, Generator or None
+        Seeds the resamples.
+    show_progress : bool
+        Show a progress bar.
+
+    Returns
+    -------
+    Bootstrap
+        ``.params``, ``.n_failed`` and ``.interval(function=None)``.
+
+    Examples
+    --------
+    >>> from lifelines_iph import MatrixWeibullPIFitter, bootstrap
+    >>> from lifelines_iph.datasets import load_veterans
+    >>> df = load_veterans()[["time", "status", "karno"]]
+    >>> model = MatrixWeibullPIFitter(n_phases=1).fit(df, "time", "status")
+    >>> result = bootstrap(model, df, n_resamples=50, show_progress=False)
+    >>> bool(result.interval().loc[("beta_", "karno"), "upper"] < 0)
+    True
+    """
+    if not isinstance(model, ProportionalIntensitiesFitter):
+        raise TypeError(f"model must be one of our regression fitters, not {model!r}.")
+    check_count("n_resamples", n_resamples)
+    fitted = model._study.lifetimes
+    lifetimes = model._study.columns.read(df)
+    if not all(
+        np.array_equal(np.sort(vars(lifetimes)[k]), np.sort(v)) for k, v in vars(fitted).items()
+    ):
+        raise ValueError("df is not the data that the model was fitted to.")
+    model._fitted.covariates(df)  # a faulty column is an error, not a failure of every refit
+    seeds = as_generator(random_state).integers(2**63, size=n_resamples).tolist()
+    outcomes = in_parallel(partial(_refit, model, df, lifetimes.weights), seeds, n_jobs)
+    refits, failures = [], []
+    for outcome in tqdm(outcomes, "Bootstrap", n_resamples, disable=not show_progress):
+        if isinstance(outcome, str):
+            failures.append(outcome)
+        else:
+            refits.append(outcome)
+    if not refits:
+        raise ConvergenceError(f"None of the resamples could be fitted. The first: {failures[0]}")
+    if failures:
+        warn(
+            f"{len(failures)} of {n_resamples} refits failed and are left out, which can make the "
+            f"intervals too narrow. The first: {failures[0]}",
+            ConvergenceWarning,
+        )
+    params = pd.DataFrame([_coefficients(refit) for refit in refits])
+    return Bootstrap(params.rename_axis("resample"), len(failures), model, refits)
+
+
+def _coefficients(model: Model) -> pd.Series:
+    return model.params_[~model._fitted.report.is_baseline]
+
+
+def _refit(model: Model, df: pd.DataFrame, weights: Floats, seed: int) -> Model | str:
+    """A fit to one resample, or the reason why there is none."""
+    random, counted = np.random.default_rng(seed), weights > 0
+    if (weights % 1).any() or model.robust:
+        resampled = weights * random.multinomial(counted.sum(), counted / counted.sum())
+    else:
+        resampled = random.multinomial(int(weights.sum()), weights / weights.sum()).astype(float)
+    refit = model._unfitted(n_jobs=1, random_state=seed)
+    try:
+        with held_warnings() as doubts:
+            fitting.refit(model._fitted, refit, df, resampled)
+    except ValueError as error:  # such as a level that the resample lacks
+        return str(error)
+    return doubts[0] if doubts else refit

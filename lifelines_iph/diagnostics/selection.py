@@ -1,0 +1,184 @@
+"""Choosing the number of phases."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from lifelines.exceptions import ConvergenceError
+
+from lifelines_iph._typing import Floats, Integers
+from lifelines_iph.estimation.workers import in_parallel
+from lifelines_iph.fitters import fitting
+from lifelines_iph.fitters.base import check_count
+from lifelines_iph.fitters.errors import TooManyParametersError
+from lifelines_iph.fitters.fit import Study
+from lifelines_iph.fitters.inputs.columns import held_warnings, listing, numbers, warn
+from lifelines_iph.fitters.regression import ProportionalIntensitiesFitter
+from lifelines_iph.model.distribution import as_generator
+
+_CRITERIA = ("aic", "bic", "cv", "relative")
+_METHODS = ("fit", "fit_left_censoring", "fit_interval_censoring", "fit_life_table")
+_RELATIVE_GAIN = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """The outcome of ``select_n_phases``."""
+
+    #: One row for each number of phases.
+    table: pd.DataFrame
+    #: The fitted model that the criterion chose.
+    best: ProportionalIntensitiesFitter
+
+
+def select_n_phases(
+    fitter: ProportionalIntensitiesFitter,
+    df: pd.DataFrame,
+    *args: Any,
+    max_phases: int = 5,
+    criterion: str = "bic",
+    method: str = "fit",
+    n_folds: int = 5,
+    n_jobs: int | None = None,
+    **kwargs: Any,
+) -> Selection:
+    """Fit one phase, then two, and so on, each from the one before, and choose among them.
+
+    Parameters
+    ----------
+    fitter : ProportionalIntensitiesFitter
+        Supplies every setting but ``n_phases``, and is left as it is.
+    df, *args, **kwargs
+        The arguments of the fit.
+    max_phases : int
+        The largest size to try.
+    criterion : {"bic", "aic", "cv", "relative"}
+        ``"cv"`` takes the best held-out log-likelihood. ``"relative"`` stops at the last size
+        before one that improves the loss, or minus the log-likelihood, by less than 0.1%.
+    method : str
+        The name of the fit method to call.
+    n_folds : int
+        For ``"cv"``. The folds are drawn with the fitter's ``random_state``.
+    n_jobs : int, optional
+        joblib workers for the starts and the folds. By default the fitter's.
+
+    Returns
+    -------
+    Selection
+        ``.table`` has the figures of each size, and ``.best`` is the chosen fitted model.
+
+    Examples
+    --------
+    >>> from lifelines_iph import MatrixWeibullPIFitter, select_n_phases
+    >>> from lifelines_iph.datasets import load_veterans
+    >>> df = load_veterans()[["time", "status", "karno"]]
+    >>> select_n_phases(MatrixWeibullPIFitter(), df, "time", "status", max_phases=3).best.n_phases
+    2
+    """
+    if not isinstance(fitter, ProportionalIntensitiesFitter):
+        raise TypeError(f"fitter must be one of our regression fitters, not {fitter!r}.")
+    for name, value, known in (("criterion", criterion, _CRITERIA), ("method", method, _METHODS)):
+        if value not in known:
+            raise ValueError(f"{name} must be one of {listing(known)}, not {value!r}.")
+    if kwargs.get("initial_point") is not None:
+        raise ValueError("initial_point suits one number of phases only. Leave it out.")
+    check_count("max_phases", max_phases)
+    check_count("n_folds", n_folds, least=2)
+    fitter._unfitted(n_phases=max_phases)._check_settings()
+    n_jobs = fitter.n_jobs if n_jobs is None else n_jobs
+    models = list(
+        _sizes(fitter._unfitted(n_phases=1, n_jobs=n_jobs), max_phases, method, df, args, kwargs)
+    )
+    table = pd.DataFrame([_figures(model) for model in models])
+    table.index = pd.RangeIndex(1, len(models) + 1, name="n_phases")
+    objective = table["loss"] if "loss" in table else -table["log_likelihood"]
+    table["relative_gain"] = -objective.diff() / objective.shift().abs()
+    if criterion == "cv":
+        table["cv_log_likelihood"] = _cross_validated(models, df, n_folds, n_jobs)
+    return Selection(table, models[_chosen(table, criterion) - 1])
+
+
+def _sizes(
+    model: ProportionalIntensitiesFitter,
+    max_phases: int,
+    method: str,
+    df: pd.DataFrame,
+    args: tuple[Any, ...],
+    kwargs: dict[str, Any],
+) -> Iterator[ProportionalIntensitiesFitter]:
+    """Fitted models of growing size, for as long as the data can bear them."""
+    for n_phases in range(1, max_phases + 1):
+        try:
+            yield getattr(model, method)(df, *args, **kwargs)
+        except (ConvergenceError, TooManyParametersError) as error:
+            if n_phases == 1:
+                raise
+            warn(f"The comparison stops short of {n_phases} phases. {error}")
+            return
+        model = model._with_one_more_phase()
+
+
+def _figures(model: ProportionalIntensitiesFitter) -> dict[str, Any]:
+    return {
+        **({} if isinstance(model._fitted.data, Study) else {"loss": model.loss_}),
+        "log_likelihood": model.log_likelihood_,
+        "n_parameters": model.n_parameters_,
+        "AIC": model.AIC_,
+        "BIC": model.BIC_,
+        "converged": model._fitted.estimate.converged,
+    }
+
+
+def _chosen(table: pd.DataFrame, criterion: str) -> int:
+    if criterion == "relative":
+        too_little = table.index[table["relative_gain"] < _RELATIVE_GAIN]
+        return int(too_little[0] - 1 if len(too_little) else len(table))
+    scores = -table["cv_log_likelihood"] if criterion == "cv" else table[criterion.upper()]
+    if scores.isna().all():
+        raise ValueError(
+            f'No size has a value for criterion="{criterion}". A loss of your own has no '
+            'likelihood: use "relative" or "cv".'
+        )
+    return int(scores.idxmin())
+
+
+def _cross_validated(
+    models: list[ProportionalIntensitiesFitter], df: pd.DataFrame, n_folds: int, n_jobs: int | None
+) -> Floats:
+    """Each size's held-out log-likelihood per subject or cell; NaN if a fold could not be fitted."""
+    first, data = models[0], models[0]._fitted.data
+    weights = np.ones(len(df)) if first.weights_col is None else numbers(df, first.weights_col)
+    if isinstance(data, Study):
+        strata = data.lifetimes.ended * 1.0
+    else:
+        strata = numbers(df, data.columns.age_col)
+    folds: Integers = np.empty(len(df), np.intp)
+    shuffled = as_generator(first.random_state).permutation(len(df))
+    folds[shuffled[np.argsort(strata[shuffled], kind="stable")]] = np.arange(len(df)) % n_folds
+    if not isinstance(data, Study):
+        folds[strata == strata.min()] = -1  # no other age says anything about the first
+    splits = [(weights * (folds != fold), weights * (folds == fold)) for fold in range(n_folds)]
+    if not all(held_out.any() for _, held_out in splits):
+        raise ValueError(f"There are too few rows for {n_folds} folds.")
+    scores = list(in_parallel(partial(_fold_scores, first, len(models), df), splits, n_jobs))
+    return np.average(scores, axis=0, weights=[held_out.sum() for _, held_out in splits])
+
+
+def _fold_scores(
+    first: ProportionalIntensitiesFitter, sizes: int, df: pd.DataFrame, split: tuple[Floats, Floats]
+) -> Floats:
+    model, scores = first._unfitted(n_jobs=1), np.full(sizes, np.nan)
+    for size in range(sizes):
+        try:
+            with held_warnings():  # they would repeat those of the fit to all the data
+                fitting.refit(first._fitted, model, df, split[0])
+                scores[size] = model.score(fitting.with_weights(df, split[1]))
+        except (ConvergenceError, TooManyParametersError):
+            break
+        model = model._with_one_more_phase()
+    return scores

@@ -1,0 +1,133 @@
+"""A race among starts: each is run down, and the leaders go on to the finish."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from lifelines_iph._typing import Floats
+from lifelines_iph.engine.evaluation import ROUGH
+from lifelines_iph.estimation.canonical import canonical
+from lifelines_iph.estimation.descent import Descent
+from lifelines_iph.estimation.em import EM
+from lifelines_iph.estimation.parameters import Model
+from lifelines_iph.estimation.problem import Problem
+from lifelines_iph.estimation.settling import Optimum, settle
+
+_FINALISTS = 4
+# The gain in an iteration, in units of log-likelihood, at which a descent stops.
+_RACING, _FINAL, _WINNING = 1e-3, 1e-5, 1e-8
+_RACING_ITERATIONS, _ALL_ITERATIONS = 150, 2000
+
+
+class NoOptimumError(ArithmeticError):
+    """Every start failed, or ran off to an infinite likelihood."""
+
+
+class Start(NamedTuple):
+    x: Floats
+    em_iterations: int
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    """The outcome of a search."""
+
+    optimum: Optimum
+    starts: list[Descent]
+    em_trace: list[float]
+    #: The winner's vector, and those of the next best optima.
+    finalists: list[Floats] = field(default_factory=list)
+
+
+@dataclass(frozen=True, eq=False)
+class Heat:
+    """Runs one start on the cheapest version of the problem. It is what travels to a worker."""
+
+    problem: Problem
+    limit: int
+
+    def __call__(self, start: Start) -> Descent:
+        run = Descent(start.x)
+        if start.em_iterations:
+            em = EM(self.problem, start.x, regression_steps=1)
+            em.run(start.em_iterations)
+            run = Descent(em.x, em_trace=em.trace)
+        run.descend(self.problem, _RACING, self.limit)
+        if ran_away(self.problem, run):
+            run.value = math.inf
+        return run
+
+
+class Race:
+    """``guide`` is a rough fit, of any size, by which large data are thinned."""
+
+    def __init__(self, problem: Problem, guide: tuple[Model, Floats], limit: int | None) -> None:
+        self.problem, self.limit = problem, limit or _ALL_ITERATIONS
+        criteria = [*problem.criterion.stand_ins(*guide), problem.criterion]
+        #: Ever more faithful versions of the problem, all at the table's rough tolerance.
+        self.stages = [problem.but(criterion=own, tolerance=ROUGH) for own in criteria]
+        self.heat = Heat(self.stages[0], min(self.limit, _RACING_ITERATIONS))
+
+    def finish(self, runs: list[Descent], nested: list[Optimum]) -> Found:
+        """Settle the best of the runs, or else a ``nested`` model's optimum if that is better."""
+        model = self.problem.model
+        leaders = _distinct(self.stages[0], runs, _FINALISTS)
+        if not leaders:
+            raise NoOptimumError
+        raced = leaders[0].value
+        best = self._settle_best(leaders)
+        for inner in nested:
+            if best is None or best[0].value > inner.value + 1e-9:
+                run = Descent(model.embed(inner.model, inner.x))
+                best = settle(self.problem, run.x, move=self.limit == _ALL_ITERATIONS), run
+        if best is None:
+            raise NoOptimumError
+        optimum, winner = best
+        runs = runs if winner in runs else [*runs, winner]
+        for run in runs:
+            if len(self.stages) > 1 and run not in leaders:  # from a stand-in's scale to the whole
+                run.value += optimum.value - raced
+            run.value = max(run.value, optimum.value)
+        winner.value, winner.converged = optimum.value, optimum.converged
+        others = [canonical(model, run.x) for run in leaders if run is not winner]
+        return Found(optimum, runs, winner.em_trace or runs[0].em_trace, [optimum.x, *others])
+
+    def _settle_best(self, leaders: list[Descent]) -> tuple[Optimum, Descent] | None:
+        problem, cheapest = self.problem, self.stages[0]
+        # A stand-in may rank them wrongly. On the data itself, only a near tie is worth a look.
+        finalists = _distinct(cheapest, leaders, _FINALISTS, math.inf if self.stages[1:] else 0.3)
+        for number, stage in enumerate(self.stages[1:] or self.stages):
+            finalists = _distinct(stage, finalists, _FINALISTS - number)
+            for run in finalists:
+                run.x = canonical(problem.model, run.x)
+                run.descend(stage, _FINAL, self.limit, curvature_from=cheapest)
+        reserves = [run for run in leaders if run not in finalists]
+        for run in [*sorted(finalists, key=lambda run: run.value), *reserves]:
+            run.descend(problem, _WINNING, self.limit, curvature_from=cheapest)
+            optimum = settle(problem, run.x, move=run.iterations < self.limit)
+            if not ran_away(problem, optimum):
+                return optimum, run
+            run.value = math.inf
+        return None
+
+
+def ran_away(problem: Problem, end: Descent | EM | Optimum) -> bool:
+    if end.value == math.inf:
+        return True
+    return not end.converged and problem.criterion.runs_away(problem.model, end.x)
+
+
+def _distinct(
+    problem: Problem, runs: list[Descent], count: int, margin: float = math.inf
+) -> list[Descent]:
+    """The best few runs that ended in different places, within a margin of the very best."""
+    kept: list[Descent] = []
+    for run in sorted(runs, key=lambda run: run.value):
+        unit = problem.criterion.unit(run.value)
+        if run.value < math.inf and (
+            not kept or kept[-1].value + 5e-3 * unit < run.value < kept[0].value + margin * unit
+        ):
+            kept.append(run)
+    return kept[:count]
