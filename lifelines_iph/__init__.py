@@ -1,6 +1,13 @@
 """Phase-type survival and mortality models for lifelines."""
 
 from lifelines_iph import datasets
+from lifelines_iph.diagnostics.bootstrap import bootstrap
+from lifelines_iph.diagnostics.comparison import compare_models
+from lifelines_iph.diagnostics.mortality_plots import plot_mortality
+from lifelines_iph.diagnostics.phase_plots import plot_phase_effects, plot_phases
+from lifelines_iph.diagnostics.plots import plot_cox_snell, plot_hazard_ratio
+from lifelines_iph.diagnostics.residuals import cox_snell_residuals
+from lifelines_iph.diagnostics.selection import select_n_phases
 from lifelines_iph.fitters.regression import (
     MatrixGompertzPIFitter,
     MatrixWeibullPIFitter,
@@ -30,6 +37,15 @@ __all__ = [
     "PhaseTypeFitter",
     "PhaseTypePIFitter",
     "ProportionalIntensitiesFitter",
+    "bootstrap",
+    "compare_models",
+    "cox_snell_residuals",
     "datasets",
+    "plot_cox_snell",
+    "plot_hazard_ratio",
+    "plot_mortality",
+    "plot_phase_effects",
+    "plot_phases",
     "read_hmd",
+    "select_n_phases",
 ]

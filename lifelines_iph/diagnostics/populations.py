@@ -1,0 +1,56 @@
+"""The rows of a life table as a fitted mortality model sees them, be it ours or Lee–Carter."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from lifelines_iph._typing import Integers
+from lifelines_iph.estimation.losses import LossSetting
+from lifelines_iph.fitters.base import FitterBase
+from lifelines_iph.fitters.fit import Table, populations
+from lifelines_iph.fitters.inputs.columns import check_frame, numbers
+from lifelines_iph.fitters.inputs.life_table import TableColumns
+from lifelines_iph.mortality.lee_carter import LeeCarter
+
+
+@dataclass(frozen=True, eq=False)
+class Populations:
+    columns: TableColumns
+    covariates: list[Hashable]
+    #: The same for the rows that share a fitted curve.
+    labels: Integers
+    #: The fitted table's band widths, by age.
+    widths: dict[float, float]
+    loss: LossSetting
+
+
+def is_mortality_model(model: Any) -> bool:
+    if isinstance(model, FitterBase):
+        return isinstance(model._fitted.data, Table)
+    return isinstance(model, LeeCarter)
+
+
+def populations_of(model: Any, df: pd.DataFrame) -> Populations:
+    if not is_mortality_model(model):
+        raise TypeError(
+            "Expected a LeeCarter, or a model fitted with fit_life_table, but this "
+            f"{type(model).__name__} is neither."
+        )
+    check_frame(df)
+    fit = model._fitted
+    if not isinstance(model, LeeCarter):
+        table, labels = fit.data, populations(fit.covariates(df))
+        widths = dict(zip(table.cells.age, table.cells.width, strict=True))
+        return Populations(table.columns, fit.columns, labels, widths, table.loss)
+    try:
+        columns = TableColumns(fit.age_col, width_col=fit.width_col).resolve(df)
+    except ValueError:
+        raise ValueError(
+            "For a LeeCarter, rename the observed columns to 'deaths' and 'exposure', or 'rate'."
+        ) from None
+    labels = pd.factorize(numbers(df, fit.year_col))[0]
+    return Populations(columns, [fit.year_col], labels, fit.widths, "log_squared")

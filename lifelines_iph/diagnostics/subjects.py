@@ -1,0 +1,289 @@
+"""The rows of a frame as a fitted regression sees them, be it ours or one of lifelines'."""
+
+from __future__ import annotations
+
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.errors import DataMismatchWarning, FactorEvaluationError
+from lifelines import AalenAdditiveFitter, CoxPHFitter
+from lifelines.fitters import ParametricRegressionFitter
+from lifelines.fitters.coxph_fitter import SemiParametricPHFitter
+from lifelines.utils import DataframeSlicer
+
+from lifelines_iph._typing import Floats, Integers
+from lifelines_iph.engine.concordance import concordance
+from lifelines_iph.estimation.observations import Lifetimes
+from lifelines_iph.fitters.base import FitterBase
+from lifelines_iph.fitters.errors import NotFittedError
+from lifelines_iph.fitters.fit import Table
+from lifelines_iph.fitters.inputs.columns import (
+    column,
+    describe_rows,
+    refuse_missing,
+    unknown_column,
+    warn,
+)
+from lifelines_iph.fitters.inputs.outcomes import OutcomeColumns
+from lifelines_iph.model.lives import quietly
+
+
+def subjects_of(model: Any, df: pd.DataFrame) -> Subjects:
+    """Read ``df`` for a model, or say why the model has no cumulative hazard for its rows."""
+    name = type(model).__name__
+    if isinstance(model, FitterBase):
+        if isinstance(model._fitted.data, Table):
+            raise ValueError(
+                f"This {name} was fitted to a life table, which has no individual lifetimes. "
+                "Check it with plot_mortality."
+            )
+        return _PhaseType(model, df, model._study.columns)
+    inner = vars(model).get("_model", model) if isinstance(model, CoxPHFitter) else model
+    for fitter, kind in (
+        (ParametricRegressionFitter, _Parametric),
+        (SemiParametricPHFitter | CoxPHFitter, _Cox),
+        (AalenAdditiveFitter, _Aalen),
+    ):
+        if isinstance(inner, fitter):
+            if "confidence_intervals_" not in vars(inner):
+                raise NotFittedError(f"This {name} is not fitted yet. Call fit first.")
+            return kind(inner, df)
+    raise TypeError(
+        f"Expected a regression model that predicts each row's cumulative hazard, but got {name}. "
+        'In place of a univariate fitter, fit its regression form with formula="1".'
+    )
+
+
+class Subjects(ABC):
+    """Every array has one entry for each row of the frame, in its order."""
+
+    n_parameters: float = np.nan
+
+    def __init__(self, model: Any, df: pd.DataFrame, columns: OutcomeColumns) -> None:
+        self.model, self.df, self.columns = model, df, columns
+        self.lifetimes = columns.read(df, fitting=False)
+        if not len(df):
+            raise ValueError("The frame has no rows.")
+        self.sampling_weights = bool(getattr(model, "robust", False))
+
+    @quietly
+    def cumulative_hazard(self, times: Floats) -> Floats:
+        """Each subject's, at a finite time of their own."""
+        if not times.any():
+            return np.zeros(times.size)
+        # Many of lifelines' formulas take the log of the time.
+        return np.where(times > 0, self._cumulative_hazard(np.where(times > 0, times, 1.0)), 0.0)
+
+    def log_likelihood(self) -> float:
+        """The full log-likelihood of the frame without any penalty, or NaN if there is none."""
+        return np.nan
+
+    @abstractmethod
+    def _cumulative_hazard(self, times: Floats) -> Floats: ...
+
+    @abstractmethod
+    def concordance(self) -> float:
+        """Harrell's concordance of the predicted medians."""
+
+    @abstractmethod
+    def fitted_lifetimes(self) -> Lifetimes:
+        """What the model was fitted to, in any order."""
+
+    @abstractmethod
+    def has_fitted_covariates(self) -> bool:
+        """False if what the model remembers of its covariates shows that these are others."""
+
+
+class _PhaseType(Subjects):
+    def __init__(self, model: Any, df: pd.DataFrame, columns: OutcomeColumns) -> None:
+        super().__init__(model, df, columns)
+        self.lives, self.n_parameters = model._lives(df), model.n_parameters_
+
+    def _cumulative_hazard(self, times: Floats) -> Floats:
+        return 0 - self.lives.log_survival(times)
+
+    def log_likelihood(self) -> float:
+        return self.model.log_likelihood_
+
+    def concordance(self) -> float:
+        return self.model.concordance_index_
+
+    def fitted_lifetimes(self) -> Lifetimes:
+        return self.model._study.lifetimes
+
+    def has_fitted_covariates(self) -> bool:
+        mean = self.log_likelihood() / self.lifetimes.weights.sum()
+        return bool(np.isclose(self.model.score(self.df), mean, rtol=1e-6, atol=1e-6))
+
+
+class _Lifelines(Subjects):
+    """lifelines' own predictions are a table of all times by all subjects, which it may reorder."""
+
+    def __init__(self, model: Any, df: pd.DataFrame) -> None:
+        censoring = model._censoring_type.value
+        roles = ["entry_col", "weights_col"]
+        interval = censoring == "interval"
+        roles += (
+            ["lower_bound_col", "upper_bound_col"] if interval else ["duration_col", "event_col"]
+        )
+        names = {role: getattr(model, role, None) for role in roles}
+        super().__init__(model, df, OutcomeColumns(censoring, **names))
+        self.design = _design(model, df)
+
+    @quietly
+    def concordance(self) -> float:
+        lower, upper = self.lifetimes.lower, self.lifetimes.upper
+        horizon = np.full(lower.size, lower.max())
+        # Bisection, since predict_median snaps to a timeline for most of lifelines' models.
+        log_median = np.log(horizon)
+        for step in 16 / 2 ** np.arange(40):
+            log_median -= step * np.sign(self.cumulative_hazard(np.exp(log_median)) - np.log(2))
+        # This orders the medians that are never reached. Single precision keeps ties tied.
+        hazard = self.cumulative_hazard(horizon).astype(np.float32)
+        ranks = np.unique(np.column_stack([log_median, -hazard]), axis=0, return_inverse=True)[1]
+        return concordance(lower, upper, self.lifetimes.weights, ranks.ravel().astype(float))
+
+    def fitted_lifetimes(self) -> Lifetimes:
+        attributes = {
+            "duration_col": "durations",
+            "lower_bound_col": "lower_bound",
+            "upper_bound_col": "upper_bound",
+            "event_col": "event_observed",
+            "entry_col": "entries" if isinstance(self, _Cox) else "entry",
+            "weights_col": "weights",
+        }
+        kept = {
+            name: np.asarray(getattr(self.model, attribute))
+            for role, attribute in attributes.items()
+            if (name := getattr(self.columns, role)) is not None
+        }
+        return self.columns.read(pd.DataFrame(kept), fitting=False)
+
+    def has_fitted_covariates(self) -> bool:
+        spread, fitted = self.design.std().to_numpy(), self.model._norm_std.to_numpy()
+        constant = (spread < 1e-8) & (fitted == 1)
+        return bool((constant | np.isclose(spread, fitted, rtol=1e-6, atol=0)).all())
+
+    def _strata(self, known: Any) -> dict[Hashable, Integers]:
+        """The positions of each stratum's rows."""
+        df, strata = self.df, self.model.strata
+        names = strata if isinstance(strata, list) else [strata]
+        for name in names:
+            refuse_missing(df, column(df, name).isna().to_numpy(), name)
+        groups = df[names].reset_index(drop=True).groupby(names, observed=True).indices
+        for stratum, rows in groups.items():
+            if stratum not in known:
+                where = describe_rows(df, np.isin(np.arange(len(df)), rows), *names)
+                raise ValueError(f"The fit had no such stratum as in {where}. Drop these rows.")
+        return groups
+
+
+class _Parametric(_Lifelines):
+    def __init__(self, model: Any, df: pd.DataFrame) -> None:
+        super().__init__(model, df)
+        self.n_parameters = model.params_.size
+        blocks = model.params_.groupby(level=0, sort=False)
+        self.params = {name: block.to_numpy() for name, block in blocks}
+        self.parts: list[tuple[Any, Any]] = [(slice(None), DataframeSlicer(self.design))]
+        if model.strata:
+            # A stratified baseline looks for the strata in the index, and needs the rows sorted.
+            labelled = self.design.set_axis(df.set_index(model.strata).index)
+            strata = self._strata(model.strata_values).values()
+            self.parts = [(rows, DataframeSlicer(labelled.iloc[rows])) for rows in strata]
+
+    def _cumulative_hazard(self, times: Floats) -> Floats:
+        return self._evaluate(self.model._cumulative_hazard, times)
+
+    @quietly
+    def log_likelihood(self) -> float:
+        lifetimes = self.lifetimes
+        end = np.where(lifetimes.ended, lifetimes.upper, 1.0)
+        entry, lower, upper = map(self.cumulative_hazard, (lifetimes.entry, lifetimes.lower, end))
+        log_hazard = self._evaluate(self.model._log_hazard, end)
+        within = np.log(-np.expm1(lower - upper))
+        ending = np.select([lifetimes.exact, lifetimes.ended], [log_hazard, within])
+        return float(lifetimes.weights @ (entry - lower + ending))
+
+    def has_fitted_covariates(self) -> bool:
+        lifetimes, reported = self.lifetimes, self.model.log_likelihood_
+        # lifelines' figure is lowered by its penalty. It is too high only where a window opens at
+        # a late entry, as it then counts the chance of a death before the entry too.
+        overstated = (lifetimes.entry > 0) & (lifetimes.lower == lifetimes.entry) & lifetimes.ended
+        reached = overstated.any() or self.log_likelihood() >= reported - 1e-6 * abs(reported)
+        return reached and super().has_fitted_covariates()
+
+    def _evaluate(self, function: Any, times: Floats) -> Floats:
+        values = np.empty(times.size)
+        for rows, design in self.parts:
+            values[rows] = function(self.params, times[rows], design)
+        return values
+
+
+class _Cox(_Lifelines):
+    def __init__(self, model: Any, df: pd.DataFrame) -> None:
+        super().__init__(model, df)
+        self.n_parameters = model.params_.size
+        centred = self.design.to_numpy() - model._norm_mean.to_numpy()
+        self.log_risk = centred @ model.params_.to_numpy()
+        self.baseline = model.baseline_cumulative_hazard_
+        whole = {self.baseline.columns[0]: slice(None)}
+        self.strata = self._strata(set(self.baseline.columns)) if model.strata else whole
+        if model.entry_col is not None and model.entries.any():
+            warn(
+                "CoxPHFitter's baseline hazard ignores late entry, so the cumulative hazards that "
+                "it predicts are too low, and its residuals show a misfit even if the hazards are "
+                'proportional. baseline_estimation_method="spline" allows for late entry.'
+            )
+
+    def _cumulative_hazard(self, times: Floats) -> Floats:
+        values, known = np.exp(self.log_risk), self.baseline.index.to_numpy(float)
+        for stratum, baseline in zip(self.baseline, self.baseline.to_numpy().T, strict=True):
+            rows = self.strata.get(stratum, slice(0))
+            values[rows] *= np.interp(times[rows], known, baseline)
+        return values
+
+
+class _Aalen(_Lifelines):
+    def _cumulative_hazard(self, times: Floats) -> Floats:
+        steps = self.model.cumulative_hazards_
+        reached = np.vstack([np.zeros(steps.shape[1]), steps])
+        reached = reached[np.searchsorted(steps.index, times, side="right")]
+        return (reached * self.design.to_numpy()).sum(axis=1)
+
+
+def _design(model: Any, df: pd.DataFrame) -> pd.DataFrame:
+    """lifelines' design matrix, which unchecked would skip rows and recode unseen categories."""
+    needed = [
+        name
+        for spec in model.regressors.mappings.values()
+        for name in (spec if isinstance(spec, list) else sorted(spec.required_variables))
+        if name != "Intercept"
+    ]
+    rows = df.reset_index(drop=True)
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("error", DataMismatchWarning)
+            design = model.regressors.transform_df(rows)
+    except DataMismatchWarning as mismatch:
+        raise ValueError(
+            f"A covariate has a category that the fit never saw. Drop those rows. {mismatch}"
+        ) from None
+    except (KeyError, FactorEvaluationError):
+        for name in needed:
+            if name not in df.columns:
+                raise unknown_column(df, name) from None
+        raise
+    if isinstance(design, dict):  # a Cox model without covariates
+        return pd.DataFrame(index=rows.index)
+    unusable = ~np.isfinite(design.reindex(rows.index).to_numpy()).all(axis=1)
+    if unusable.any():
+        names = list(df.columns.intersection(needed))
+        for name in names:
+            refuse_missing(df, unusable & column(df, name).isna().to_numpy(), name)
+        where = describe_rows(df, unusable, *names)
+        raise ValueError(f"The covariates are not finite in {where}. Correct or drop them.")
+    return design
