@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from lifelines_iph._typing import Floats, Integers
+from lifelines_iph.engine.concordance import concordance
 from lifelines_iph.estimation.estimate import Estimate
 from lifelines_iph.estimation.losses import LossSetting
 from lifelines_iph.estimation.observations import Cells, Lifetimes
@@ -100,10 +101,18 @@ def populations(matrices: Iterable[Floats]) -> Integers:
 
 @quietly
 def ranking(lives: Lives, horizon: float) -> Floats:
-    """The median lifetime, or what orders subjects as it does, also where it is infinite."""
+    """The log median lifetime, or what orders subjects as it does, also where it is infinite."""
     if lives.groups is None and not any(np.ndim(value) for value in lives.parameters.values()):
         return -lives.log_speed
     medians = lives.quantile(np.full(len(lives), np.log(2)))
     longest = np.max(medians, where=np.isfinite(medians), initial=0.0)
     beyond = (longest + 1) * (1 + np.exp(lives.log_survival(horizon)))
-    return np.where(np.isfinite(medians), medians, beyond)
+    return np.log(np.where(np.isfinite(medians), medians, beyond))
+
+
+@quietly
+def concordance_of(lifetimes: Lifetimes, order: Floats) -> float:
+    """Subjects whose :func:`ranking` differs by rounding alone are tied, as equal rows must be."""
+    distinct, places = np.unique(order, return_inverse=True)
+    tiers = np.cumsum(np.diff(distinct, prepend=distinct[0]) > 1e-11, dtype=float)
+    return concordance(lifetimes.lower, lifetimes.upper, lifetimes.weights, tiers[places])

@@ -10,9 +10,8 @@ import pandas as pd
 from scipy.special import xlogy
 
 from lifelines_iph._typing import Floats, Numeric
-from lifelines_iph.engine.concordance import concordance
 from lifelines_iph.estimation.likelihood import log_likelihoods
-from lifelines_iph.fitters.fit import Table, ranking
+from lifelines_iph.fitters.fit import Table, concordance_of, ranking
 from lifelines_iph.fitters.fitting import counted_rows
 from lifelines_iph.fitters.inputs.columns import as_frame, listing, warn
 from lifelines_iph.fitters.inputs.requests import (
@@ -110,7 +109,7 @@ class Prediction(Results):
         covariates = fit.covariates(df)
         if scoring_method == "concordance_index":
             order = ranking(fit.lives(covariates), self._study.lifetimes.lower.max())
-            return concordance(lifetimes.lower, lifetimes.upper, lifetimes.weights, order)
+            return concordance_of(lifetimes, order)
         terms = log_likelihoods(fit.lives(covariates), lifetimes)
         return float(np.average(terms, weights=lifetimes.weights))
 

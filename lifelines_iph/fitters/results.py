@@ -12,14 +12,13 @@ from lifelines.statistics import StatisticalResult
 from scipy import special
 
 from lifelines_iph._typing import Floats
-from lifelines_iph.engine.concordance import concordance
 from lifelines_iph.estimation.estimate import Estimate, fit_without_covariates
 from lifelines_iph.estimation.losses import as_loss
 from lifelines_iph.estimation.search import NoOptimumError
 from lifelines_iph.estimation.table_loss import midpoints
 from lifelines_iph.fitters.base import FitterBase
 from lifelines_iph.fitters.errors import NotFittedError
-from lifelines_iph.fitters.fit import Study
+from lifelines_iph.fitters.fit import Study, concordance_of
 from lifelines_iph.fitters.fitting import search_settings
 from lifelines_iph.model.clocks import Identity, Weibull
 from lifelines_iph.model.lives import Lives, quietly
@@ -192,8 +191,7 @@ class Results(FitterBase):
         """Harrell's concordance of the predicted medians, with weights counting subjects."""
         fit, lifetimes = self._fitted, self._study.lifetimes
         if "concordance" not in fit.memo:
-            bounds = lifetimes.lower, lifetimes.upper
-            fit.memo["concordance"] = concordance(*bounds, lifetimes.weights, self._study.ranking)
+            fit.memo["concordance"] = concordance_of(lifetimes, self._study.ranking)
         return fit.memo["concordance"]
 
     @property

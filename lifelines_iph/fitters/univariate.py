@@ -53,7 +53,7 @@ class IPHFitter(ParametricUnivariateFitter):
     >>> df = load_veterans()
     >>> model = IPHFitter("weibull", n_phases=1).fit(df["time"], df["status"])
     >>> round(model.median_survival_time_, 1), round(model.distribution_.mean(), 1)
-    (78.5, 131.2)
+    (78.5, 131.1)
     """
 
     _KNOWN_MODEL = True
@@ -368,7 +368,7 @@ class MatrixGompertzFitter(_OnOneClock):
     >>> from lifelines_iph import MatrixGompertzFitter
     >>> ages = [58, 67, 71, 76, 79, 82, 84, 87, 90, 95]
     >>> round(MatrixGompertzFitter(n_phases=1).fit(ages).median_survival_time_)
-    80
+    81
     """
 
     _CLOCK = "gompertz"

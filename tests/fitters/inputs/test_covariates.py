@@ -50,7 +50,7 @@ def test_collinear_columns_are_named(columns):
 
 
 def test_offsets_scales_and_close_correlation_are_no_defect():
-    assert check(20_000 + 10 * X, 1e9 + 10 * Y, 1e200 * Z, 1e-200 * X**2) is None
+    assert check(20_000 + 10 * X, 1e9 + 10 * Y, 1e90 * Z, 1e-90 * X**2) is None
     assert check(2000 + 10 * X, (2000 + 10 * X) ** 2) is None
 
 

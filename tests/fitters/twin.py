@@ -1,0 +1,126 @@
+"""The model written out from its definition, with a matrix exponential for every row.
+
+It reads nothing but a Series like ``params_``, so it also checks what each label means.
+"""
+
+import numpy as np
+import pandas as pd
+
+CLOCKS = {
+    "weibull": lambda y, theta: y**theta,
+    "gompertz": lambda y, theta: np.expm1(theta * y) / theta,
+    "identity": lambda y: y,
+    "pareto": lambda y, theta: np.log1p(y / theta),
+    "loglogistic": lambda y, theta, scale: np.log1p((y / scale) ** theta),
+    "lognormal": lambda y, theta, scale: np.log1p(y / scale) ** theta,
+}
+
+
+def expm(matrices):
+    """Taylor's series and squaring, for a whole stack at once: SciPy's takes them one by one."""
+    halvings = np.log2(1 + 20 * np.abs(matrices).max(axis=(1, 2), keepdims=True)) // 1
+    small, result = matrices / 2**halvings, np.eye(matrices.shape[1])
+    for order in range(10, 0, -1):
+        result = np.eye(matrices.shape[1]) + small @ result / order
+    for done in range(int(halvings.max())):
+        result = np.where(done < halvings, result @ result, result)
+    return result
+
+
+class Twin:
+    """The laws of the rows of ``df``, whose columns are named as in ``params``."""
+
+    def __init__(self, params, df, clock, link=np.exp):
+        blocks = {"beta": np.zeros(len(df))}
+        for (block, name), value in params.items():
+            column = np.ones(len(df)) if name == "Intercept" else df[name].to_numpy(float)
+            blocks[block[:-1]] = blocks.get(block[:-1], 0) + value * column
+        self.speed, self.clock = link(blocks.pop("beta")), CLOCKS.get(clock, clock)
+        self.shape = {name: np.exp(v) for name, v in blocks.items() if "_" not in name}
+        size = max(int(name[-1]) for name in blocks if "_" in name)
+        self.initial, flows = np.eye(size)[0], np.zeros((len(df), size, size + 1))
+        for name in blocks.keys() - self.shape.keys():
+            kind, *phases = name.split("_")
+            source, target = (int(phase) - 1 for phase in [*phases, size + 1][:2])
+            if kind == "initial":
+                self.initial[source] = np.exp(blocks[name][0])
+            else:
+                flows[:, source, target] = np.exp(blocks[name])
+        self.matrix = flows[..., :size] - np.eye(size) * flows.sum(axis=2, keepdims=True)
+        self.exits = flows[..., size]
+
+    def _occupancy(self, y):
+        y = np.zeros(self.speed.size) + np.asarray(y, float)
+        z = np.where(y > 0, self.speed * self.clock(np.where(y > 0, y, 1), **self.shape), 0)
+        return self.initial @ expm(self.matrix * z[:, None, None])
+
+    def survival(self, y):
+        return self._occupancy(y).sum(axis=1)
+
+    def density(self, y):
+        y = np.asarray(y, float)
+        rate = self.clock(y + 1e-30j, **self.shape).imag / 1e-30  # the complex-step derivative
+        return self.speed * rate * (self._occupancy(y) * self.exits).sum(axis=1)
+
+    def right_censored(self, time, event):
+        """Each row's log-likelihood."""
+        return np.log(np.where(event, self.density(time), self.survival(time)))
+
+    def between(self, lower, upper, entry=0.0):
+        """Each row's log-likelihood, for a life watched from ``entry`` and ended in a window."""
+        lower, upper, entry = map(np.asarray, (lower, upper, entry))
+        closed = np.isfinite(upper)
+        end = np.where(closed, upper, 1.0)
+        window = self.survival(np.maximum(lower, entry)) - closed * self.survival(end)
+        return np.log(np.where(lower == upper, self.density(end), window) / self.survival(entry))
+
+
+def derivatives(function, params, steps):
+    """By central differences, along the first axis, for each label of ``steps``."""
+    moves = pd.DataFrame(np.diag(steps), columns=steps.index).reindex(columns=params.index)
+    pairs = zip(moves.fillna(0).to_numpy(), steps, strict=True)
+    return np.array([(function(params + d) - function(params - d)) / (2 * h) for d, h in pairs])
+
+
+def steps_for(model):
+    """Small steps for the parameters that are off the boundary."""
+    return 1e-3 / np.sqrt(pd.Series(np.diag(np.linalg.inv(_known(model))), _known(model).index))
+
+
+def _known(model):
+    free = model.standard_errors_.dropna().index
+    return model.variance_matrix_.loc[free, free]
+
+
+def gradient(rows, model, weights=1.0):
+    """Of the weighted sum of ``rows(params)``, at the model's estimate."""
+    steps = steps_for(model)
+    by_row = derivatives(rows, model.params_, steps)
+    return pd.Series((by_row * np.asarray(weights)).sum(axis=1), steps.index)
+
+
+def covariance(rows, model, weights=1.0, robust=False):
+    """The inverse information of the log-likelihoods ``rows(params)``, or the sandwich."""
+    steps = steps_for(model)
+
+    def scores(params):
+        return derivatives(rows, params, steps) * np.asarray(weights)
+
+    bread = np.linalg.inv(-derivatives(lambda at: scores(at).sum(axis=1), model.params_, steps))
+    filling = scores(model.params_) @ scores(model.params_).T
+    return pd.DataFrame(bread @ filling @ bread if robust else bread, steps.index, steps.index)
+
+
+def assert_is_maximum(rows, model, weights=1.0):
+    """The model reports the twin's likelihood, and is within 0.01 standard errors of its peak."""
+    total = (rows(model.params_) * np.asarray(weights)).sum()
+    np.testing.assert_allclose(model.log_likelihood_, total, rtol=1e-9)
+    slope = gradient(rows, model, weights)
+    assert slope @ _known(model) @ slope < 1e-4
+
+
+def assert_has_covariance(model, expected):
+    scale = np.outer(*[np.sqrt(np.diag(expected))] * 2)
+    np.testing.assert_allclose(_known(model) / scale, expected / scale, atol=1e-3)
+    errors = model.summary["se(coef)"][expected.index]
+    np.testing.assert_allclose(errors, np.sqrt(np.diag(expected)), rtol=1e-3)
