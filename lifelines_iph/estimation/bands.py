@@ -24,8 +24,8 @@ class Bands:
         age, width, rate = (a[self._integrated] for a in (cells.age, cells.width, cells.rate))
         bands, which = np.unique(np.column_stack([age, width]), axis=0, return_inverse=True)
         rules = [
-            _rule(*band, float(np.quantile(rate[which.ravel() == i], 0.75)), oldest, rough)
-            for i, band in enumerate(bands)
+            _rule(start, span, float(np.quantile(rate[which.ravel() == i], 0.75)), oldest, rough)
+            for i, (start, span) in enumerate(bands)
         ]
         own = [rules[i] for i in which.ravel()]
         self._counts = np.array([rule.shape[1] for rule in own], np.intp)

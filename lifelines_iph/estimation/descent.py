@@ -14,6 +14,8 @@ from lifelines_iph.engine.steps import unfold, update_inverse
 from lifelines_iph.estimation.problem import Local, Problem
 
 _LONGEST_STEP = 2.0
+#: Gauss-Newton leaps at first, but crawls where rates are equal or the residuals are large.
+_GAUSS_NEWTON_STEPS = 12
 
 
 class Folded:
@@ -87,11 +89,11 @@ class QuasiNewton:
         """Take one step. False if no lower point could be found."""
         value, gradient, _ = self.local
         direction = -(self.inverse @ gradient)
-        slope = gradient @ direction
+        slope = float(gradient @ direction)
         if not slope < 0:
             self.promise = 0.0
             return False
-        longest = _LONGEST_STEP / np.abs(direction).max()
+        longest = _LONGEST_STEP / float(np.abs(direction).max())
         length = min(1.0, longest)
         for _ in range(14):
             trial = self.function(self.point + length * direction)
@@ -124,11 +126,16 @@ class QuasiNewton:
 class Marquardt:
     """Gauss-Newton steps, damped by how well the last one kept its promise."""
 
-    function: Callable[[Floats, bool], Local]
+    function: Callable[..., Local]
     point: Floats
     local: Local
     damping: float
     promise: float = math.inf
+
+    def to_quasi_newton(self) -> QuasiNewton:
+        curvature = self.local.curvature
+        ridge = (self.damping + 1e-10 * curvature.max()) * np.eye(self.point.size)
+        return QuasiNewton(self.function, self.point, self.local, np.linalg.inv(curvature + ridge))
 
     def step(self) -> bool:
         value, gradient, curvature = self.local
@@ -161,13 +168,13 @@ class Descent:
     em_trace: list[float] = field(default_factory=list)
 
     def descend(
-        self, problem: Problem, gain: float, limit: int, curvature_from: Problem | None = None
+        self, problem: Problem, gain: float, limit: int, guide: Problem | None = None
     ) -> None:
         """Go on until two iterations in a row gain less than ``gain`` units, or to ``limit``.
 
-        A cheaper version of the problem may supply the first curvature.
+        A ``guide``, a sample of large data, may supply the first curvature.
         """
-        guide = problem if problem.criterion.least_squares else curvature_from or problem
+        guide = guide or problem
         local = guide(self.x, True)
         self.value, self.converged = local.value, False
         if local.value == math.inf:
@@ -181,16 +188,13 @@ class Descent:
             local = guide(folded.unfold(point)[0], True)
         local = folded.convert(local, folded.unfold(point)[1])
         unit = problem.criterion.unit(local.value)
-        stepper: QuasiNewton | Marquardt
-        if problem.criterion.least_squares:
-            stepper = Marquardt(folded, point, local, unit)
-        else:
-            ridge = (unit + 1e-10 * local.curvature.max()) * np.eye(point.size)
-            inverse = np.linalg.inv(local.curvature + ridge)
-            stepper = QuasiNewton(
-                folded, point, local if guide is problem else folded(point), inverse
-            )
+        if guide is not problem:
+            local = folded(point)._replace(curvature=local.curvature)
+        stepper: QuasiNewton | Marquardt = Marquardt(folded, point, local, unit)
+        switch = self.iterations + _GAUSS_NEWTON_STEPS * problem.criterion.least_squares
         while self.iterations < limit and stepper.local.value < math.inf:
+            if self.iterations == switch and isinstance(stepper, Marquardt):
+                stepper = stepper.to_quasi_newton()
             value, before = stepper.local.value, stepper.promise
             enough = gain * max(problem.criterion.unit(value), 1e-5 * abs(value))
             self.iterations += 1

@@ -71,7 +71,8 @@ def fit_lifetimes(task: Task, lifetimes: Lifetimes, covariates: Covariates) -> E
     merged = merged_rows(columns, lifetimes.weights)
     if merged is not None:
         likelihood = whole.take(*merged)
-    found = _search(task, likelihood)
+    problem = Problem(likelihood, task.model, task.penalties)
+    found = _search(task, problem)
     optimum, model = found.optimum, task.model
     spread = whole.score_spread(model, optimum.x) if task.robust else None
     jumps = expectations(likelihood, model, optimum.x, EXACT, unseen=False)[0]
@@ -79,7 +80,7 @@ def fit_lifetimes(task: Task, lifetimes: Lifetimes, covariates: Covariates) -> E
     terms = log_likelihoods(model.lives(optimum.x, likelihood.covariates), likelihood.lifetimes)
     return _estimate(
         found,
-        uncertainty=Uncertainty.at(optimum, likelihood.unit(optimum.value), 1.0, spread),
+        uncertainty=Uncertainty.at(problem, optimum, 1.0, spread),
         n_parameters=count_parameters(model, covariates),
         log_likelihood=float(likelihood.lifetimes.weights @ terms),
         events=np.bincount(model.sources[exits], jumps[exits], model.n_phases),
@@ -87,7 +88,8 @@ def fit_lifetimes(task: Task, lifetimes: Lifetimes, covariates: Covariates) -> E
 
 
 def fit_table(task: Task, table: TableLoss) -> Estimate:
-    found = _search(task, table)
+    problem = Problem(table, task.model, task.penalties)
+    found = _search(task, problem)
     optimum, model, loss, cells = found.optimum, task.model, table.loss, table.cells
     log_rates, count = table.log_rates(model, optimum.x), count_parameters(model, table.covariates)
     freedom = (
@@ -97,10 +99,9 @@ def fit_table(task: Task, table: TableLoss) -> Estimate:
     spread = None
     if dispersion is None:
         spread = table.score_spread(model, optimum.x) * (1 + count / freedom)
-    unit = table.unit(optimum.value)
     return _estimate(
         found,
-        uncertainty=Uncertainty.at(optimum, unit, dispersion or unit, spread),
+        uncertainty=Uncertainty.at(problem, optimum, dispersion, spread),
         n_parameters=count + loss.extra_parameters,
         log_likelihood=float(loss.log_likelihood(log_rates, cells)),
         events=np.full(model.n_phases, np.nan),
@@ -160,9 +161,8 @@ def count_parameters(model: Model, covariates: Covariates) -> int:
     return int(np.linalg.matrix_rank(jacobian, tol=1e-10 * np.linalg.norm(jacobian, 2)))
 
 
-def _search(task: Task, criterion: Likelihood | TableLoss) -> Found:
+def _search(task: Task, problem: Problem) -> Found:
     model, settings = task.model, task.settings
-    problem = Problem(criterion, model, task.penalties)
     given = None if task.initial_point is None else [task.initial_point]
     if settings.em_only:
         return search.by_em_alone(problem, settings, given)

@@ -33,14 +33,15 @@ class Likelihood:
     """
 
     least_squares = False
+    margin = 0.3
 
     def __init__(self, lifetimes: Lifetimes, covariates: Covariates) -> None:
         self.lifetimes, self.covariates = lifetimes, covariates
         lower, upper, weights = lifetimes.lower, lifetimes.upper, lifetimes.weights
         self.size = float(weights.sum())
         windows = np.flatnonzero(lifetimes.ended & ~lifetimes.exact)
-        narrow = upper[windows] - lower[windows] < _NARROW * lower[windows]
-        narrow, self.windows = windows[narrow], windows[~narrow]
+        is_narrow = upper[windows] - lower[windows] < _NARROW * lower[windows]
+        narrow, self.windows = windows[is_narrow], windows[~is_narrow]
         self._constant = float(weights[narrow] @ np.log(upper[narrow] - lower[narrow]))
         times, exact = lower, lifetimes.exact
         if narrow.size:
@@ -114,10 +115,15 @@ class Likelihood:
         if lifetimes.weights.size <= _SEARCHED_WHOLE:
             return []
         log_z = self._row_log_z(model, x)
-        classes = lifetimes.exact.astype(np.int8) + lifetimes.ended
-        sizes = [size for size in _STAND_IN_SIZES if 2.5 * size <= log_z.size]
+        classes = lifetimes.exact.astype(np.intp) + lifetimes.ended
+        sizes = [_STAND_IN_SIZES[0], *(n for n in _STAND_IN_SIZES[1:] if 5 * n <= log_z.size)]
         samples = stratified_rows(log_z, classes, lifetimes.weights, sizes)
-        return [self.take(rows, weights) for rows, weights in samples]
+        stand_ins: list[Criterion] = []
+        for rows, weights in samples:
+            stand_ins.append(self.take(rows, weights))
+            # A sample misjudges a gap of d by about the root of 2 d times its weights.
+            stand_ins[-1].margin = 20 * log_z.size / rows.size
+        return stand_ins
 
     def hazard_profile(self, model: Model, x: Floats) -> tuple[Floats, Floats]:
         """The Nelson-Aalen estimate, with a death in a window put at its middle."""

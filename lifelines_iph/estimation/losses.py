@@ -32,14 +32,14 @@ class Loss(ABC):
         return np.nan
 
     def held_out(self, log_rate: Floats, cells: Cells, fitted_mean: float) -> float:
-        """The log-likelihood of new cells, given the fit's mean loss; without one, minus the loss."""
-        return -cells.weights @ self.terms(log_rate, cells)[0]
+        """The log-likelihood of new cells, given the fit's mean loss; or else minus the loss."""
+        return -float(cells.weights @ self.terms(log_rate, cells)[0])
 
     def dispersion(self, log_rate: Floats, cells: Cells, freedom: float) -> float | None:
         """The covariance over the inverse Hessian, or None where it takes a sandwich."""
         return None
 
-    def pooled(self, cells: Cells, pools: Integers) -> tuple[Floats, ...]:
+    def pooled(self, cells: Cells, pools: Integers) -> tuple[Numeric, ...]:
         """The rate, deaths, exposure and weight of cells that stand for several."""
         weights = np.bincount(pools, cells.weights)
         if self.keeps_zero_deaths:
@@ -68,7 +68,7 @@ class LogSquared(Loss):
         return -0.5 * cells.weights @ (np.log(2 * np.pi * fitted_mean) + squares / fitted_mean)
 
     def dispersion(self, log_rate: Floats, cells: Cells, freedom: float) -> float | None:
-        return 2 * cells.weights @ self.terms(log_rate, cells)[0] / freedom
+        return 2 * float(cells.weights @ self.terms(log_rate, cells)[0]) / freedom
 
 
 class Poisson(Loss):
@@ -96,7 +96,7 @@ class Poisson(Loss):
         _, surplus, expected = self.terms(log_rate, cells)
         return max(1.0, cells.weights @ (surplus**2 / expected) / freedom)
 
-    def pooled(self, cells: Cells, pools: Integers) -> tuple[Floats, ...]:
+    def pooled(self, cells: Cells, pools: Integers) -> tuple[Numeric, ...]:
         deaths = np.bincount(pools, cells.weights * cells.deaths)
         exposure = np.bincount(pools, cells.weights * cells.exposure)
         return deaths / exposure, deaths, exposure, np.ones(deaths.size)

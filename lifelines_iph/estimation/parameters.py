@@ -158,7 +158,7 @@ class Model:
         return Chain(self.initial(x), self.sources, self.targets, np.exp(log_rates))
 
     def total_rates(self, x: Floats) -> Floats:
-        return np.bincount(self.sources, np.exp(x[self.log_rates]), self.n_phases)
+        return np.asarray(np.bincount(self.sources, np.exp(x[self.log_rates])), float)
 
     def clock_parameters(self, x: Floats, shape: Floats | None = None) -> dict[str, Numeric]:
         """For each row of the covariates on θ, or at their mean."""

@@ -50,7 +50,10 @@ class Placed:
         log_link, self.by_beta = model.log_link(x, points.covariates.intensity)
         self.log_speed = log_link - self.reference.log_time
         self.log_z = self.terms.log_time + self.log_speed
-        self.patterns, self.groups = (None, None) if model.proportional else points.phase_patterns
+        self.patterns: Floats | None = None
+        self.groups: Integers | None = None
+        if not model.proportional:
+            self.patterns, self.groups = points.phase_patterns
         self.chain = model.chain(x, self.patterns)
 
     def z(self, ceiling: float | None = None) -> Floats:

@@ -33,6 +33,8 @@ class Criterion(Protocol):
     size: float
     #: Whether the Gauss-Newton curvature is close enough to the Hessian to steer every step.
     least_squares: bool
+    #: A start that trails by more than this many units here will not win on the data itself.
+    margin: float
 
     def local(self, model: Model, x: Floats, tolerance: float, curvature: bool) -> Local: ...
 
@@ -100,7 +102,7 @@ class Problem:
         size = np.hypot(x, self.rounding)
         signs = np.divide(x, size, out=np.zeros(x.size), where=size > 0)
         return Local(
-            local.value + 0.5 * ridge @ x**2 + lasso @ (size - self.rounding),
+            local.value + float(0.5 * ridge @ x**2 + lasso @ (size - self.rounding)),
             local.gradient + ridge * x + lasso * signs,
             local.curvature + np.diag(ridge) if curvature else None,
         )

@@ -18,7 +18,7 @@ from lifelines_iph.estimation.settling import Optimum, settle
 _FINALISTS = 4
 # The gain in an iteration, in units of log-likelihood, at which a descent stops.
 _RACING, _FINAL, _WINNING = 1e-3, 1e-5, 1e-8
-_RACING_ITERATIONS, _ALL_ITERATIONS = 150, 2000
+_RACING_ITERATIONS, _FINAL_ITERATIONS, _ALL_ITERATIONS = 150, 40, 2000
 
 
 class NoOptimumError(ArithmeticError):
@@ -61,13 +61,15 @@ class Heat:
 
 
 class Race:
-    """``guide`` is a rough fit, of any size, by which large data are thinned."""
+    """``rough`` is a fit, of any size, by which large data are thinned."""
 
-    def __init__(self, problem: Problem, guide: tuple[Model, Floats], limit: int | None) -> None:
+    def __init__(self, problem: Problem, rough: tuple[Model, Floats], limit: int | None) -> None:
         self.problem, self.limit = problem, limit or _ALL_ITERATIONS
-        criteria = [*problem.criterion.stand_ins(*guide), problem.criterion]
+        criteria = [*problem.criterion.stand_ins(*rough), problem.criterion]
         #: Ever more faithful versions of the problem, all at the table's rough tolerance.
         self.stages = [problem.but(criterion=own, tolerance=ROUGH) for own in criteria]
+        sampled = len(criteria) > 1 and not problem.criterion.least_squares
+        self._guide = problem.but(criterion=criteria[-2]) if sampled else None
         self.heat = Heat(self.stages[0], min(self.limit, _RACING_ITERATIONS))
 
     def finish(self, runs: list[Descent], nested: list[Optimum]) -> Found:
@@ -81,7 +83,7 @@ class Race:
         for inner in nested:
             if best is None or best[0].value > inner.value + 1e-9:
                 run = Descent(model.embed(inner.model, inner.x))
-                best = settle(self.problem, run.x, move=self.limit == _ALL_ITERATIONS), run
+                best = settle(self.problem, run.x, self.limit == _ALL_ITERATIONS, self._guide), run
         if best is None:
             raise NoOptimumError
         optimum, winner = best
@@ -95,18 +97,21 @@ class Race:
         return Found(optimum, runs, winner.em_trace or runs[0].em_trace, [optimum.x, *others])
 
     def _settle_best(self, leaders: list[Descent]) -> tuple[Optimum, Descent] | None:
-        problem, cheapest = self.problem, self.stages[0]
-        # A stand-in may rank them wrongly. On the data itself, only a near tie is worth a look.
-        finalists = _distinct(cheapest, leaders, _FINALISTS, math.inf if self.stages[1:] else 0.3)
-        for number, stage in enumerate(self.stages[1:] or self.stages):
-            finalists = _distinct(stage, finalists, _FINALISTS - number)
+        problem, finalists = self.problem, leaders
+        for number, (done, stage) in enumerate(
+            zip(self.stages, self.stages[1:] or self.stages, strict=False)
+        ):
+            finalists = _distinct(done, finalists, _FINALISTS - number, done.criterion.margin)
             for run in finalists:
                 run.x = canonical(problem.model, run.x)
-                run.descend(stage, _FINAL, self.limit, curvature_from=cheapest)
+                run.descend(
+                    stage, _FINAL, min(self.limit, run.iterations + _FINAL_ITERATIONS), self._guide
+                )
         reserves = [run for run in leaders if run not in finalists]
         for run in [*sorted(finalists, key=lambda run: run.value), *reserves]:
-            run.descend(problem, _WINNING, self.limit, curvature_from=cheapest)
-            optimum = settle(problem, run.x, move=run.iterations < self.limit)
+            if self._guide is None:  # on large data, Newton's method is the quicker from here
+                run.descend(problem, _WINNING, self.limit)
+            optimum = settle(problem, run.x, run.iterations < self.limit, self._guide)
             if not ran_away(problem, optimum):
                 return optimum, run
             run.value = math.inf

@@ -113,8 +113,8 @@ def _search_one_size(
     problem: Problem, settings: Settings, smaller: Found | None, contained: Optimum | None
 ) -> Found:
     model, least_squares = problem.model, problem.criterion.least_squares
-    guide = (smaller.optimum.model, smaller.optimum.x) if smaller else (model, model.neutral())
-    race = Race(problem, guide, settings.max_iterations)
+    rough = (smaller.optimum.model, smaller.optimum.x) if smaller else (model, model.neutral())
+    race = Race(problem, rough, settings.max_iterations)
     random = np.random.default_rng([settings.seed, model.n_phases])
     draw, runs = Starts(race.stages[0], random), list[Descent]()
     kinds: tuple[str, ...] = _FOR_TABLES if least_squares else _FOR_LIFETIMES
@@ -124,14 +124,14 @@ def _search_one_size(
     def start(number: int) -> Start:
         kind = kinds[number % len(kinds)]
         if smaller is None:
-            return Start(draw.placed(guide[1]) if number else draw.plain(), 3)
+            return Start(draw.placed(rough[1]) if number else draw.plain(), 3)
         if kind in ("placed", "parted"):
-            x = getattr(draw, kind)(guide[1])
+            x = getattr(draw, kind)(rough[1])
         elif kind == "moved" and runs:
             x = draw.grown(model, canonical(model, min(runs, key=lambda run: run.value).x))
         else:
             parent = 0 if random.random() < 0.6 else random.integers(len(smaller.finalists))
-            x = draw.grown(guide[0], smaller.finalists[parent])
+            x = draw.grown(rough[0], smaller.finalists[parent])
         # A table's implied deaths are nearly all old, so the EM on them serves one start only.
         return Start(x, 10 * (number == 0) if least_squares else 1)
 

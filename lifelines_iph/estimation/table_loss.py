@@ -24,6 +24,7 @@ _POOLS_PER_COVARIATE = 3
 
 class TableLoss:
     least_squares = True
+    margin = 0.3
 
     def __init__(
         self,
@@ -45,7 +46,7 @@ class TableLoss:
         log_rates, jacobian = self._bands.log_rates(model, x, tolerance)
         values, slopes, bends = self.loss.terms(log_rates[:-1], self.cells)
         weights, by_cell = self.cells.weights, jacobian[:-1]
-        value, gradient = weights @ values, (weights * slopes) @ by_cell
+        value, gradient = float(weights @ values), (weights * slopes) @ by_cell
         matrix = (by_cell.T * (weights * bends)) @ by_cell if curvature else None
         totals = model.total_rates(x)
         shortfall = log_rates[-1] + np.log(_SLOWEST_PHASE / totals)
@@ -98,7 +99,7 @@ class TableLoss:
         gentle = pooled.width <= np.minimum(pooled.age / 4, 0.02 * pooled.age.max())
         gentle &= pooled.width * pooled.rate < 0.3
         stand_in = TableLoss(pooled, means, self.loss, self.at_middle[first] | gentle, rough=True)
-        stand_in.size = self.size
+        stand_in.size, stand_in.margin = self.size, np.inf
         return [stand_in]
 
     def hazard_profile(self, model: Model, x: Floats) -> tuple[Floats, Floats]:

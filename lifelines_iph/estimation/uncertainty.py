@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from lifelines_iph._typing import Flags, Floats
-from lifelines_iph.estimation.settling import Optimum, flat_below
+from lifelines_iph.estimation.problem import Problem
+from lifelines_iph.estimation.settling import Optimum, flat_below, free_entries, hessian
 
 _STEP = 1e-4
 
@@ -23,13 +24,21 @@ class Uncertainty(NamedTuple):
 
     @classmethod
     def at(
-        cls, optimum: Optimum, unit: float, dispersion: float, score_spread: Floats | None
+        cls,
+        problem: Problem,
+        optimum: Optimum,
+        dispersion: float | None,
+        score_spread: Floats | None,
     ) -> Uncertainty:
-        """The inverse Hessian on the identified subspace: scaled, or around a sandwich's filling."""
-        eigenvalues, vectors = np.linalg.eigh(optimum.hessian)
+        """The inverse Hessian on the identified subspace, scaled or made into a sandwich."""
+        free = free_entries(optimum.model, optimum.x, optimum.boundary)
+        measured = hessian(problem, optimum.x, free) if optimum.hessian is None else optimum.hessian
+        eigenvalues, vectors = np.linalg.eigh(measured)
+        unit = problem.criterion.unit(optimum.value)
+        dispersion = unit if dispersion is None else dispersion
         threshold = flat_below(eigenvalues, unit)
         directions = np.zeros((eigenvalues.size, optimum.x.size))
-        directions[:, optimum.free] = vectors.T
+        directions[:, free] = vectors.T
         known = eigenvalues > threshold
         flat = directions[~known] * np.sqrt(dispersion / threshold)
         directions, eigenvalues = directions[known], eigenvalues[known, None]

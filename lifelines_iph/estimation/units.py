@@ -99,10 +99,10 @@ class Report:
         return x
 
     def flags(self, entries: Flags) -> Flags:
-        """Flags on the vector, as flags on the labels."""
-        own = np.zeros(self.order.size, bool)
-        own[: self.model.effects.start] = entries[: self.model.effects.start]
-        return own[self.order]
+        """Flags on the vector, as flags on the labels. A rate's flag extends to its effects."""
+        model = self.model
+        effects = entries[model.log_rates][np.nonzero(model.acts_on)[0]]
+        return np.append(entries[: model.effects.start], effects)[self.order]
 
     @property
     def _theta(self) -> list[int]:
