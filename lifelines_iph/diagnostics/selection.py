@@ -150,7 +150,7 @@ def _chosen(table: pd.DataFrame, criterion: str) -> int:
 def _cross_validated(
     models: list[ProportionalIntensitiesFitter], df: pd.DataFrame, n_folds: int, n_jobs: int | None
 ) -> Floats:
-    """Each size's held-out log-likelihood per subject or cell; NaN if a fold could not be fitted."""
+    """Each size's held-out log-likelihood per subject or cell; NaN if a fold failed."""
     first, data = models[0], models[0]._fitted.data
     weights = np.ones(len(df)) if first.weights_col is None else numbers(df, first.weights_col)
     if isinstance(data, Study):

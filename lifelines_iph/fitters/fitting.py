@@ -33,6 +33,7 @@ from lifelines_iph.estimation.table_loss import TableLoss, midpoints, typical_du
 from lifelines_iph.estimation.units import INTERCEPT, Report, Units
 from lifelines_iph.estimation.workers import numerics
 from lifelines_iph.fitters.base import FitterBase, check_count
+from lifelines_iph.fitters.errors import TooManyParametersError
 from lifelines_iph.fitters.fit import Fit, Study, Table, populations, ranking
 from lifelines_iph.fitters.inputs.columns import listing, warn
 from lifelines_iph.fitters.inputs.covariates import (
@@ -216,7 +217,7 @@ class _Job:
         with np.errstate(all="ignore"):
             needed = count_parameters(model, covariates)
         if needed > available and not np.any(self.penalties.penalizer):
-            raise ValueError(
+            raise TooManyParametersError(
                 f"The model has more parameters ({needed}) than the data have {what} "
                 f"({available:g}). Use fewer covariates or phases, or set a penalizer."
             )

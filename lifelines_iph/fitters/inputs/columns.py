@@ -6,7 +6,9 @@ import difflib
 import inspect
 import re
 import warnings
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -25,6 +27,7 @@ _NUMBERS = {"boolean", "decimal", "floating", "integer", "mixed-integer-float"}
 # Stricter than float(), which takes "1_2" for 12.
 _CLEAN_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)", re.IGNORECASE)
 _TRUTH = {"true": "1", "yes": "1", "false": "0", "no": "0"}
+_held: ContextVar[list[str] | None] = ContextVar("held_warnings", default=None)
 
 
 class UnknownColumnError(KeyError, ValueError):
@@ -75,10 +78,24 @@ def refuse_missing(df: pd.DataFrame, rows: Flags, name: Hashable) -> None:
 
 def warn(message: str, category: type[Warning] = StatisticalWarning) -> None:
     """Warn at the line that called into this package."""
+    if (held := _held.get()) is not None:
+        held.append(message)
+        return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith("lifelines_iph."):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def held_warnings() -> Iterator[list[str]]:
+    """Collect this package's warnings instead. Unlike the standard filter, it is thread-safe."""
+    messages: list[str] = []
+    token = _held.set(messages)
+    try:
+        yield messages
+    finally:
+        _held.reset(token)
 
 
 def check_frame(df: Any) -> None:
