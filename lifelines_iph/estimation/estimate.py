@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -23,7 +24,7 @@ from lifelines_iph.estimation.race import Found
 from lifelines_iph.estimation.search import Settings
 from lifelines_iph.estimation.table_loss import TableLoss
 from lifelines_iph.estimation.thinning import merged_rows
-from lifelines_iph.estimation.uncertainty import Uncertainty
+from lifelines_iph.estimation.uncertainty import Rival, Uncertainty, rivals
 from lifelines_iph.estimation.workers import numerics
 from lifelines_iph.model.structures import STRUCTURES
 
@@ -42,6 +43,7 @@ class Estimate:
     em_trace: Floats
     #: By start: the objective that it reached, its iterations, and whether it converged.
     starts: tuple[Floats, Integers, Flags]
+    rivals: Sequence[Rival] = ()
     #: For a life table: the loss, and the factor by which the variances were scaled.
     loss: float = np.nan
     dispersion: float = np.nan
@@ -81,6 +83,7 @@ def fit_lifetimes(task: Task, lifetimes: Lifetimes, covariates: Covariates) -> E
     return _estimate(
         found,
         uncertainty=Uncertainty.at(problem, optimum, 1.0, spread),
+        rivals=rivals(problem, found, whole, task.robust),
         n_parameters=count_parameters(model, covariates),
         log_likelihood=float(likelihood.lifetimes.weights @ terms),
         events=np.bincount(model.sources[exits], jumps[exits], model.n_phases),

@@ -39,6 +39,8 @@ class Found:
     em_trace: list[float]
     #: The winner's vector, and those of the next best optima.
     finalists: list[Floats] = field(default_factory=list)
+    #: Where other starts, and any nested model, ended on the data itself, the best first.
+    others: list[Descent] = field(default_factory=list)
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,8 +95,11 @@ class Race:
                 run.value += optimum.value - raced
             run.value = max(run.value, optimum.value)
         winner.value, winner.converged = optimum.value, optimum.converged
-        others = [canonical(model, run.x) for run in leaders if run is not winner]
-        return Found(optimum, runs, winner.em_trace or runs[0].em_trace, [optimum.x, *others])
+        finalists = [optimum.x, *(canonical(model, run.x) for run in leaders if run is not winner)]
+        ends = [Descent(model.embed(inner.model, inner.x), inner.value) for inner in nested]
+        ends += leaders if len(self.stages) > 1 else runs
+        others = _distinct(self.problem, [winner, *ends], len(ends) + 1)[1:]
+        return Found(optimum, runs, winner.em_trace or runs[0].em_trace, finalists, others)
 
     def _settle_best(self, leaders: list[Descent]) -> tuple[Optimum, Descent] | None:
         problem, finalists = self.problem, leaders

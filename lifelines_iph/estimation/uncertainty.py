@@ -1,17 +1,23 @@
-"""The covariance of the parameters, and the standard error of any function of them."""
+"""The covariance of the parameters, and the standard error and limits of any function of them."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from lifelines_iph._typing import Flags, Floats
+from lifelines_iph.estimation.likelihood import Likelihood
 from lifelines_iph.estimation.problem import Problem
-from lifelines_iph.estimation.settling import Optimum, flat_below, free_entries, hessian
+from lifelines_iph.estimation.race import Found
+from lifelines_iph.estimation.settling import Optimum, flat_below, free_entries, hessian, settle
 
 _STEP = 1e-4
+#: The best of several optima leads partly by luck, which the chi-squared law knows nothing of.
+#: So this much of a rival's shortfall is forgiven. Simulation set it; see docs/reporting.md.
+_LUCK = 3.0
+_MOST_RIVALS, _RIVALS_WITHIN = 6, 6.63 + _LUCK  # enough for 99% intervals
 
 
 class Uncertainty(NamedTuple):
@@ -68,3 +74,52 @@ class Uncertainty(NamedTuple):
         """By the delta method; NaN for a value that moves along a flat direction."""
         changes, identified = self.sensitivities(function, x)
         return np.where(identified, np.sqrt((changes**2).sum(axis=0)), np.nan)
+
+
+class Rival(NamedTuple):
+    """Another local optimum that fits nearly as well as the best."""
+
+    x: Floats
+    #: Twice the log-likelihood by which it falls short.
+    shortfall: float
+    uncertainty: Uncertainty
+
+
+def rivals(problem: Problem, found: Found, whole: Likelihood, robust: bool) -> list[Rival]:
+    """Those among the ends of the search that an interval of any usual level would take in."""
+    weights = whole.lifetimes.weights
+    unit = weights @ weights / weights.sum() if robust else 1.0
+    result = []
+    for end in found.others[:_MOST_RIVALS]:
+        if 2 * (end.value - found.optimum.value) < _RIVALS_WITHIN * unit:
+            there = settle(problem, end.x, move=False)
+            spread = whole.score_spread(problem.model, there.x) if robust else None
+            shortfall = 2 * (there.value - found.optimum.value) / unit
+            result.append(Rival(there.x, shortfall, Uncertainty.at(problem, there, 1.0, spread)))
+    return result
+
+
+def limits(
+    function: Callable[[Floats], Floats], best: Rival, others: Sequence[Rival], z: float
+) -> Floats:
+    """A function's value, stacked with its lower and upper confidence limits.
+
+    With one optimum these are Wald's. Phase-type likelihoods often have several, and an interval
+    around the highest alone can miss the truth half of the time. So the limits span the region
+    that a likelihood-ratio test would not reject, taken as an ellipsoid around each optimum.
+    """
+
+    def around(centre: Rival, radius: float) -> Floats:
+        value = function(centre.x)
+        error = centre.uncertainty.standard_error(function, centre.x)
+        reach = radius * np.where(np.isinf(value), 0.0, error)
+        return np.array([value, value - reach, value + reach])
+
+    ends = around(best, z)
+    for rival in others:
+        room = z**2 - max(rival.shortfall - _LUCK, 0)
+        if room > 0:
+            value, lower, upper = around(rival, np.sqrt(room))
+            ends[1] = np.minimum(ends[1], np.fmin(lower, np.fmin(value, ends[1])))
+            ends[2] = np.maximum(ends[2], np.fmax(upper, np.fmax(value, ends[2])))
+    return ends

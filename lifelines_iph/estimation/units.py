@@ -65,10 +65,10 @@ class Report:
         blocks = list(dict.fromkeys(block for block, _ in labels))
         self.order: Integers = np.argsort([blocks.index(b) for b, _ in labels], kind="stable")
         self.labels = [labels[i] for i in self.order]
-        #: Which labels are rates and probabilities, and which are the effects of covariates.
-        self.is_baseline, self.is_effect = np.zeros((2, len(labels)), bool)
-        self.is_baseline[np.isin(self.order, np.r_[model.baseline])] = True
-        self.is_effect[~self.is_baseline & ~np.isin(self.order, np.r_[model.log_clock])] = True
+        self.is_baseline: Flags = np.isin(self.order, np.r_[model.baseline])
+        self.is_regression: Flags = self.order < model.regression.stop
+        #: The coefficients of covariates, per-phase ones included.
+        self.is_effect: Flags = ~self.is_baseline & ~np.isin(self.order, np.r_[model.log_clock])
 
     def values(self, x: Floats) -> Floats:
         model, (means, spreads) = self.model, self.units

@@ -94,7 +94,7 @@ class Intervals(Prediction):
         first, second = (self._laws(self._fitted.covariates(row), 0.0) for row in rows)
         # Both hazards can be 0 or infinite at time 0, where the ratio is its limit.
         inside = np.where(at > 0, at, 1e-12 * self._fitted.estimate.model.reference_time)[:, None]
-        ends = self._wald(
+        ends = self._limits(
             lambda x: (first(x).log_hazard(inside) - second(x).log_hazard(inside))[:, 0], self.alpha
         )
         return pd.DataFrame(np.exp(ends).T, pd.Index(at, name="time"), list(_ENDS))
@@ -142,7 +142,7 @@ class Intervals(Prediction):
             hazard = np.where(dead < 0.5, -np.log1p(-dead), -np.log(alive))
             return np.array([np.log(hazard), np.arctanh(alive - alive[0])])
 
-        ends = self._wald(scales, self.alpha)
+        ends = self._limits(scales, self.alpha)
         labels = {"value": pd.Index(values).repeat(at.size), "time": np.tile(at, len(values))}
         result = _long(labels, np.exp(-np.exp(ends[[0, 2, 1], 0])))
         names = ["difference", "difference_lower", "difference_upper"]
@@ -155,12 +155,12 @@ class Intervals(Prediction):
 
     def _curve_interval(self, laws: Laws, kind: str, at: Floats, alpha: float) -> Floats:
         if kind == "hazard":
-            return np.exp(self._wald(lambda x: laws(x).log_hazard(at), alpha))
-        hazard = np.exp(self._wald(lambda x: np.log(np.abs(laws(x).log_survival(at))), alpha))
+            return np.exp(self._limits(lambda x: laws(x).log_hazard(at), alpha))
+        hazard = np.exp(self._limits(lambda x: np.log(np.abs(laws(x).log_survival(at))), alpha))
         return hazard if kind == "cumulative_hazard" else np.exp(-hazard[[0, 2, 1]])
 
     def _quantile_interval(self, laws: Laws, share: float, alpha: float) -> Floats:
-        ends = np.exp(self._wald(lambda x: np.log(laws(x).quantile(-np.log(share))), alpha))
+        ends = np.exp(self._limits(lambda x: np.log(laws(x).quantile(-np.log(share))), alpha))
         unreached = np.isinf(ends[0]) | np.isnan(ends[1])
         if unreached.any():
             # The curve levels off above the share, but its lower limit may still come down to it.
@@ -179,7 +179,7 @@ class Intervals(Prediction):
             lost = np.where(bounded, np.maximum(limit - mean, 1e-9 * limit), 1.0)
             return np.where(mean == 0, -np.inf, np.log(mean / lost))
 
-        ends = self._wald(scale, alpha)
+        ends = self._limits(scale, alpha)
         ends = np.where(bounded, limit * expit(ends), np.exp(ends))
         data, endless = self._fitted.data, np.isinf(ends[0]) | (~bounded & np.isnan(ends[1]))
         if endless.any() and isinstance(data, Study):

@@ -18,6 +18,11 @@ def notes(fit: Fit) -> Iterator[str]:
         yield "The fit did not converge: do not trust these figures."
     yield from _on_the_clock(fit)
     yield from _on_the_phases(fit)
+    if any(rival.shortfall < 2 for rival in fit.estimate.rivals):
+        yield (
+            "Another optimum fits almost as well, so do not read much into the phases. The "
+            "intervals allow for it; the standard errors and p-values do not."
+        )
     if isinstance(fit.data, Table):
         yield from _on_the_table(fit, fit.data)
     elif not fit.robust and (fit.weights % 1).any():

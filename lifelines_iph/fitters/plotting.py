@@ -9,7 +9,6 @@ import pandas as pd
 
 from lifelines_iph.fitters.inputs.columns import UnknownColumnError, listing
 from lifelines_iph.fitters.prediction import Prediction
-from lifelines_iph.fitters.results import normal_quantile
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -52,9 +51,9 @@ class Plotting(Prediction):
                 shown &= labels.isin(_as_list(picked), level=level)
         if not shown.any():
             raise ValueError("No parameter has both these columns and this block. See params_.")
-        coef, errors = self.params_[shown], self.standard_errors_[shown]
+        coef, limits = self.params_[shown], self.confidence_intervals_[shown]
         order = np.lexsort((coef, -coef.index.codes[0]))
-        reach = normal_quantile(self.alpha) * errors.iloc[order]
+        reach = limits.sub(coef, axis=0).abs().iloc[order].to_numpy().T
         ax, places = axes(ax), np.arange(order.size)
         ax.errorbar(coef.iloc[order], places, xerr=reach, **_point_style(errorbar_kwargs))
         ax.axvline(0, color="grey", linestyle="--", linewidth=1)

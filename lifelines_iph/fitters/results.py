@@ -16,6 +16,7 @@ from lifelines_iph.estimation.estimate import Estimate, fit_without_covariates
 from lifelines_iph.estimation.losses import as_loss
 from lifelines_iph.estimation.search import NoOptimumError
 from lifelines_iph.estimation.table_loss import midpoints
+from lifelines_iph.estimation.uncertainty import Rival, limits
 from lifelines_iph.fitters.base import FitterBase
 from lifelines_iph.fitters.errors import NotFittedError
 from lifelines_iph.fitters.fit import Study, concordance_of
@@ -70,11 +71,16 @@ class Results(FitterBase):
         return pd.Series(np.sqrt(np.diag(self.variance_matrix_)), self._labels, name="se")
 
     @property
+    @quietly
     def confidence_intervals_(self) -> pd.DataFrame:
-        """Wald intervals for ``params_``."""
-        reach, level = normal_quantile(self.alpha) * self.standard_errors_, self._level
-        ends = {f"{level} lower-bound": -reach, f"{level} upper-bound": reach}
-        return pd.DataFrame({name: self.params_ + end for name, end in ends.items()})
+        """Wald intervals. Those of β, γ and the clock also span any optimum nearly as good."""
+        report, errors = self._fitted.report, self.standard_errors_.to_numpy()
+        wald = self.params_.to_numpy() + normal_quantile(self.alpha) * errors * [[-1], [1]]
+        # A phase of one optimum is not the same phase in another.
+        comparable = report.is_regression & np.isfinite(errors)
+        ends = np.where(comparable, self._limits(report.values, self.alpha)[1:], wald)
+        names = [f"{self._level} {end}-bound" for end in ("lower", "upper")]
+        return pd.DataFrame(ends.T, self._labels, names)
 
     @property
     def _level(self) -> str:
@@ -221,17 +227,15 @@ class Results(FitterBase):
         def log_ratios(x: Floats) -> Floats:
             return -x[model.beta] / fit.units.spreads[0] / np.exp(x[model.log_clock].sum())
 
-        ends = self._wald(log_ratios, self.alpha)
+        ends = self._limits(log_ratios, self.alpha)
         index = _covariate_index(fit.designs[0].names)
         return pd.DataFrame(np.exp(ends).T, index, ["estimate", "lower", "upper"])
 
-    def _wald(self, function: Callable[[Floats], Floats], alpha: float) -> Floats:
+    def _limits(self, function: Callable[[Floats], Floats], alpha: float) -> Floats:
         """A function of the parameter vector, stacked with its lower and upper limits."""
         estimate = self._fitted.estimate
-        value = function(estimate.x)
-        reach = normal_quantile(alpha) * estimate.uncertainty.standard_error(function, estimate.x)
-        reach = np.where(np.isinf(value), 0.0, reach)
-        return np.array([value, value - reach, value + reach])
+        best = Rival(estimate.x, 0.0, estimate.uncertainty)
+        return limits(function, best, estimate.rivals, normal_quantile(alpha))
 
     @property
     def _null(self) -> Estimate:

@@ -19,7 +19,7 @@ from lifelines_iph.estimation.estimate import Estimate
 from lifelines_iph.estimation.observations import Cells, Lifetimes
 from lifelines_iph.estimation.parameters import Model
 from lifelines_iph.estimation.problem import Penalties
-from lifelines_iph.estimation.uncertainty import Uncertainty
+from lifelines_iph.estimation.uncertainty import Rival, Uncertainty
 from lifelines_iph.estimation.units import Units
 from lifelines_iph.fitters.fit import Fit, Study, Table
 from lifelines_iph.fitters.inputs.design import Design
@@ -39,9 +39,12 @@ def to_state(fit: Fit) -> State:
         observed = _fields(data, lifetimes=_fields(data.lifetimes), index=_plain_index(data.index))
     else:
         observed = _fields(data, cells=_fields(data.cells))
+    rivals = [(x, shortfall, tuple(own)) for x, shortfall, own in estimate.rivals]
     return _fields(
         fit,
-        estimate=_fields(estimate, model=model, uncertainty=tuple(estimate.uncertainty)),
+        estimate=_fields(
+            estimate, model=model, uncertainty=tuple(estimate.uncertainty), rivals=rivals
+        ),
         units=tuple(fit.units),
         designs=[design.to_state() for design in fit.designs],
         data=observed | {"columns": _fields(data.columns)},
@@ -67,9 +70,13 @@ def from_state(state: State) -> Fit:
             "cells": Cells(**observed["cells"]),
         }
         data = Table(**observed | rebuilt)
-    uncertainty = Uncertainty(*estimate["uncertainty"])
+    estimate = estimate | {
+        "model": model,
+        "uncertainty": Uncertainty(*estimate["uncertainty"]),
+        "rivals": [Rival(x, gap, Uncertainty(*own)) for x, gap, own in estimate["rivals"]],
+    }
     parts = {
-        "estimate": Estimate(**estimate | {"model": model, "uncertainty": uncertainty}),
+        "estimate": Estimate(**estimate),
         "units": Units(*state["units"]),
         "designs": tuple(Design.from_state(design) for design in state["designs"]),
         "data": data,

@@ -109,20 +109,20 @@ class Summary(Results):
             if len(unknown):
                 listed = ", ".join(f"{block} {name}" for block, name in unknown)
                 remarks.append(f"The data do not identify {listed}: there is no standard error.")
-        clock = summary[~report.is_effect & ~report.is_baseline].filter(like="exp(coef)")
-        if len(clock):
-            names = pd.Index(
-                [block.removesuffix("_") for block, _ in clock.index], name="parameter"
-            )
-            clock = pd.DataFrame(
-                clock.to_numpy(), names, ["estimate", f"lower {level}", f"upper {level}"]
-            )
-            tables.append(("Clock", clock.map(_significant)))
-        tables.append(
-            ("Phases" + ", at the mean covariates" * int(report.is_effect.any()), self._phases())
-        )
+        where = ", at the mean covariates" * int(report.is_effect.any())
+        if fit.estimate.model.clock_start:
+            tables.append(("Clock" + where * bool(fit.estimate.model.widths[1]), self._clock()))
+        tables.append(("Phases" + where, self._phases()))
         headers = [*self._headers(decimals), *extra.items()]
         return Page(repr(self), headers, tables, self._footers(decimals, quick), remarks)
+
+    def _clock(self) -> pd.DataFrame:
+        model, estimate = self._fitted.estimate.model, self._fitted.estimate
+        ends = np.exp(self._limits(lambda x: x[model.log_clock], self.alpha))
+        ends[1:, estimate.boundary[model.log_clock]] = np.nan
+        names = ["estimate", f"lower {self._level}", f"upper {self._level}"]
+        table = pd.DataFrame(ends.T, pd.Index(list(model.clock_start), name="parameter"), names)
+        return table.map(_significant)
 
     def _phases(self) -> pd.DataFrame:
         fit = self._fitted

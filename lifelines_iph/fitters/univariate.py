@@ -331,7 +331,7 @@ class IPHFitter(ParametricUnivariateFitter):
         """On the log scale, of the cumulative hazard for a probability, so as to stay in range."""
         probability = transform in (self._survival_function, self._cumulative_density)
         inner = self._cumulative_hazard if probability else transform
-        ends = np.exp(self._regression._wald(lambda x: np.log(inner(x, timeline)), alpha)[1:])
+        ends = np.exp(self._regression._limits(lambda x: np.log(inner(x, timeline)), alpha)[1:])
         if probability:
             ends = np.exp(-ends[::-1]) if transform == self._survival_function else -np.expm1(-ends)
         names = ci_labels or [f"{self.label}_{end}_{1 - alpha:g}" for end in ("lower", "upper")]

@@ -231,7 +231,7 @@ def _restricted(chain: Chain, kept: Flags) -> Chain:
 def _evaluate(chain: Chain, kind: int, z: Numeric, groups: Integers | None) -> Floats:
     if groups is not None:
         z, groups = np.broadcast_arrays(z, groups)
-        groups = groups.flatten()
+        z, groups = z.copy(), groups.flatten()
     flat = np.require(np.ravel(z), float, ["C", "W"])
     kinds = np.full(flat.size, kind, np.int8)
     return evaluate(chain, flat, kinds, groups).values.reshape(np.shape(z))
