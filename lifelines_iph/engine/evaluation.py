@@ -20,6 +20,7 @@ EXACT, ROUGH = 2e-11, 3e-4
 #: log rate with the diagonal of T held, each log initial probability and each diagonal entry.
 VALUES, RATES, RATES_AND_INITIAL, STATISTICS = range(4)
 
+_WORK_AT_ONCE = 2_000_000
 _NO_SLOPES, _NO_SHARES = np.empty(0), np.empty((0, 0))
 
 
@@ -107,18 +108,22 @@ class Climbed:
         order = valid[np.argsort(groups[valid], kind="stable")]
         out = np.empty((order.size, start.shape[1]))
         living = np.empty((order.size, chain.initial.size)) if shares else _NO_SHARES
-        ladder.climb(
-            start,
-            chain.sources,
-            chain.targets,
-            chain.rates,
-            derivatives == STATISTICS,
-            groups[order],
-            spans[order],
-            kinds[order],
-            out,
-            living,
-        )
+        # A kernel cannot be interrupted, so each call gets a fraction of a second's work.
+        at_once = max(_WORK_AT_ONCE // (chain.initial.size * start.size), 50)
+        for first in range(0, order.size, at_once):
+            part = slice(first, first + at_once)
+            ladder.climb(
+                start,
+                chain.sources,
+                chain.targets,
+                chain.rates,
+                derivatives == STATISTICS,
+                groups[order[part]],
+                spans[order[part]],
+                kinds[order[part]],
+                out[part],
+                living[part],
+            )
         results = np.full((z.size, start.shape[1]), np.nan)
         results[order] = out
         self.values, self._jacobian = results[:, 0], results[:, 1:]

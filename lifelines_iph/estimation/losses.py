@@ -11,6 +11,7 @@ from scipy.special import gammaln, xlogy
 
 from lifelines_iph._typing import Floats, Integers, Numeric
 from lifelines_iph.estimation.observations import Cells
+from lifelines_iph.model.lives import quietly
 
 #: "log_squared", "poisson", or a function of (fitted rate, observed rate) in ``autograd.numpy``.
 LossSetting = str | Callable[[Numeric, Numeric], Numeric]
@@ -27,6 +28,12 @@ class Loss(ABC):
     @abstractmethod
     def terms(self, log_rate: Floats, cells: Cells) -> tuple[Floats, Floats, Numeric]:
         """Each cell's loss, and its slope and (positive) curvature in the log of the fit."""
+
+    @quietly
+    def steepness(self, cells: Cells) -> Floats:
+        """Each cell's loss near a perfect fit, as a multiple of the squared log error."""
+        near = np.log(np.maximum(cells.rate, cells.rate[cells.rate > 0].min())) + 0.05
+        return np.broadcast_to(self.terms(near, cells)[2] / 2, near.shape)
 
     def log_likelihood(self, log_rate: Floats, cells: Cells) -> float:
         return np.nan

@@ -113,7 +113,8 @@ class _Snapping:
             if abs(x[i] - start) > 4:
                 self.boundary[i] = self._accept(i, start + math.copysign(_FAR, x[i] - start))
         free = free_entries(model, x, self.boundary)
-        for i in range(model.baseline.start, model.baseline.stop):
+        # Starts and moves before exits: the rates of a phase that is never reached are free to go.
+        for i in reversed(range(model.baseline.start, model.baseline.stop)):
             self.boundary[i] = free[i] and self._accept(i, LOG_ZERO)
         for phase in np.flatnonzero(model.total_rates(self.x) > 1e3):
             self._leave_at_once(model.log_rates.start + np.flatnonzero(model.sources == phase))

@@ -39,8 +39,7 @@ class TableLoss:
         self._bands = Bands(cells, covariates, at_middle, rough)
         self._by_age = _rates_by_age(cells, loss)
         # The guard is about a twentieth as stiff as the whole table near a perfect fit.
-        near = np.log(np.maximum(cells.rate, cells.rate[cells.rate > 0].min())) + 0.1
-        self._stiffness = 0.05 * float(np.sum(cells.weights * loss.terms(near, cells)[2]))
+        self._stiffness = 0.1 * float(cells.weights @ loss.steepness(cells))
 
     def local(self, model: Model, x: Floats, tolerance: float, curvature: bool) -> Local:
         log_rates, jacobian = self._bands.log_rates(model, x, tolerance)

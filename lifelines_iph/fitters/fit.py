@@ -46,6 +46,8 @@ class Table:
     rate_at: str
     #: How many rows were not used, by reason.
     left_out: dict[str, int]
+    #: For each design, the least and the greatest of its standardised columns.
+    ranges: list[Floats]
 
 
 @dataclass(frozen=True, eq=False)

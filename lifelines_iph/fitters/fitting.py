@@ -49,8 +49,9 @@ from lifelines_iph.model.clocks import as_clock, starting_values
 from lifelines_iph.model.distribution import as_generator
 from lifelines_iph.model.structures import STRUCTURES
 
-#: The default ridge on per-phase effects. docs/forecasting.md says how it was chosen.
-PHASE_PENALIZER = 0.003
+#: The default ridges on per-phase effects, for lifetimes and for the squared error of log rates.
+#: docs/forecasting.md says how they were chosen.
+_RIDGE_FOR_LIFETIMES, _RIDGE_FOR_TABLES = 0.03, 0.003
 _WEIGHTS = "weight in this resample"
 
 
@@ -74,7 +75,9 @@ def fit_study(
     whole = columns.read(df)
     rows, lifetimes = counted_rows(df, whole)
     job = _Job(fitter, rows, columns.names, request)
-    covariates = job.prepare(job.matrices, lifetimes.weights, lifetimes.typical_durations())
+    covariates = job.prepare(
+        job.matrices, lifetimes.weights, lifetimes.typical_durations(), _RIDGE_FOR_LIFETIMES
+    )
     events = lifetimes.weights[lifetimes.ended]
     job.check_size(covariates, max(events.sum(), events.size), "events")
     _warn_of_separation(*job.unpenalized(0, covariates.intensity), lifetimes)
@@ -117,12 +120,14 @@ def fit_life_table(
     if not cells.rate.any():
         raise ValueError("The table has no deaths at all, so there is nothing to fit.")
     matrices = list(Covariates(*job.matrices).take(used))
-    covariates = job.prepare(matrices, cells.weights, typical_durations(cells, criterion))
+    ridge = _RIDGE_FOR_TABLES * float(np.median(criterion.steepness(cells)))
+    covariates = job.prepare(matrices, cells.weights, typical_durations(cells, criterion), ridge)
     job.check_size(covariates, cells.rate.size, "cells")
     with np.errstate(all="ignore"):
         table = TableLoss(cells, covariates, criterion, midpoints(cells, rate_at))
     estimate = job.run(lambda task: fit_table(task, table), least_squares=True)
-    job.finish(estimate, Table(columns, cells, loss, rate_at, left_out), np.ones(len(df)))
+    ranges = [np.array([matrix.min(axis=0), matrix.max(axis=0)]) for matrix in covariates]
+    job.finish(estimate, Table(columns, cells, loss, rate_at, left_out, ranges), np.ones(len(df)))
 
 
 def refit(fit: Fit, fitter: FitterBase, df: pd.DataFrame, weights: Floats) -> None:
@@ -160,10 +165,12 @@ class _Job:
         )
         self.matrices = [design.matrix(df) for design in self.designs]
 
-    def prepare(self, matrices: list[Floats], weights: Floats, durations: Floats) -> Covariates:
+    def prepare(
+        self, matrices: list[Floats], weights: Floats, durations: Floats, default_ridge: float
+    ) -> Covariates:
         """Check and standardise the covariates, and lay out the model."""
         fitter, clock = self.fitter, as_clock(self.fitter.clock)
-        ridge = PHASE_PENALIZER if fitter.phase_penalizer is None else fitter.phase_penalizer
+        ridge = default_ridge if fitter.phase_penalizer is None else fitter.phase_penalizer
         penalizer = np.array(fitter.penalizer, float)
         self.penalties = Penalties(penalizer, float(fitter.l1_ratio), float(ridge))
         widths = tuple(matrix.shape[1] for matrix in matrices)

@@ -9,13 +9,16 @@ import pandas as pd
 
 from lifelines_iph._typing import Floats
 from lifelines_iph.estimation.losses import as_loss
+from lifelines_iph.estimation.parameters import Covariates
 from lifelines_iph.fitters.fit import Table, populations
-from lifelines_iph.fitters.inputs.columns import as_frame
+from lifelines_iph.fitters.inputs.columns import as_frame, warn
 from lifelines_iph.fitters.inputs.requests import read_times
 from lifelines_iph.fitters.prediction import Prediction
 from lifelines_iph.model.lives import Lives, quietly
 
 _RADIX = 100_000
+#: A forecast this many times above or below its trend gets a warning.
+_WILD = 3
 
 
 class LifeTables(Prediction):
@@ -30,6 +33,7 @@ class LifeTables(Prediction):
         known = dict(zip(table.cells.age, table.cells.width, strict=True))
         age, width = table.columns.bands(df, populations(covariates), known)
         lives = self._fitted.lives(covariates).after(self._origin(df, age))
+        self._warn_if_trend_bends(covariates, age + np.minimum(width, 1) / 2)
         middle = np.isfinite(width) & (table.rate_at == "midpoint")
         rates = np.empty(len(df))
         rates[middle] = np.exp(lives[middle].log_hazard(width[middle] / 2))
@@ -62,9 +66,11 @@ class LifeTables(Prediction):
         ages = read_times(ages, "ages")
         if not ages.size or not (np.diff(ages) > 0).all():
             raise ValueError("ages must hold at least one age, and increase.")
-        first = self._lives(self._one_subject(row), ages[0])
-        widths = np.diff(ages, append=np.inf)
-        dying, lived = _bands(first[np.zeros(ages.size, np.intp)].after(ages), widths)
+        row, widths = self._one_subject(row), np.diff(ages, append=np.inf)
+        first, everyone = self._lives(row, ages[0]), np.zeros(ages.size, np.intp)
+        covariates = self._fitted.covariates(row).take(everyone)
+        self._warn_if_trend_bends(covariates, ages + np.minimum(widths, 1) / 2)
+        dying, lived = _bands(first[everyone].after(ages), widths)
         alive = _RADIX * np.exp(first.log_survival((ages - ages[0])[:, None]))[:, 0]
         expectancy = lived.copy()  # from the top down, so it is right where lx has underflowed
         for i in range(ages.size - 2, -1, -1):
@@ -95,6 +101,34 @@ class LifeTables(Prediction):
         log_rates = np.log(self.predict_rate(df).to_numpy()[used])
         total = loss.held_out(log_rates, cells, fit.estimate.loss / fit.weights.sum())
         return float(total / cells.weights.sum())
+
+    def _warn_if_trend_bends(self, covariates: Covariates, ages: Floats) -> None:
+        """Compare the change beyond the fitted range with that over an equal stretch inside it.
+
+        Effects on θ and on the rates can cancel over the fitted years and come apart after them,
+        since the first is a double exponential.
+        """
+        fit = self._fitted
+        if not isinstance(fit.data, Table):
+            return
+        ranges = fit.data.ranges
+        edge = Covariates(*(m.clip(*ends) for m, ends in zip(covariates, ranges, strict=True)))
+        mirrored = Covariates(*(2 * near - far for near, far in zip(edge, covariates, strict=True)))
+        beyond = (np.abs(np.hstack(covariates) - np.hstack(edge)) > 1e-9).any(axis=1)
+        beyond &= ages <= fit.data.cells.age.max() + 1
+        if not beyond.any():
+            return
+        after, at, before = (
+            fit.lives(own.take(beyond)).log_hazard(ages[beyond])
+            for own in (covariates, edge, mirrored)
+        )
+        bends = np.abs(after - 2 * at + before)
+        if not bends.max() < np.log(_WILD):
+            warn(
+                f"This forecast leaves the fitted trend: at age {ages[beyond][bends.argmax()]:.0f} "
+                f"the rate is off it by a factor of {np.exp(bends.max()):.3g}. Forecast less far, "
+                "raise phase_penalizer, or leave the covariate out of ancillary."
+            )
 
 
 def _bands(lives: Lives, widths: Floats) -> tuple[Floats, Floats]:

@@ -48,7 +48,12 @@ def infer_widths(
 
 
 def check_bands(
-    df: pd.DataFrame, names: list[Hashable], age: Floats, width: Floats, groups: Integers
+    df: pd.DataFrame,
+    names: list[Hashable],
+    age: Floats,
+    width: Floats,
+    groups: Integers,
+    suggest_formula: bool,
 ) -> None:
     """Refuse repeated ages and overlaps; `names` are the table's own columns, the age first."""
     order = np.lexsort((age, groups))
@@ -69,11 +74,16 @@ def check_bands(
             and not np.array_equal(*(values.iloc[rows].astype(str) for rows in (earlier, later)))
         ]
         hint = f" They differ in {listing(differing)}." if differing else ""
+        pool = "pool the rows by summing deaths and exposures by age"
+        if suggest_formula:
+            scope = "that no covariate tells apart"
+            fix = f"{pool}, or name what tells them apart in formula"
+        else:
+            scope, fix = "in one year", f"or {pool} and year"
         raise ValueError(
-            f"Column {show(names[0])} has several rows for one age that no covariate tells apart, "
+            f"Column {show(names[0])} has several rows for one age {scope}, "
             f"in {describe_rows(df, flagged, names[0])}.{hint} Filter the table to one population, "
-            "pool the rows by summing deaths and exposures by age, or name what tells them apart "
-            "in formula."
+            f"{fix}."
         )
 
     # The slack lets through fractional ages that were rounded when the table was written.

@@ -97,6 +97,7 @@ class TableColumns:
         *,
         keep_zero_deaths: bool,
         suggest_poisson: bool = True,
+        suggest_formula: bool = True,
     ) -> tuple[Cells, Flags, dict[str, int]]:
         """Give the cells to fit, the rows that they are, and the others' count by reason.
 
@@ -107,8 +108,8 @@ class TableColumns:
         if len(df) == 0:
             raise ValueError("The life table has no rows.")
         age, width = table.bands(df, groups)
-        check_bands(df, table.names, age, width, groups)
-        rate, deaths, exposure = table._rates(df)
+        check_bands(df, table.names, age, width, groups, suggest_formula)
+        rate, deaths, exposure = table.rates(df)
         weights = np.ones(len(df))
         if table.weights_col is not None:
             weights = numbers(df, table.weights_col, allow_negative=False)
@@ -133,7 +134,8 @@ class TableColumns:
         _warn_left_out(left_out, suggest_poisson)
         return cells, used, left_out
 
-    def _rates(self, df: pd.DataFrame) -> tuple[Floats, Floats, Floats]:
+    def rates(self, df: pd.DataFrame) -> tuple[Floats, Floats, Floats]:
+        """Give each row's rate, deaths and exposure, with NaN for what is not known."""
         unknown = np.full(len(df), np.nan)
         rate, deaths, exposure = (
             unknown if name is None else numbers(df, name, allow_missing=True, allow_negative=False)
