@@ -42,7 +42,7 @@ def plot_mortality(
         Mark the expected time spent in each phase, added up from phase to phase. The last mark
         is the mean age at death. Several populations get a row of marks each, below the curves.
     ax : matplotlib Axes, optional
-        By default the current ones.
+        By default the current ones. Labelled lines already on them join the legend.
 
     Returns
     -------
@@ -63,13 +63,14 @@ def plot_mortality(
     names = table.covariates if by is None else list(by) if isinstance(by, list) else [by]
     groups, keys = _groups(df, names)
     age, width = table.columns.bands(df, table.labels, table.widths)
-    observed = table.columns._rates(df)[0]
+    observed = table.columns.rates(df)[0]
     rows = pd.DataFrame({"group": groups, "population": table.labels, "open": np.isinf(width)})
     rows["age"] = age + np.nan_to_num(width, posinf=0) / 2
     rows["observed"] = np.where(observed > 0, observed, np.nan)
     rows["fitted"] = model.predict_rate(df).to_numpy()
 
     ax, many = axes(ax), len(keys) > len(COLOURS)
+    drawn_before = ax.get_legend_handles_labels()[0]
     colours = _colour_bar(ax, keys) if many else COLOURS
     curves = rows.sort_values("age").groupby(["group", "population"])
     for (group, _), curve in curves:
@@ -88,7 +89,13 @@ def plot_mortality(
             law = remaining_life(model, df.iloc[curve.index[:1]], start)
             marks.append((start + law.phase_table()["cumulative_time"].to_numpy(), colours[group]))
         _mark_phases(ax, marks)
-    _legend(ax, [] if many or not names else _labels(keys), names, phases and len(curves) > 1)
+    _legend(
+        ax,
+        drawn_before,
+        [] if many or not names else _labels(keys),
+        names,
+        phases and len(curves) > 1,
+    )
     return ax
 
 
@@ -149,7 +156,9 @@ def _mark_phases(ax: Axes, marks: list[tuple[Floats, Any]]) -> None:
     above.tick_params(length=0)
 
 
-def _legend(ax: Axes, labels: list[str], names: list[Hashable], marks: bool) -> None:
+def _legend(
+    ax: Axes, others: list[Any], labels: list[str], names: list[Hashable], marks: bool
+) -> None:
     from matplotlib.lines import Line2D
 
     plain = COLOURS[0] if not names else "0.3"
@@ -163,4 +172,6 @@ def _legend(ax: Axes, labels: list[str], names: list[Hashable], marks: bool) -> 
     for label, colour, marker in zip(labels, COLOURS, MARKERS, strict=False):
         named = f"{', '.join(map(str, names))} = {label}"
         handles.append(Line2D([], [], color=colour, marker=marker, ms=4, label=named))
-    ax.legend(handles=handles, loc="best", fontsize="small", edgecolor="none", framealpha=0.9)
+    ax.legend(
+        handles=handles + others, loc="best", fontsize="small", edgecolor="none", framealpha=0.9
+    )

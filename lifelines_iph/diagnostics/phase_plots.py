@@ -74,7 +74,8 @@ def plot_phases(model: Any, row: Any = None, times: Any = None, ax: Axes | None 
             height = inside[spot, :k].sum() + inside[spot, k] / 2
             ax.text(spots[spot], height, name, ha="center", va="center", c="wk"[int(tone > 0.55)])
     ax.set(xlabel=_time_label(model), xlim=at[[0, -1]], ylim=(0, 1))
-    ax.set_ylabel(f"Share of those alive at {start:g}" if start else "Share of subjects")
+    everyone = "births" if is_mortality_model(model) else "subjects"
+    ax.set_ylabel(f"Share of those alive at {start:g}" if start else f"Share of {everyone}")
     ax.legend(
         handles=areas[::-1],
         title="Phase",
@@ -137,17 +138,19 @@ def plot_phase_effects(
             time, coef = part["median"] + nudge, part["coef"]
             ax.hlines(coef, part["early"], part["late"], color=colour, alpha=0.3, linewidth=4)
             ax.errorbar(time, coef, part["reach"], fmt=marker, color=colour, capsize=3, label=label)
-            side: dict[str, Any] = {"xytext": (5, 4), "fontsize": "small"}
-            if part["exit"].all() and not chosen.all():
-                side |= {"xytext": (-5, 4), "ha": "right"}
-            for name, point in zip(part.index, zip(time, coef, strict=True), strict=True):
-                ax.annotate(name, point, textcoords="offset points", **side)
+            # Exits are named below their bars and moves above, so that the two do not collide.
+            sign = -1 if part["exit"].all() else 1
+            side: dict[str, Any] = {"ha": "center", "va": "center", "fontsize": "small"}
+            ends = zip(time, coef + sign * part["reach"].fillna(0), strict=True)
+            for name, end in zip(part.index, ends, strict=True):
+                ax.annotate(name, end, (0, 9 * sign), textcoords="offset points", **side)
     shared = any(covariate in design.names for design in model._fitted.designs[:2])
     effect = "Extra effect" if shared else "Effect"
     ax.set_xlabel(f"{_time_label(model)} while in the phase (median and middle 80%)")
     ax.set_ylabel(f"{effect} of {covariate} on the log rate ({model._level} CI)")
     bottom, top = ax.get_ylim()
-    ax.set_ylim(bottom, top + 0.1 * (top - bottom))  # room for the legend
+    room = top - bottom  # for the names and the legend
+    ax.set_ylim(bottom - 0.03 * room, top + 0.13 * room)
     ax.legend(loc="upper center", ncols=2, frameon=False, fontsize="small")
     return ax
 

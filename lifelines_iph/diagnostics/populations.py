@@ -46,11 +46,5 @@ def populations_of(model: Any, df: pd.DataFrame) -> Populations:
         table, labels = fit.data, populations(fit.covariates(df))
         widths = dict(zip(table.cells.age, table.cells.width, strict=True))
         return Populations(table.columns, fit.columns, labels, widths, table.loss)
-    try:
-        columns = TableColumns(fit.age_col, width_col=fit.width_col).resolve(df)
-    except ValueError:
-        raise ValueError(
-            "For a LeeCarter, rename the observed columns to 'deaths' and 'exposure', or 'rate'."
-        ) from None
     labels = pd.factorize(numbers(df, fit.year_col))[0]
-    return Populations(columns, [fit.year_col], labels, fit.widths, "log_squared")
+    return Populations(fit.columns, [fit.year_col], labels, fit.widths, "log_squared")

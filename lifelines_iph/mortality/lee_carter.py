@@ -30,8 +30,7 @@ _ABSURD_RATE = 12
 
 @dataclass(frozen=True)
 class _Fit:
-    age_col: Hashable
-    width_col: Hashable
+    columns: TableColumns
     year_col: Hashable
     widths: dict[float, float]  # by age, including ages with no usable cell
     ages: Floats
@@ -108,7 +107,9 @@ class LeeCarter:
         check_roles({**vars(columns), "year_col": year_col})
         year = numbers(df, year_col)
         groups = pd.factorize(year)[0]
-        cells, used, _ = columns.read(df, groups, keep_zero_deaths=False, suggest_poisson=False)
+        cells, used, _ = columns.read(
+            df, groups, keep_zero_deaths=False, suggest_poisson=False, suggest_formula=False
+        )
         widths = pd.Series(cells.width).groupby(cells.age).agg(["min", "max"])
         if (changing := widths.index[~np.isclose(widths["min"], widths["max"])]).size:
             raise ValueError(
@@ -119,8 +120,7 @@ class LeeCarter:
         log_rates = pd.Series(np.log(cells.rate), index=[cells.age, year[used]]).unstack()
         a, b, k = _estimate(log_rates)
         self._fit = _Fit(
-            age_col=age_col,
-            width_col=columns.width_col,
+            columns=columns,
             year_col=year_col,
             widths=dict.fromkeys(numbers(df, age_col).tolist(), np.nan) | widths["min"].to_dict(),
             ages=log_rates.index.to_numpy(),
@@ -149,18 +149,19 @@ class LeeCarter:
             year gets NaN, with a warning.
         """
         fit, df = self._fitted, as_frame(df)
-        age, year = numbers(df, fit.age_col), numbers(df, fit.year_col)
+        age_col, width_col = fit.columns.age_col, fit.columns.width_col
+        age, year = numbers(df, age_col), numbers(df, fit.year_col)
         fix = f"Lee–Carter has rates only for the fitted bands, at ages {listing(fit.widths)}."
-        refuse(df, ~np.isin(age, list(fit.widths)), [fit.age_col], "has an unknown age", fix)
+        refuse(df, ~np.isin(age, list(fit.widths)), [age_col], "has an unknown age", fix)
 
         position = pd.Index(fit.ages).get_indexer(age)
         known = position >= 0
-        if fit.width_col is not None and fit.width_col in df.columns:
-            width = numbers(df, fit.width_col, allow_infinite=True)
+        if width_col is not None and width_col in df.columns:
+            width = numbers(df, width_col, allow_infinite=True)
             differs = known & ~np.isclose(width, pd.Series(age).map(fit.widths).astype(float))
-            refuse(df, differs, [fit.width_col, fit.age_col], "is not the fitted width", fix)
+            refuse(df, differs, [width_col, age_col], "is not the fitted width", fix)
         if not known.all():
-            where = describe_rows(df, ~known, fit.age_col)
+            where = describe_rows(df, ~known, age_col)
             warn(f"The rate is NaN in {where}: no year had a usable cell at that age.")
 
         years_beyond = year - np.clip(year, fit.years[0], fit.years[-1])
@@ -170,7 +171,7 @@ class LeeCarter:
         overflows = log_rate > np.log(np.finfo(float).max)
         refuse(df, overflows, [fit.year_col], "is too far away to give a finite rate", fix)
         if (absurd := log_rate > np.log(_ABSURD_RATE)).any():
-            where = describe_rows(df, absurd, fit.age_col, fit.year_col)
+            where = describe_rows(df, absurd, age_col, fit.year_col)
             warn(
                 f"The rate is above {_ABSURD_RATE} per person-year in {where}. A trend from a few "
                 "cells does not carry far: drop the oldest ages, or pool them into an open band."
@@ -180,12 +181,12 @@ class LeeCarter:
     @property
     def a_(self) -> pd.Series:
         """The mean over the years of the fitted log rate, by age."""
-        return _labelled(self._fitted.a, "a", self._fitted.ages, self._fitted.age_col)
+        return _labelled(self._fitted.a, "a", self._fitted.ages, self._fitted.columns.age_col)
 
     @property
     def b_(self) -> pd.Series:
         """How strongly each age follows k. It sums to 1."""
-        return _labelled(self._fitted.b, "b", self._fitted.ages, self._fitted.age_col)
+        return _labelled(self._fitted.b, "b", self._fitted.ages, self._fitted.columns.age_col)
 
     @property
     def k_(self) -> pd.Series:
@@ -224,11 +225,13 @@ class LeeCarter:
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"format_version": _FORMAT_VERSION, "fit": self._fit and vars(self._fit)}
+        fit = self._fit and vars(self._fit) | {"columns": vars(self._fit.columns)}
+        return {"format_version": _FORMAT_VERSION, "fit": fit}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         check_format(self, state, _FORMAT_VERSION)
-        self._fit = state["fit"] and _Fit(**state["fit"])
+        fit = state["fit"]
+        self._fit = fit and _Fit(**fit | {"columns": TableColumns(**fit["columns"])})
 
 
 def _estimate(log_rates: pd.DataFrame) -> tuple[Floats, Floats, Floats]:

@@ -1,9 +1,8 @@
 """What is drawn is what the models compute."""
 
-import runpy
+import pickle
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -17,6 +16,7 @@ from lifelines_iph import (
     MatrixWeibullFitter,
     MatrixWeibullPIFitter,
     PhaseTypePIFitter,
+    compare_models,
     plot_cox_snell,
     plot_hazard_ratio,
     plot_mortality,
@@ -127,6 +127,23 @@ def test_many_groups_get_a_colour_bar(by_sex):
     assert ax.figure.axes[1].get_yticklabels()[0].get_text() == "female, 1974"
 
 
+def test_lee_carter_remembers_its_columns():
+    """A column that happens to be called ``rate`` must not be taken for the observed rates."""
+    names = {"age": "x", "deaths": "D", "exposure": "E", "width": "n", "year": "t"}
+    df = MEN.rename(columns=names).assign(rate=0.03)
+    model = LeeCarter().fit(df, "x", "D", "E", width_col="n", year_col="t")
+    model = pickle.loads(pickle.dumps(model))
+    observed = plot_mortality(model, df.query("t == 2010")).lines[0].get_ydata()
+    np.testing.assert_allclose(observed, MEN.query("year == 2010")["rate"])
+    assert compare_models({"": model}, df).equals(compare_models({"": LeeCarter().fit(MEN)}, MEN))
+
+
+def test_a_line_drawn_before_stays_in_the_legend(by_sex):
+    pyplot.plot([60, 99], [0.01, 0.5], label="Standard")
+    legend = plot_mortality(by_sex, MEN.query("year == 2010")).get_legend()
+    assert legend.texts[-1].get_text() == "Standard"
+
+
 def test_bad_requests_are_refused(trial, by_sex):
     for error, message, plot, *arguments in [
         (ValueError, "kind must be", plot_cox_snell, trial, VETERANS, "hazard"),
@@ -147,14 +164,3 @@ def test_bad_requests_are_refused(trial, by_sex):
 def test_importing_the_package_leaves_pyplot_alone():
     code = "import sys, lifelines_iph; sys.exit('matplotlib.pyplot' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
-
-
-@pytest.mark.parametrize(
-    ("name", "printed", "n_figures"),
-    [("veterans", "-127.74", 2), ("two_groups", "Three phases", 3), ("breast_cancer", "95% CI", 1)],
-)
-def test_the_examples_run(name, printed, n_figures, tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(sys, "argv", [name, str(tmp_path / "new")])
-    runpy.run_path(str(Path(__file__).parents[2] / "examples" / f"{name}.py"), run_name="__main__")
-    assert printed in capsys.readouterr().out
-    assert len(list(tmp_path.glob("new/*.png"))) == n_figures

@@ -116,7 +116,7 @@ def test_columns_of_other_names_and_the_frame_is_left_alone(exact):
         (lambda table: table.query("year == 2000"), "two or more years"),
         (lambda table: table.query("(year == 2010) == (age == 63)"), "shares an age with 2010"),
         (lambda table: table.drop(columns="year"), "no column 'year'"),
-        (lambda table: pd.concat([table, table]), "several rows for one age"),
+        (lambda table: pd.concat([table, table]), "one age in one year.*by age and year.$"),
         (lambda table: table.assign(width=[*[1] * 19, np.inf]), "ages 63 change width"),
         (lambda table: long_form(np.outer([1, -1, 1, -1], K) - 5), "cannot sum to 1"),
     ],
@@ -160,6 +160,7 @@ def test_a_pickle_holds_plain_state_and_a_newer_one_is_refused(exact):
     saved = pickle.dumps(model)
     assert b"pandas" not in saved
     assert b"_Fit" not in saved
+    assert b"TableColumns" not in saved
     assert pickle.loads(saved).predict_rate(exact).equals(model.predict_rate(exact))
     with pytest.raises(ValueError, match="newer lifelines-iph"):
         LeeCarter().__setstate__(model.__getstate__() | {"format_version": 2})
