@@ -1,4 +1,4 @@
-"""Default life-table fits: the loss beside the best known, and the time in WeibullAFTFitter fits."""
+"""Default life-table fits: the loss, and the time in units of one WeibullAFTFitter fit."""
 
 import warnings
 from functools import partial

@@ -43,7 +43,9 @@ class Bands:
     def log_rates(self, model: Model, x: Floats, tolerance: float) -> tuple[Floats, Floats]:
         """The log rate of each cell, then of the last point, and their Jacobian."""
         # An open band's nodes reach far past the last death, where the clock may overflow.
-        ceiling = None if self._closed.all() else 18 - np.log(model.total_rates(x).min())
+        # Lives that can cycle outlast their slowest phase by far.
+        lasting = 1e8 if (model.targets < model.sources).any() else 50 + 5 * model.n_phases
+        ceiling = None if self._closed.all() else np.log(lasting / model.total_rates(x).min())
         at = Values(self.points, model, x, tolerance, ceiling)
         if not self._integrated.size:
             return at.values, at.jacobian()

@@ -16,6 +16,8 @@ from lifelines_iph.estimation.problem import Local, Problem
 _LONGEST_STEP = 2.0
 #: Gauss-Newton leaps at first, but crawls where rates are equal or the residuals are large.
 _GAUSS_NEWTON_STEPS = 12
+#: By iteration, the share by which a loss may exceed the bar and still turn out the best.
+_HOPELESS = {7: 1.5, 12: 0.3, 20: 0.06, 40: 0.01}
 
 
 class Folded:
@@ -168,11 +170,17 @@ class Descent:
     em_trace: list[float] = field(default_factory=list)
 
     def descend(
-        self, problem: Problem, gain: float, limit: int, guide: Problem | None = None
+        self,
+        problem: Problem,
+        gain: float,
+        limit: int,
+        guide: Problem | None = None,
+        bar: float = math.inf,
     ) -> None:
         """Go on until two iterations in a row gain less than ``gain`` units, or to ``limit``.
 
-        A ``guide``, a sample of large data, may supply the first curvature.
+        A ``guide``, a sample of large data, may supply the first curvature. A descent that stays
+        too far above ``bar`` is given up.
         """
         guide = guide or problem
         local = guide(self.x, True)
@@ -197,6 +205,8 @@ class Descent:
                 stepper = stepper.to_quasi_newton()
             value, before = stepper.local.value, stepper.promise
             enough = gain * max(problem.criterion.unit(value), 1e-5 * abs(value))
+            if value > bar + abs(bar) * _HOPELESS.get(self.iterations, math.inf):
+                break
             self.iterations += 1
             if not stepper.step() or max(before, stepper.promise) < enough:
                 self.converged = stepper.promise < 1e3 * enough

@@ -49,6 +49,8 @@ class Heat:
 
     problem: Problem
     limit: int
+    #: A value that is known to be within reach.
+    bar: float = math.inf
 
     def __call__(self, start: Start) -> Descent:
         run = Descent(start.x)
@@ -56,7 +58,7 @@ class Heat:
             em = EM(self.problem, start.x, regression_steps=1)
             em.run(start.em_iterations)
             run = Descent(em.x, em_trace=em.trace)
-        run.descend(self.problem, _RACING, self.limit)
+        run.descend(self.problem, _RACING, self.limit, bar=self.bar)
         if ran_away(self.problem, run):
             run.value = math.inf
         return run

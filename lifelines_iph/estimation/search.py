@@ -135,12 +135,15 @@ def _search_one_size(
         # A table's implied deaths are nearly all old, so the EM on them serves one start only.
         return Start(x, 10 * (number == 0) if least_squares else 1)
 
+    heat = race.heat
+    if least_squares and model.n_phases > 4:  # where starts are dear, and most lead nowhere
+        heat = replace(heat, bar=race.stages[0](model.embed(*rough)).value)
     count = settings.starts_for(model, model.n_phases, least_squares)
     for numbers in np.array_split(range(count), _ROUNDS):
         starts = [start(number) for number in numbers]
         if contained and not runs:
             starts.append(Start(model.embed(contained.model, contained.x), 0))
-        for run in in_parallel(race.heat, starts, settings.n_jobs, batch=4):
+        for run in in_parallel(heat, starts, settings.n_jobs, batch=4):
             runs.append(run)
             settings.progress(model.n_phases)
     nested = (contained, smaller and smaller.optimum)

@@ -75,5 +75,10 @@ def _on_the_table(fit: Fit, table: Table) -> Iterator[str]:
         yield f"{basis}. Variances allow for an overdispersion of {fit.estimate.dispersion:.3g}."
     else:
         yield f"{basis}, taken as independent normal errors with one variance."
+    if table.rate_at == "midpoint" and table.cells.age.min() == 0:
+        yield (
+            "Only the hazard at the middle of each band was fitted, so infant mortality and life "
+            'expectancy at birth can be well off. For those, use rate_at="band".'
+        )
     for reason, count in table.left_out.items():
         yield f"{count:,} cell{'s' * (count != 1)} left out: {reason}."
