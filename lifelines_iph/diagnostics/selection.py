@@ -180,5 +180,10 @@ def _fold_scores(
                 scores[size] = model.score(fitting.with_weights(df, split[1]))
         except (ConvergenceError, TooManyParametersError):
             break
+        except ValueError as error:
+            raise ValueError(
+                "The data cannot be cross-validated. Merge rare levels, raise n_folds, or use "
+                f"another criterion. With one fold held out: {error}"
+            ) from error
         model = model._with_one_more_phase()
     return scores

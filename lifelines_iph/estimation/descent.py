@@ -168,6 +168,11 @@ class Descent:
     iterations: int = 0
     converged: bool = False
     em_trace: list[float] = field(default_factory=list)
+    #: Where it set out from.
+    origin: Floats = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.origin = self.x
 
     def descend(
         self,

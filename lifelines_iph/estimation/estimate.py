@@ -22,6 +22,7 @@ from lifelines_iph.estimation.points import Points, Values
 from lifelines_iph.estimation.problem import Penalties, Problem
 from lifelines_iph.estimation.race import Found
 from lifelines_iph.estimation.search import Settings
+from lifelines_iph.estimation.settling import free_entries
 from lifelines_iph.estimation.table_loss import TableLoss
 from lifelines_iph.estimation.thinning import merged_rows
 from lifelines_iph.estimation.uncertainty import Rival, Uncertainty, rivals
@@ -80,6 +81,8 @@ def fit_lifetimes(task: Task, lifetimes: Lifetimes, covariates: Covariates) -> E
     jumps = expectations(likelihood, model, optimum.x, EXACT, unseen=False)[0]
     exits = model.targets == model.n_phases
     terms = log_likelihoods(model.lives(optimum.x, likelihood.covariates), likelihood.lifetimes)
+    if not np.isfinite(terms).all():  # beyond the floats, where no step can be judged
+        found = replace(found, optimum=replace(optimum, converged=False))
     return _estimate(
         found,
         uncertainty=Uncertainty.at(problem, optimum, 1.0, spread),
@@ -102,13 +105,17 @@ def fit_table(task: Task, table: TableLoss) -> Estimate:
     spread = None
     if dispersion is None:
         spread = table.score_spread(model, optimum.x) * (1 + count / freedom)
+    if loss.kinked:
+        free = free_entries(model, optimum.x, optimum.boundary)
+        smoothed = table.smoothed_hessian(model, optimum.x, problem(optimum.x, True).curvature)
+        optimum = replace(optimum, hessian=smoothed[free][:, free])
     return _estimate(
         found,
         uncertainty=Uncertainty.at(problem, optimum, dispersion, spread),
         n_parameters=count + loss.extra_parameters,
         log_likelihood=float(loss.log_likelihood(log_rates, cells)),
         events=np.full(model.n_phases, np.nan),
-        loss=loss.reported_factor * float(cells.weights @ loss.terms(log_rates, cells)[0]),
+        loss=loss.reported_factor * loss.total(log_rates, cells),
         dispersion=np.nan if dispersion is None else float(dispersion),
     )
 

@@ -117,7 +117,7 @@ class Likelihood:
         log_z = self._row_log_z(model, x)
         classes = lifetimes.exact.astype(np.intp) + lifetimes.ended
         sizes = [_STAND_IN_SIZES[0], *(n for n in _STAND_IN_SIZES[1:] if 5 * n <= log_z.size)]
-        samples = stratified_rows(log_z, classes, lifetimes.weights, sizes)
+        samples = stratified_rows(log_z, classes, lifetimes.weights, sizes, self.covariates)
         stand_ins: list[Criterion] = []
         for rows, weights in samples:
             stand_ins.append(self.take(rows, weights))

@@ -15,6 +15,8 @@ from lifelines_iph.model.lives import quietly
 
 #: "log_squared", "poisson", or a function of (fitted rate, observed rate) in ``autograd.numpy``.
 LossSetting = str | Callable[[Numeric, Numeric], Numeric]
+#: A loss with a kink at the observed rate is rounded within this error of the log rate.
+_ROUNDING = 1e-3
 
 
 class Loss(ABC):
@@ -24,10 +26,26 @@ class Loss(ABC):
     #: Parameters of the error model, which count towards AIC.
     extra_parameters = 0
     keeps_zero_deaths = False
+    #: Whether the slope jumps at the observed rate, as that of an absolute error does.
+    kinked = False
 
     @abstractmethod
     def terms(self, log_rate: Floats, cells: Cells) -> tuple[Floats, Floats, Numeric]:
         """Each cell's loss, and its slope and (positive) curvature in the log of the fit."""
+
+    def total(self, log_rate: Floats, cells: Cells) -> float:
+        """The weighted sum of the losses."""
+        return float(cells.weights @ self.terms(log_rate, cells)[0])
+
+    def mean_bends(self, log_rate: Floats, cells: Cells) -> Floats:
+        """Each cell's curvature, averaged over a window as wide as the errors call for.
+
+        This is Powell's estimate for quantile regression. It is what a kink adds on average.
+        """
+        errors = np.abs(log_rate - np.log(cells.rate))[cells.rate > 0]
+        width = max(3 * np.median(errors) * errors.size**-0.2, _ROUNDING)
+        above, below = (self.terms(log_rate + step, cells)[1] for step in (width, -width))
+        return (above - below) / (2 * width)
 
     @quietly
     def steepness(self, cells: Cells) -> Floats:
@@ -40,7 +58,7 @@ class Loss(ABC):
 
     def held_out(self, log_rate: Floats, cells: Cells, fitted_mean: float) -> float:
         """The log-likelihood of new cells, given the fit's mean loss; or else minus the loss."""
-        return -float(cells.weights @ self.terms(log_rate, cells)[0])
+        return -self.total(log_rate, cells)
 
     def dispersion(self, log_rate: Floats, cells: Cells, freedom: float) -> float | None:
         """The covariance over the inverse Hessian, or None where it takes a sandwich."""
@@ -75,7 +93,7 @@ class LogSquared(Loss):
         return -0.5 * cells.weights @ (np.log(2 * np.pi * fitted_mean) + squares / fitted_mean)
 
     def dispersion(self, log_rate: Floats, cells: Cells, freedom: float) -> float | None:
-        return 2 * float(cells.weights @ self.terms(log_rate, cells)[0]) / freedom
+        return 2 * self.total(log_rate, cells) / freedom
 
 
 class Poisson(Loss):
@@ -116,13 +134,31 @@ class Custom(Loss):
         self.function = function
 
     def terms(self, log_rate: Floats, cells: Cells) -> tuple[Floats, Floats, Numeric]:
-        rate = np.exp(log_rate)
-        pull_back, values = make_vjp(self.function)(rate, cells.rate)
-        slope = pull_back(np.ones(np.shape(values))) * rate
+        values, slope = self.as_written(np.exp(log_rate), cells.rate)
+        error = log_rate - np.log(cells.rate)
+        if self.kinked and (near := np.abs(error) < _ROUNDING).any():
+            values[near], slope[near] = self._rounded(error[near] / _ROUNDING, cells.rate[near])
         # The parabola through this point with its bottom at the observed rate. Unlike the second
         # derivative, it also serves for absolute and bounded losses.
-        distance = np.abs(log_rate - np.log(cells.rate)).clip(1e-6, 3)
-        return values, slope, np.abs(slope) / distance
+        return values, slope, np.abs(slope) / np.abs(error).clip(1e-6, 3)
+
+    def total(self, log_rate: Floats, cells: Cells) -> float:
+        return float(cells.weights @ self.function(np.exp(log_rate), cells.rate))
+
+    def as_written(self, rate: Floats, observed: Floats) -> tuple[Floats, Floats]:
+        """The losses, and their slopes in the log of the fit."""
+        pull_back, values = make_vjp(self.function)(rate, observed)
+        return values, pull_back(np.ones(np.shape(values))) * rate
+
+    def _rounded(self, place: Floats, observed: Floats) -> tuple[Floats, Floats]:
+        """The cubic that joins the loss smoothly at either side of the kink, at -1 and 1."""
+        (low, fall), (high, rise) = (
+            self.as_written(observed * np.exp(step), observed) for step in (-_ROUNDING, _ROUNDING)
+        )
+        chord, square = (high - low) / 2, (rise - fall) * _ROUNDING / 4
+        cube = ((rise + fall) * _ROUNDING / 2 - chord) / 2
+        values = (high + low) / 2 + chord * place + (square + cube * place) * (place**2 - 1)
+        return values, (chord + 2 * square * place + cube * (3 * place**2 - 1)) / _ROUNDING
 
 
 def as_loss(loss: LossSetting) -> Loss:
@@ -141,6 +177,9 @@ def as_loss(loss: LossSetting) -> Loss:
         if np.shape(values) != (2,) or not np.isfinite(values).all():
             raise ValueError("loss must give one finite value for each cell, not their sum.")
         custom.keeps_zero_deaths = bool(np.isfinite(at_zero).all())
+        # Away from a kink, the slope's change across the observed rate shrinks with the distance.
+        slopes = custom.as_written(0.15 * np.exp([-1e-8, 1e-8, -1e-4, 1e-4]), np.full(4, 0.15))[1]
+        custom.kinked = bool(slopes[1] - slopes[0] > 0.1 * (slopes[3] - slopes[2]) > 0)
         return custom
     if loss not in ("log_squared", "poisson"):
         raise ValueError(f'loss must be "log_squared", "poisson" or a function, not {loss!r}.')

@@ -57,7 +57,7 @@ class Heat:
         if start.em_iterations:
             em = EM(self.problem, start.x, regression_steps=1)
             em.run(start.em_iterations)
-            run = Descent(em.x, em_trace=em.trace)
+            run.x, run.em_trace = em.x, em.trace
         run.descend(self.problem, _RACING, self.limit, bar=self.bar)
         if ran_away(self.problem, run):
             run.value = math.inf
@@ -110,6 +110,8 @@ class Race:
         ):
             finalists = _distinct(done, finalists, _FINALISTS - number, done.criterion.margin)
             for run in finalists:
+                if self._guide and not number and stage(run.x).value > stage(run.origin).value:
+                    run.x = run.origin  # the sample misled it, for want of some decisive rows
                 run.x = canonical(problem.model, run.x)
                 run.descend(
                     stage, _FINAL, min(self.limit, run.iterations + _FINAL_ITERATIONS), self._guide

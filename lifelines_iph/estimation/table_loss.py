@@ -69,6 +69,17 @@ class TableLoss:
         scores = slopes[:, None] * jacobian[:-1]
         return scores.T @ scores
 
+    def smoothed_hessian(self, model: Model, x: Floats, gauss_newton: Floats) -> Floats:
+        """``gauss_newton`` with each cell's curvature replaced by its mean over nearby errors.
+
+        A fit under a kinked loss passes through a few cells, whose kinks are all of its own
+        Hessian. That says nothing of how the fit would move with other data.
+        """
+        log_rates, jacobian = (part[:-1] for part in self._bands.log_rates(model, x, EXACT))
+        own = self.loss.terms(log_rates, self.cells)[2]
+        change = self.cells.weights * (self.loss.mean_bends(log_rates, self.cells) - own)
+        return gauss_newton + (jacobian.T * change) @ jacobian
+
     def unit(self, value: float) -> float:
         return max(2 * abs(value), 1e-9 * self._stiffness) / self.cells.rate.size
 

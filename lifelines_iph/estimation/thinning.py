@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
 
 import numpy as np
 
 from lifelines_iph._typing import Floats, Integers
 
 _ALWAYS_SORTED = 50_000
+#: In standard deviations from the mean, where an indicator of one row in 65 lies.
+_RARE = 8.0
 
 
 def merged_rows(columns: Sequence[Floats], weights: Floats) -> tuple[Integers, Floats] | None:
@@ -33,22 +36,36 @@ def merged_rows(columns: Sequence[Floats], weights: Floats) -> tuple[Integers, F
 
 
 def stratified_rows(
-    position: Floats, classes: Integers, weights: Floats, sizes: Iterable[int]
+    position: Floats,
+    classes: Integers,
+    weights: Floats,
+    sizes: Iterable[int],
+    covariates: Iterable[Floats] = (),
 ) -> list[tuple[Integers, Floats]]:
     """For each size, about that many rows, each weighted to stand for its neighbours.
 
     Neighbours are of the same class and close in ``position``. Strata shrink to single rows at
-    both ends, since that is where a phase can be spent on a few lives.
+    both ends, since that is where a phase can be spent on a few lives. Rows with a rare value of
+    a covariate, in the standardised matrices, are sampled apart: they alone fix its effect.
     """
-    members = [np.flatnonzero(classes == label) for label in range(classes.max() + 1)]
-    members = [rows[np.argsort(position[rows])] for rows in members if rows.size]
+    common, rare = np.ones(classes.size, bool), []
+    for column in chain.from_iterable(map(_contrasts, covariates)):
+        far = np.flatnonzero(np.abs(column) > _RARE)
+        far = far[common[far]]
+        common[far] = False
+        rare += [far[classes[far] == label] for label in np.unique(classes[far])]
+    members = [np.flatnonzero(common & (classes == label)) for label in range(classes.max() + 1)]
+    members = [rows for rows in members if rows.size]
+    # How many such sets of rows it would take to fill a sample.
+    parts = [len(members)] * len(members) + [max(100, len(rare))] * len(rare)
+    members = [rows[np.argsort(position[rows])] for rows in members + rare]
     totals = [np.append(0, np.cumsum(weights[rows])) for rows in members]
     samples = []
     for size in sizes:
         chosen, chosen_weights = [], []
-        for rows, total in zip(members, totals, strict=True):
-            tail = np.geomspace(1, rows.size, size // 25).astype(np.intp)
-            even = np.linspace(0, rows.size, size // len(members)).astype(np.intp)
+        for rows, total, part in zip(members, totals, parts, strict=True):
+            tail = np.geomspace(1, rows.size, size // max(25, 4 * part)).astype(np.intp)
+            even = np.linspace(0, rows.size, max(size // part, 2)).astype(np.intp)
             edges = np.unique(np.concatenate([tail, rows.size - tail, even]))
             middles = (total[edges[1:]] + total[edges[:-1]]) / 2
             picks = (np.searchsorted(total, middles) - 1).clip(edges[:-1], edges[1:] - 1)
@@ -56,6 +73,14 @@ def stratified_rows(
             chosen_weights.append(np.add.reduceat(weights[rows], edges[:-1]))
         samples.append((np.concatenate(chosen), np.concatenate(chosen_weights)))
     return samples
+
+
+def _contrasts(matrix: Floats) -> Iterator[Floats]:
+    """The columns, and any nearly constant blend of them: a rare reference level shows only so."""
+    yield from matrix.T
+    variances, axes = np.linalg.eigh(matrix.T @ matrix / len(matrix))
+    for i in np.flatnonzero((variances > 1e-10) & (variances < 0.05)):
+        yield matrix @ (axes[:, i] / np.sqrt(variances[i]))
 
 
 def row_labels(rows: Floats) -> Integers:

@@ -38,7 +38,12 @@ class Uncertainty(NamedTuple):
     ) -> Uncertainty:
         """The inverse Hessian on the identified subspace, scaled or made into a sandwich."""
         free = free_entries(optimum.model, optimum.x, optimum.boundary)
-        measured = hessian(problem, optimum.x, free) if optimum.hessian is None else optimum.hessian
+        measured = optimum.hessian
+        if measured is None and problem.lasso[optimum.x == 0].any():
+            # The lasso holds the fit on a slope, where the Hessian need not be positive.
+            measured = problem(optimum.x, True).curvature[free][:, free]
+        elif measured is None:
+            measured = hessian(problem, optimum.x, free)
         eigenvalues, vectors = np.linalg.eigh(measured)
         unit = problem.criterion.unit(optimum.value)
         dispersion = unit if dispersion is None else dispersion

@@ -36,6 +36,13 @@ def numerics() -> Iterator[None]:
     try:
         with np.errstate(all="ignore"):
             yield
+    except SystemError as error:  # which is what numba makes of a Ctrl-C as a kernel returns
+        cause: BaseException = error
+        while cause.__cause__ is not None:
+            cause = cause.__cause__
+        if isinstance(cause, KeyboardInterrupt):
+            raise KeyboardInterrupt from None
+        raise
     finally:
         with _lock:
             limit = _limits.pop()

@@ -82,6 +82,7 @@ def fit_study(
     job.check_size(covariates, max(events.sum(), events.size), "events")
     _warn_of_separation(*job.unpenalized(0, covariates.intensity), lifetimes)
     estimate = job.run(lambda task: fit_lifetimes(task, lifetimes, covariates), least_squares=False)
+    _warn_of_ties(lifetimes, estimate.log_likelihood)
     order = np.zeros(len(df))
     with np.errstate(all="ignore"):
         lives = estimate.model.lives(estimate.x, covariates)
@@ -316,4 +317,17 @@ def _warn_of_separation(matrix: Floats, names: Sequence[Hashable], lifetimes: Li
             "rows, so its coefficient may have no finite estimate and its standard error means "
             "nothing. Drop it, merge its levels, or set a penalizer.",
             ConvergenceWarning,
+        )
+
+
+def _warn_of_ties(lifetimes: Lifetimes, log_likelihood: float) -> None:
+    """Read as rounded to their grid, the times must not come out with a probability above 1."""
+    times, events = lifetimes.lower[lifetimes.exact], lifetimes.weights[lifetimes.exact].sum()
+    grid = np.unique(times[:: 1 + times.size // 10_000])
+    tied = 1 < grid.size <= max(times.size, events) / 2
+    if tied and log_likelihood + events * np.log(np.diff(grid).min()) > 0:
+        warn(
+            f"The event times take only {grid.size} distinct values, and the fit has put spikes "
+            "on them, so its likelihood and its curves between them mean little. Treat rounded "
+            "times as intervals with fit_interval_censoring, or use fewer phases."
         )

@@ -166,9 +166,14 @@ class Intervals(Prediction):
             # The curve levels off above the share, but its lower limit may still come down to it.
             at = self._fitted.estimate.model.reference_time * np.geomspace(1e-4, 1e4, 400)
             band = self._curve_interval(laws, "survival_function", at[:, None], alpha)[1]
+            reached = (band <= share).any(axis=0)
             first = np.maximum((band <= share).argmax(axis=0) - 1, 0)
-            lower = np.where((band <= share).any(axis=0), at[first], ends[0])
-            ends[1, unreached], ends[2, unreached] = lower[unreached], np.inf
+            lower = np.where(reached, at[first], np.inf)
+            # A band that is missing where it would cross says nothing of the quantile.
+            before = np.where(reached, band[first, np.arange(first.size)], band[-1])
+            lower[np.isnan(before) | (lower > ends[0])] = np.nan
+            upper = np.where(np.isnan(lower) & np.isfinite(ends[0]), np.nan, np.inf)
+            ends[1:, unreached] = lower[unreached], upper[unreached]
         return ends
 
     def _mean_interval(self, laws: Laws, limit: Numeric, alpha: float) -> Floats:

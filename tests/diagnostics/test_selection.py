@@ -48,3 +48,9 @@ def test_it_stops_where_the_data_run_out():
 def test_bad_arguments_are_named(wrong):
     with pytest.raises(ValueError, match=next(iter(wrong))):
         select_n_phases(MatrixWeibullPIFitter(), *TRIAL, **wrong)
+
+
+def test_a_level_that_one_fold_holds_alone_is_explained():
+    df = load_veterans()[["time", "status"]].assign(site=["a"] * 136 + ["b"])
+    with pytest.raises(ValueError, match=r"Merge rare levels.*site"):
+        select_n_phases(MatrixWeibullPIFitter(), df, "time", "status", max_phases=1, criterion="cv")

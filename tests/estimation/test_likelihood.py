@@ -120,3 +120,10 @@ def test_a_stratified_sample_keeps_the_totals_and_the_extremes():
     np.testing.assert_array_equal(np.bincount(classes[rows], weights), np.bincount(classes))
     assert {position.argmin(), position.argmax()} <= set(rows)
     assert weights @ position[rows] ** 2 == pytest.approx(position @ position, rel=2e-3)
+
+
+def test_a_sample_keeps_a_rare_group_whole():
+    position, rare = np.random.default_rng(0).random(50_000), np.arange(50_000) < 12
+    column, classes = (rare[:, None] - rare.mean()) / rare.std(), np.arange(50_000) % 2
+    [(rows, weights)] = stratified_rows(position, classes, np.ones(50_000), [4000], [column])
+    assert weights[rare[rows]].tolist() == [1] * 12 and weights.sum() == 50_000

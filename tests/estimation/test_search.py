@@ -6,6 +6,7 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
+from lifelines import WeibullFitter
 from threadpoolctl import threadpool_info
 
 from benchmarks.reference import BEST_KNOWN, clinical_sets
@@ -19,6 +20,7 @@ from lifelines_iph import (
 )
 from lifelines_iph.estimation import likelihood
 from lifelines_iph.estimation.canonical import canonical
+from lifelines_iph.estimation.workers import numerics
 from tests import DATA
 from tests.simulation import study
 
@@ -166,3 +168,20 @@ def test_fits_in_two_threads_disturb_neither_each_other_nor_blas():
         thread.join()
     assert_all_equal([found["veteran"], found["lung"]], expected)
     assert threadpool_info() == before
+
+
+@pytest.mark.parametrize("level", ["a", "z"], ids=["as the reference", "with its own column"])
+def test_a_sample_does_not_mislead_about_a_rare_group(level):
+    """With its own θ and scale each group is a plain Weibull sample, which lifelines can fit."""
+    df = pd.DataFrame({"time": np.random.default_rng(7).weibull(1.4, 16_000)})
+    df["site"] = np.where(df.index < 5, level, np.where(df.index % 2, "b", "c"))
+    model = MatrixWeibullPIFitter(1).fit(df, "time", ancillary=True)
+    apart = sum(WeibullFitter().fit(group.time).log_likelihood_ for _, group in df.groupby("site"))
+    assert model.log_likelihood_ == pytest.approx(apart, abs=1e-3)
+
+
+def test_an_interrupt_inside_a_kernel_stays_an_interrupt():
+    with pytest.raises(KeyboardInterrupt), numerics():
+        raise SystemError("returned a result with an exception set") from KeyboardInterrupt()
+    with pytest.raises(SystemError), numerics():
+        raise SystemError("something else")

@@ -104,7 +104,10 @@ def test_summary_has_lifelines_shape(model, trial):
     assert np.isfinite(model.params_).all()
     effects = summary.loc["beta_"]
     law = stats.norm(effects["coef"], effects["se(coef)"])
-    assert_allclose(effects[["coef lower 95%", "coef upper 95%"]].T, law.interval(0.95))
+    ends, wald = effects[["coef lower 95%", "coef upper 95%"]].to_numpy().T, law.interval(0.95)
+    if model._fitted.estimate.rivals:  # optima nearly as good can only widen Wald's interval
+        wald = np.minimum(wald[0], ends[0]), np.maximum(wald[1], ends[1])
+    assert_allclose(ends, wald)
     assert_allclose(effects["p"], 2 * np.minimum(law.cdf(0), law.sf(0)))
     assert_allclose(effects["-log2(p)"], -np.log2(effects["p"]))
     assert summary.loc["exit_1_", "p"].isna().all()

@@ -5,7 +5,7 @@ import copy
 import numpy as np
 import pandas as pd
 import pytest
-from lifelines.exceptions import ConvergenceError, ConvergenceWarning
+from lifelines.exceptions import ConvergenceError, ConvergenceWarning, StatisticalWarning
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
@@ -136,3 +136,10 @@ def test_separation_names_the_covariate(trial, penalizer, printed):
 def test_a_penalizer_cures_separation(trial):
     model = MatrixWeibullPIFitter(1, penalizer=0.1).fit(trial.eval("x = status"), "time", "status")
     assert 0 < model.params_["beta_", "x"] < 5 and model.standard_errors_.notna().all()
+
+
+def test_spikes_on_tied_times_get_a_warning():
+    df = pd.DataFrame({"time": np.repeat([1.0, 2.0, 3.0], [100, 15, 5])})
+    with pytest.warns(StatisticalWarning, match="only 3 distinct values"):
+        model = MatrixWeibullPIFitter(2, n_starts=8).fit(df, "time")
+    assert model.log_likelihood_ > 0  # which no law on whole numbers can have

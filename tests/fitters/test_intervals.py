@@ -1,5 +1,8 @@
 """Intervals against closed forms. benchmarks/coverage.py measures how often they hold the truth."""
 
+import copy
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +12,7 @@ from scipy import stats
 from scipy.special import expit, logit
 
 from lifelines_iph import MatrixWeibullPIFitter, PhaseTypePIFitter
+from lifelines_iph.estimation.uncertainty import Uncertainty
 from tests.simulation import study
 
 Z = stats.norm.ppf(0.975)
@@ -149,3 +153,12 @@ def test_a_model_that_is_no_aft_says_why_it_has_no_time_ratios(trial):
 def test_bad_arguments_are_named(trial, trial_model, kind, options, message):
     with pytest.raises(ValueError, match=message):
         trial_model.predict_interval(trial, kind, **options)
+
+
+def test_a_median_that_is_not_identified_has_no_limits(trial, trial_model):
+    fit, model = trial_model._fitted, copy.copy(trial_model)
+    spread = fit.estimate.uncertainty.spread
+    estimate = replace(fit.estimate, uncertainty=Uncertainty(spread[:0], spread), rivals=())
+    model._adopt(replace(fit, estimate=estimate))
+    median = model.predict_interval(trial[:2], "median")
+    assert np.isfinite(median.estimate).all() and median[["lower", "upper"]].isna().all(axis=None)

@@ -12,6 +12,7 @@ from lifelines.exceptions import StatisticalWarning
 from scipy import stats
 from scipy.integrate import quad
 from scipy.linalg import expm
+from scipy.optimize import linprog
 
 from lifelines_iph import MatrixGompertzPIFitter, PhaseTypePIFitter, select_n_phases
 from lifelines_iph.datasets import load_danish_mortality
@@ -221,3 +222,17 @@ def test_a_forecast_that_leaves_the_trend_warns():
 def test_bad_arguments_are_named(women, arguments, message):
     with pytest.raises(ValueError, match=message):
         fitter().fit_life_table(women, **arguments)
+
+
+def test_an_absolute_loss_is_median_regression():
+    """One Gompertz phase at midpoints is a line in the log rates, as a linear program finds it."""
+    age, noise = np.arange(40, 100, 0.1), np.random.default_rng(0).normal(0, 0.1, 600)
+    df = pd.DataFrame({"age": age, "rate": 2e-5 * np.exp(0.1 * age + noise)})
+    model = MatrixGompertzPIFitter(1).fit_life_table(
+        df, rate_col="rate", rate_at="midpoint", loss=lambda a, b: anp.abs(anp.log(a / b))
+    )
+    dual = linprog(-np.log(df.rate), A_eq=[age**0, age], b_eq=[0, 0], bounds=(-1, 1))
+    assert model.loss_ == pytest.approx(-dual.fun, rel=1e-4)
+    # Under normal errors a median has sqrt(π / 2) times the standard error of a mean.
+    of_slope = np.sqrt(np.pi / 2) * 0.1 / (np.sqrt(600) * age.std())
+    assert model.standard_errors_["theta_"].item() == pytest.approx(of_slope / 0.1, rel=0.15)

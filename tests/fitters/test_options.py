@@ -278,3 +278,11 @@ def test_a_refit_keeps_the_design_and_the_original(trial):
 def test_one_more_phase_is_the_fit_from_scratch(trial):
     grown = fit(trial, fit(trial, MatrixWeibullPIFitter(1, n_starts=6))._with_one_more_phase())
     assert_allclose(grown.params_, fit(trial).params_, atol=1e-6)
+
+
+def test_a_lasso_that_zeroes_every_effect_keeps_its_intervals(trial):
+    model = fit(trial, MatrixWeibullPIFitter(penalizer=100, l1_ratio=1, n_starts=8), ancillary=True)
+    assert (model.params_["beta_"] == 0).all()
+    assert np.isfinite(model.standard_errors_[["beta_", "theta_"]]).all()
+    median = model.predict_interval(trial[:3], "median")
+    assert (median.lower < median.estimate).all() and (median.upper < 3 * median.estimate).all()
