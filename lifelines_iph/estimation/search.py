@@ -44,7 +44,8 @@ class Settings:
     def starts_for(self, model: Model, n_phases: int, least_squares: bool) -> int:
         """Fewer for many phases, where each start costs more and growing does most of the work."""
         if n_phases == 1:
-            return 1 if len(model.clock_start) < 2 and model.link == "exp" else 4
+            one_optimum = len(model.clock_start) < 2 and model.link == "exp" and not model.widths[1]
+            return 1 if one_optimum else 8
         if self.n_starts is not None:
             return self.n_starts
         if self.em_only:

@@ -56,6 +56,8 @@ class Starts:
         count = len(model.clock_start)
         x[model.log_clock] += stretch + random.normal(0, 0.15 if count < 2 else 0.7, count)
         x[model.beta] *= np.exp(0.7 * stretch)
+        if model.n_phases == 1:  # with more, γ starts from this fit's
+            x[model.gamma] += random.normal(0, 0.5, model.widths[1])
         if model.link != "exp":  # it may be flat at 0
             x[model.beta] += random.normal(0, 0.1, model.widths[0]) / (1 + abs(model.link_offsets))
         return self._read_off(x)

@@ -75,6 +75,8 @@ def _on_the_table(fit: Fit, table: Table) -> Iterator[str]:
         yield f"{basis}. Variances allow for an overdispersion of {fit.estimate.dispersion:.3g}."
     else:
         yield f"{basis}, taken as independent normal errors with one variance."
+    if not fit.robust and (fit.weights != 1).any():
+        yield "A weight of 2 counts as two cells. If the weights are only emphasis, pass robust=True."
     if table.rate_at == "midpoint" and table.cells.age.min() == 0:
         yield (
             "Only the hazard at the middle of each band was fitted, so infant mortality and life "

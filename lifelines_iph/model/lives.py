@@ -134,12 +134,6 @@ class Lives:
             z = np.where(short, np.exp(self._log_mean_rate(times) + np.log(times)), z)
         return np.where(times == 0, 0.0, z)
 
-    @quietly
-    def quadrature(self, limit: Numeric) -> tuple[Floats, Floats, Floats]:
-        """Times and log weights for integrals over a life, and the time at which they stop."""
-        log_times, log_weights, _ = self._integrate(1, np.minimum(limit, np.exp(LOG_FURTHEST)))
-        return np.exp(log_times), log_weights + log_times, np.exp(log_times.max(axis=0))
-
     def tail_exponent(self) -> Floats:
         """The a for which the mortal lives' survival falls like y^-a; inf for a lighter tail."""
         with np.errstate(all="ignore"):

@@ -185,3 +185,9 @@ def test_an_interrupt_inside_a_kernel_stays_an_interrupt():
         raise SystemError("returned a result with an exception set") from KeyboardInterrupt()
     with pytest.raises(SystemError), numerics():
         raise SystemError("something else")
+
+
+def test_one_phase_with_ancillary_is_searched_too():
+    """From the plain start it sinks to θ = 0. The value is the best of 100 starts by SciPy."""
+    model = MatrixGompertzPIFitter(1).fit(*VETERANS, formula="karno + trt", ancillary=True)
+    assert model.log_likelihood_ > -719.88

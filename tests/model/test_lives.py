@@ -120,13 +120,6 @@ def test_a_mean_exists_for_some_subjects_only(origin):
     assert_allclose(lives.after(origin).moment(), lomax, rtol=1e-10)
 
 
-def test_quadrature_integrates_over_a_life():
-    lives = Lives(PhaseType(erlang(2)), CLOCKS["identity"], {}, np.log([1.0, 4.0]))
-    times, log_weights, end = lives.quadrature(np.array([3.0, np.inf]))
-    means = np.exp(log_weights + lives.log_survival(times)).sum(axis=0)
-    assert_allclose([*means, end[0]], [2 - 5 * np.exp(-3), 0.5, 3], rtol=1e-10)
-
-
 def test_the_chain_takes_scalars():
     law = PhaseType(erlang(2))
     assert_allclose(law.log_survival(1.0, None, 999.0), np.log(1.001) - 1, rtol=1e-12)
