@@ -56,7 +56,7 @@ SETTINGS = {
 
 
 def replicate(setting: Setting, n: int, censoring: float, seed: int) -> MatrixWeibullPIFitter:
-    random = np.random.default_rng([n, seed])
+    random = np.random.default_rng([1, n, seed])
     df, times = setting.lifetimes(random, n)
     ends = random.exponential(censoring, n)
     df = df.assign(time=np.minimum(times, ends), event=times <= ends)

@@ -15,8 +15,8 @@ from lifelines_iph.estimation.settling import Optimum, flat_below, free_entries,
 
 _STEP = 1e-4
 #: The best of several optima leads partly by luck, which the chi-squared law knows nothing of.
-#: So this much of a rival's shortfall is forgiven. Simulation set it; see docs/reporting.md.
-_LUCK = 3.0
+#: So this much of a rival's shortfall is forgiven: what AIC charges for a phase.
+_LUCK = 4.0
 _MOST_RIVALS, _RIVALS_WITHIN = 6, 6.63 + _LUCK  # enough for 99% intervals
 
 

@@ -76,7 +76,7 @@ def _on_the_table(fit: Fit, table: Table) -> Iterator[str]:
     else:
         yield f"{basis}, taken as independent normal errors with one variance."
     if not fit.robust and (fit.weights != 1).any():
-        yield "A weight of 2 counts as two cells. If the weights are only emphasis, pass robust=True."
+        yield "A weight of 2 counts as two cells. If weights are mere emphasis, pass robust=True."
     if table.rate_at == "midpoint" and table.cells.age.min() == 0:
         yield (
             "Only the hazard at the middle of each band was fitted, so infant mortality and life "

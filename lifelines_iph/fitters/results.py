@@ -78,7 +78,9 @@ class Results(FitterBase):
         wald = self.params_.to_numpy() + normal_quantile(self.alpha) * errors * [[-1], [1]]
         # A phase of one optimum is not the same phase in another.
         comparable = report.is_regression & np.isfinite(errors)
-        ends = np.where(comparable, self._limits(report.values, self.alpha)[1:], wald)
+        ends = np.where(
+            comparable, self._limits(report.values, self.alpha, prediction=False)[1:], wald
+        )
         names = [f"{self._level} {end}-bound" for end in ("lower", "upper")]
         return pd.DataFrame(ends.T, self._labels, names)
 
@@ -227,15 +229,25 @@ class Results(FitterBase):
         def log_ratios(x: Floats) -> Floats:
             return -x[model.beta] / fit.units.spreads[0] / np.exp(x[model.log_clock].sum())
 
-        ends = self._limits(log_ratios, self.alpha)
+        ends = self._limits(log_ratios, self.alpha, prediction=False)
         index = _covariate_index(fit.designs[0].names)
         return pd.DataFrame(np.exp(ends).T, index, ["estimate", "lower", "upper"])
 
-    def _limits(self, function: Callable[[Floats], Floats], alpha: float) -> Floats:
+    def _limits(
+        self, function: Callable[[Floats], Floats], alpha: float, prediction: bool = True
+    ) -> Floats:
         """A function of the parameter vector, stacked with its lower and upper limits."""
-        estimate = self._fitted.estimate
+        estimate, quantile = self._fitted.estimate, normal_quantile(alpha)
+        if prediction and estimate.model.n_phases > 1 and isinstance(self._fitted.data, Study):
+            # A curve's error is itself uncertain where each rate rests on few events.
+            events = max(
+                estimate.events.sum(),
+                np.count_nonzero(self._fitted.weights * self._study.lifetimes.ended),
+            )
+            freedom = max(events / estimate.n_parameters, 3.0)
+            quantile = -special.stdtrit(freedom, alpha / 2)
         best = Rival(estimate.x, 0.0, estimate.uncertainty)
-        return limits(function, best, estimate.rivals, normal_quantile(alpha))
+        return limits(function, best, estimate.rivals, quantile)
 
     @property
     def _null(self) -> Estimate:

@@ -118,7 +118,7 @@ class Summary(Results):
 
     def _clock(self) -> pd.DataFrame:
         model, estimate = self._fitted.estimate.model, self._fitted.estimate
-        ends = np.exp(self._limits(lambda x: x[model.log_clock], self.alpha))
+        ends = np.exp(self._limits(lambda x: x[model.log_clock], self.alpha, prediction=False))
         ends[1:, estimate.boundary[model.log_clock]] = np.nan
         names = ["estimate", f"lower {self._level}", f"upper {self._level}"]
         table = pd.DataFrame(ends.T, pd.Index(list(model.clock_start), name="parameter"), names)
