@@ -73,10 +73,11 @@ def test_the_baseline_counts_towards_the_uncertainty(trial_model):
         np.array([log_cumulative_hazard(params + step).imag for step in 1e-20j * np.eye(7)]) * 1e20
     )
     error = np.sqrt(slopes @ trial_model.variance_matrix_.to_numpy() @ slopes)
-    quantile = stats.t.ppf(0.975, 128 / 7)  # events per parameter
+    # At 90% the next best optimum is out of reach. The freedom is the events per parameter.
+    quantile = stats.t.ppf(0.95, 128 / 7)
     expected = np.exp(log_cumulative_hazard(params) + np.array([0, -1, 1]) * quantile * error)
     subject = {"trt": 1, "prior": 0, "karno": 60}
-    found = trial_model.predict_interval(subject, "cumulative_hazard", times=time)
+    found = trial_model.predict_interval(subject, "cumulative_hazard", times=time, alpha=0.1)
     np.testing.assert_allclose(found[ENDS].iloc[0], expected, rtol=1e-5)
 
 
