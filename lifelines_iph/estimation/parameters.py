@@ -147,12 +147,12 @@ class Model:
     def initial(self, x: Floats) -> Floats:
         if not self.free_initial:
             return self.first_phase
-        weights = np.exp(x[self.logits] - x[self.logits].max())
+        weights = np.exp(_with_zeros(x[self.logits]) - x[self.logits].max())
         return weights / weights.sum()
 
     def chain(self, x: Floats, patterns: Floats | None = None) -> Chain:
         """With a row of rates for each pattern of per-phase covariates, or one for their mean."""
-        log_rates = x[None, self.log_rates]
+        log_rates = _with_zeros(x[None, self.log_rates])
         if patterns is not None:
             log_rates = log_rates + patterns @ self.phase_coefficients(x).T
         return Chain(self.initial(x), self.sources, self.targets, np.exp(log_rates))
@@ -182,18 +182,12 @@ class Model:
         """log G at the reference time, for the mean subject."""
         return float(self.clock._log_time(self.reference_time, **self.clock_parameters(x)))
 
-    def exact_chain(self, x: Floats, patterns: Floats | None = None) -> Chain:
-        """:meth:`chain`, with true zeros for the rates and probabilities at LOG_ZERO."""
-        exact = x.copy()
-        exact[self.baseline][x[self.baseline] <= LOG_ZERO] = -np.inf
-        return self.chain(exact, patterns)
-
     def lives(self, x: Floats, covariates: Covariates) -> Lives:
         """The laws of some subjects."""
         patterns, groups = (None, None) if self.proportional else covariates.phase_patterns()
         offset = np.full(len(covariates.intensity), -self.log_reference(x))
         return Lives(
-            PhaseType(self.exact_chain(x, patterns)),
+            PhaseType(self.chain(x, patterns)),
             self.clock,
             self.clock_parameters(x, covariates.shape),
             offset + self.log_link(x, covariates.intensity)[0],
@@ -219,3 +213,8 @@ class Model:
                 x[other.logits] if other.free_initial else 0.0
             )
         return result
+
+
+def _with_zeros(logs: Floats) -> Floats:
+    """Even e^LOG_ZERO would matter, given survival to an age that almost no one reaches."""
+    return np.where(logs > LOG_ZERO, logs, -np.inf)

@@ -1,14 +1,15 @@
-"""The criterion for a life table: a loss on its rates, and a guard on the ages beyond it."""
+"""The criterion for a life table: a loss on its rates, and guards on the ages it misses."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 
 from lifelines_iph._typing import Flags, Floats
 from lifelines_iph.engine.evaluation import EXACT
-from lifelines_iph.estimation.bands import Bands
+from lifelines_iph.estimation.bands import Bands, Rates
 from lifelines_iph.estimation.likelihood import Likelihood
 from lifelines_iph.estimation.losses import Loss
 from lifelines_iph.estimation.observations import Cells, Lifetimes
@@ -19,6 +20,9 @@ from lifelines_iph.estimation.thinning import row_labels
 #: No phase may be left more slowly than this share of the hazard at the table's last age. The
 #: data say nothing of later ages, and a fit could otherwise park a few lives there for ever.
 _SLOWEST_PHASE = 0.2
+#: Nor may the hazard before the first midpoint average more than this many times that at it. A
+#: fit to midpoints could otherwise let nearly everyone die there, unseen.
+_MOST_UNSEEN = 10.0
 _POOLS_PER_COVARIATE = 3
 
 
@@ -38,35 +42,29 @@ class TableLoss:
         self.size = float(cells.weights.sum())
         self._bands = Bands(cells, covariates, at_middle, rough)
         self._by_age = _rates_by_age(cells, loss)
-        # The guard is about a twentieth as stiff as the whole table near a perfect fit.
+        # The guards are about a twentieth as stiff as the whole table near a perfect fit.
         self._stiffness = 0.1 * float(cells.weights @ loss.steepness(cells))
 
     def local(self, model: Model, x: Floats, tolerance: float, curvature: bool) -> Local:
-        log_rates, jacobian = self._bands.log_rates(model, x, tolerance)
-        values, slopes, bends = self.loss.terms(log_rates[:-1], self.cells)
-        weights, by_cell = self.cells.weights, jacobian[:-1]
-        value, gradient = float(weights @ values), (weights * slopes) @ by_cell
-        matrix = (by_cell.T * (weights * bends)) @ by_cell if curvature else None
-        totals = model.total_rates(x)
-        shortfall = log_rates[-1] + np.log(_SLOWEST_PHASE / totals)
-        for phase in np.flatnonzero(shortfall > 0):
-            direction = jacobian[-1].copy()
-            own = (model.sources == phase) * np.exp(x[model.log_rates]) / totals[phase]
-            direction[model.log_rates] -= own
-            value += 0.5 * self._stiffness * shortfall[phase] ** 2
-            gradient += self._stiffness * shortfall[phase] * direction
+        rates, weights = self._bands.log_rates(model, x, tolerance), self.cells.weights
+        values, slopes, bends = self.loss.terms(rates.cells, self.cells)
+        value, gradient = float(weights @ values), (weights * slopes) @ rates.jacobian
+        matrix = (rates.jacobian.T * (weights * bends)) @ rates.jacobian if curvature else None
+        for excess, direction in _breaches(model, x, rates):
+            value += 0.5 * self._stiffness * excess**2
+            gradient += self._stiffness * excess * direction
             if matrix is not None:
                 matrix += self._stiffness * np.outer(direction, direction)
         return Local(value, gradient, matrix)
 
     def log_rates(self, model: Model, x: Floats) -> Floats:
-        return self._bands.log_rates(model, x, EXACT)[0][:-1]
+        return self._bands.log_rates(model, x, EXACT).cells
 
     def score_spread(self, model: Model, x: Floats) -> Floats:
         """The sum of the outer products of the weighted scores: the filling of a sandwich."""
-        log_rates, jacobian = self._bands.log_rates(model, x, EXACT)
-        slopes = self.cells.weights * self.loss.terms(log_rates[:-1], self.cells)[1]
-        scores = slopes[:, None] * jacobian[:-1]
+        log_rates, jacobian, *_ = self._bands.log_rates(model, x, EXACT)
+        slopes = self.cells.weights * self.loss.terms(log_rates, self.cells)[1]
+        scores = slopes[:, None] * jacobian
         return scores.T @ scores
 
     def smoothed_hessian(self, model: Model, x: Floats, gauss_newton: Floats) -> Floats:
@@ -75,7 +73,7 @@ class TableLoss:
         A fit under a kinked loss passes through a few cells, whose kinks are all of its own
         Hessian. That says nothing of how the fit would move with other data.
         """
-        log_rates, jacobian = (part[:-1] for part in self._bands.log_rates(model, x, EXACT))
+        log_rates, jacobian, *_ = self._bands.log_rates(model, x, EXACT)
         own = self.loss.terms(log_rates, self.cells)[2]
         change = self.cells.weights * (self.loss.mean_bends(log_rates, self.cells) - own)
         return gauss_newton + (jacobian.T * change) @ jacobian
@@ -138,6 +136,19 @@ class TableLoss:
         table = np.hstack(parts)
         *columns, rows = np.ascontiguousarray(table[:, table[3] > 0])
         return Likelihood(Lifetimes(*columns), self.covariates.take(rows.astype(np.intp)))
+
+
+def _breaches(model: Model, x: Floats, rates: Rates) -> Iterator[tuple[float, Floats]]:
+    """By how much each guard is overstepped, on the log scale, with the gradient of that."""
+    totals, (log_oldest, by_oldest) = model.total_rates(x), rates.oldest
+    excess = log_oldest + np.log(_SLOWEST_PHASE / totals)
+    for phase in np.flatnonzero(excess > 0):
+        direction = by_oldest.copy()
+        shares = (model.sources == phase) * np.exp(x[model.log_rates]) / totals[phase]
+        direction[model.log_rates] -= shares
+        yield excess[phase], direction
+    if rates.unseen[0] > np.log(_MOST_UNSEEN):
+        yield rates.unseen[0] - np.log(_MOST_UNSEEN), rates.unseen[1]
 
 
 def midpoints(cells: Cells, rate_at: str) -> Flags:

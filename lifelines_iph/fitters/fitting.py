@@ -49,9 +49,8 @@ from lifelines_iph.model.clocks import as_clock, starting_values
 from lifelines_iph.model.distribution import as_generator
 from lifelines_iph.model.structures import STRUCTURES
 
-#: The default ridges on per-phase effects, for lifetimes and for the squared error of log rates.
-#: docs/forecasting.md says how they were chosen.
-_RIDGE_FOR_LIFETIMES, _RIDGE_FOR_TABLES = 0.03, 0.003
+#: The default ridge on per-phase effects. docs/forecasting.md says how it was chosen.
+_RIDGE = 0.003
 _WEIGHTS = "weight in this resample"
 
 
@@ -75,9 +74,7 @@ def fit_study(
     whole = columns.read(df)
     rows, lifetimes = counted_rows(df, whole)
     job = _Job(fitter, rows, columns.names, request)
-    covariates = job.prepare(
-        job.matrices, lifetimes.weights, lifetimes.typical_durations(), _RIDGE_FOR_LIFETIMES
-    )
+    covariates = job.prepare(job.matrices, lifetimes.weights, lifetimes.typical_durations(), _RIDGE)
     events = lifetimes.weights[lifetimes.ended]
     job.check_size(covariates, max(events.sum(), events.size), "events")
     _warn_of_separation(*job.unpenalized(0, covariates.intensity), lifetimes)
@@ -121,7 +118,7 @@ def fit_life_table(
     if not cells.rate.any():
         raise ValueError("The table has no deaths at all, so there is nothing to fit.")
     matrices = list(Covariates(*job.matrices).take(used))
-    ridge = _RIDGE_FOR_TABLES * float(np.median(criterion.steepness(cells)))
+    ridge = _RIDGE * float(np.median(criterion.steepness(cells)))
     covariates = job.prepare(matrices, cells.weights, typical_durations(cells, criterion), ridge)
     job.check_size(covariates, cells.rate.size, "cells")
     with np.errstate(all="ignore"):

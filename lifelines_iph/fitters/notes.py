@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from lifelines_iph.estimation.losses import as_loss
-from lifelines_iph.fitters.fit import Fit, Table
+from lifelines_iph.fitters.fit import Fit, Study, Table
 from lifelines_iph.model.clocks import Gompertz
 
 _FEW_EVENTS = 3
@@ -25,7 +25,19 @@ def notes(fit: Fit) -> Iterator[str]:
         )
     if isinstance(fit.data, Table):
         yield from _on_the_table(fit, fit.data)
-    elif not fit.robust and (fit.weights % 1).any():
+    else:
+        yield from _on_the_study(fit, fit.data)
+
+
+def _on_the_study(fit: Fit, study: Study) -> Iterator[str]:
+    first = study.lifetimes.entry[fit.weights > 0].min()
+    reaching = np.exp(fit.lives(fit.mean_subject()).log_survival(first))[0]
+    if reaching < 0.9:
+        yield (
+            f"No one was watched before time {first:g}, which by this fit {100 * reaching:.3g}% "
+            f"reach. That is extrapolation: predict with conditional_after={first:g} or later."
+        )
+    if not fit.robust and (fit.weights % 1).any():
         yield "Weights count subjects here. If they are sampling weights, pass robust=True."
 
 

@@ -44,11 +44,12 @@ class ProportionalIntensitiesFitter(Intervals, LifeTables, Plotting, Summary):
         ``penalizer`` may also hold one value for each of these.
     phase_penalizer : float, optional
         A ridge on the standardised coefficients of ``exit_formula`` and ``transition_formula``,
-        on the same scale. 0 leaves them free, and the default is 0.003.
+        on the same scale. 0 leaves them free, and the default is 0.003; for a table under
+        another loss than ``"log_squared"``, times that loss's steepness at the median cell.
     link : "exp" or callable
         m, a positive function written in ``autograd.numpy``.
     n_starts : int, optional
-        The starts tried at each number of phases. By default 64 for two phases and 96 for more,
+        The starts tried at each number of phases. By default 72 for two phases and 96 for more,
         or 48 on a life table, and fewer above twelve phases.
     n_jobs : int, optional
         joblib workers for the starts. The result does not depend on it.

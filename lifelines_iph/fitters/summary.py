@@ -105,7 +105,8 @@ class Summary(Results):
                     ["time ratio", f"lower {level}", f"upper {level}"], axis=1
                 )
                 tables.append(("Time ratios (above 1 is a longer life)", _text(ratios, decimals)))
-            unknown = summary.index[report.is_effect & summary["se(coef)"].isna()]
+            interior = report.is_effect & ~report.flags(fit.estimate.boundary)
+            unknown = summary.index[interior & summary["se(coef)"].isna()]
             if len(unknown):
                 listed = ", ".join(f"{block} {name}" for block, name in unknown)
                 remarks.append(f"The data do not identify {listed}: there is no standard error.")
