@@ -88,7 +88,7 @@ class Race:
             if best is None or best[0].value > inner.value + 1e-9:
                 run = Descent(model.embed(inner.model, inner.x))
                 best = settle(self.problem, run.x, self.limit == _ALL_ITERATIONS, self._guide), run
-        if best is None:
+        if best is None or best[0].value == math.inf:
             raise NoOptimumError
         optimum, winner = best
         runs = runs if winner in runs else [*runs, winner]

@@ -106,6 +106,8 @@ def by_em_alone(problem: Problem, settings: Settings, points: list[Floats] | Non
         if not racing:
             raise NoOptimumError
     optimum = replace(settle(problem, racing[0].x, move=False), converged=racing[0].converged)
+    if optimum.value == np.inf:
+        raise NoOptimumError
     starts = [Descent(em.x, em.value, len(em.trace), em.converged) for em in runs]
     return Found(optimum, starts, racing[0].trace)
 

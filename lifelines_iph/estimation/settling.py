@@ -45,6 +45,8 @@ def settle(problem: Problem, x: Floats, move: bool = True, guide: Problem | None
         moving = free_entries(model, x, boundary) & ~((problem.lasso > 0) & (x == 0))
         if len(curvature) != moving.sum() or np.abs(x - measured_at).max() > 1e-2:
             curvature, measured_at = hessian(guide or problem, x, moving), x
+        if np.isnan(curvature).any():  # it was the edge of the floats that stopped the descent
+            return Optimum(model, x, math.inf, False, boundary, None)
         eigenvalues, directions = np.linalg.eigh(curvature)
         unit = problem.criterion.unit(local.value)
         floored = np.maximum(np.abs(eigenvalues), flat_below(eigenvalues, unit))
@@ -82,7 +84,8 @@ def hessian(problem: Problem, x: Floats, entries: Flags) -> Floats:
     problem = problem.but(rounding=0.0)
 
     def gradient(at: Floats) -> Floats:
-        return (problem(at).gradient - problem.lasso * np.sign(at))[entries]
+        value, slopes, _ = problem(at)
+        return np.where(value < math.inf, slopes - problem.lasso * np.sign(at), np.nan)[entries]
 
     steps = _STEP * np.eye(x.size)[entries]
     columns = np.reshape([gradient(x + s) - gradient(x - s) for s in steps], (len(steps),) * 2)

@@ -44,7 +44,7 @@ class Uncertainty(NamedTuple):
             measured = problem(optimum.x, True).curvature[free][:, free]
         elif measured is None:
             measured = hessian(problem, optimum.x, free)
-        eigenvalues, vectors = np.linalg.eigh(measured)
+        eigenvalues, vectors = np.linalg.eigh(np.nan_to_num(measured))
         unit = problem.criterion.unit(optimum.value)
         dispersion = unit if dispersion is None else dispersion
         threshold = flat_below(eigenvalues, unit)
@@ -98,6 +98,8 @@ def rivals(problem: Problem, found: Found, whole: Likelihood, robust: bool) -> l
     for end in found.others[:_MOST_RIVALS]:
         if 2 * (end.value - found.optimum.value) < _RIVALS_WITHIN * unit:
             there = settle(problem, end.x, move=False)
+            if there.value == np.inf:
+                continue
             spread = whole.score_spread(problem.model, there.x) if robust else None
             shortfall = 2 * (there.value - found.optimum.value) / unit
             result.append(Rival(there.x, shortfall, Uncertainty.at(problem, there, 1.0, spread)))

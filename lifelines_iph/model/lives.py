@@ -17,7 +17,7 @@ from lifelines_iph.model.phase_type import PhaseType, by_group
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Lobatto's rule. Its nodes include a panel's ends, so nothing steep can hide there.
-_NODES = np.concatenate([[-1], legendre.Legendre.basis(10).deriv().roots(), [1]])
+_NODES = np.concatenate([[-1], legendre.Legendre.basis(10).deriv().roots().real, [1]])
 _TO_LEGENDRE = np.linalg.inv(legendre.legvander(_NODES, 10))
 _PLACES, _WEIGHTS = (_NODES[:, None, None] + 1) / 2, _TO_LEGENDRE[0, :, None, None]
 _SUBJECTS_AT_ONCE = 1000

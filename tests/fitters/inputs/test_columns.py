@@ -1,5 +1,6 @@
 """Expected values are the literals that each frame is built from."""
 
+import datetime
 from decimal import Decimal
 
 import numpy as np
@@ -52,7 +53,7 @@ def test_a_float_column_is_not_copied():
         (["1", "1_2"], object, "not a number"),
         ([1, [2]], object, "not a number"),
         ([None, "2020-01-01"], "datetime64[ns]", "dates"),
-        ([None, pd.Timedelta(days=1)], object, "timedeltas"),
+        ([None, datetime.timedelta(days=1)], object, "timedeltas"),
     ],
 )
 def test_bad_numbers_name_the_column_and_the_row(values, dtype, message):
