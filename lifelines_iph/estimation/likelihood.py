@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 
@@ -20,8 +21,8 @@ from lifelines_iph.model.lives import Lives, quietly
 # that is of the order of its square, where a difference would lose as many digits.
 _NARROW = 1e-6
 _SEARCHED_WHOLE = 10_000
-_STAND_IN_SIZES = (4_000, 40_000, 400_000)
-_ROWS_AT_ONCE = 100_000
+_STAND_IN_SIZES = (3_000, 40_000, 400_000)
+_ROWS_AT_ONCE = 50_000
 
 
 class Likelihood:
@@ -88,11 +89,16 @@ class Likelihood:
     def score_spread(self, model: Model, x: Floats) -> Floats:
         """The sum of the outer products of the weighted scores: the filling of a sandwich."""
         total = np.zeros((model.size, model.size))
-        for first in range(0, len(self.lifetimes.weights), _ROWS_AT_ONCE):
-            rows = slice(first, first + _ROWS_AT_ONCE)
-            part = self.take(rows, self.lifetimes.weights[rows] ** 2)
-            total += part.local(model, x, EXACT, True).curvature
+        for part in self.parts():
+            squared = part.take(slice(None), part.lifetimes.weights**2)
+            total += squared.local(model, x, EXACT, True).curvature
         return total
+
+    def parts(self) -> Iterator[Likelihood]:
+        weights = self.lifetimes.weights
+        for first in range(0, weights.size, _ROWS_AT_ONCE):
+            rows = slice(first, first + _ROWS_AT_ONCE)
+            yield self if weights.size <= _ROWS_AT_ONCE else self.take(rows, weights[rows])
 
     def take(self, rows: Integers | slice, weights: Floats) -> Likelihood:
         part = replace(self.lifetimes.take(rows), weights=weights)

@@ -58,7 +58,7 @@ class Placed:
 
     def z(self, ceiling: float | None = None) -> Floats:
         log_z = self.log_z if ceiling is None else np.minimum(self.log_z, ceiling)
-        if not np.abs(log_z).max() + math.log1p(self.chain.rates.max()) < 650:
+        if not max(log_z.max(), -log_z.min()) + math.log1p(self.chain.rates.max()) < 650:
             raise OutOfRangeError
         return np.exp(log_z)
 
@@ -82,7 +82,10 @@ class Values(Placed):
         self._engine = evaluation.evaluate(
             self.chain, self.z(ceiling), points.kinds, self.groups, derivatives, tolerance
         )
-        self.values = self._engine.values + points.is_rate * (self.terms.log_rate + self.log_speed)
+        # In place, since at a million rows a new array costs more than the sum that fills it.
+        self.values = self.terms.log_rate + self.log_speed
+        self.values *= points.is_rate
+        self.values += self._engine.values
 
     def pull_back(self, weights: Floats) -> Floats:
         """The gradient of the weighted sum of the values, without forming the Jacobian."""

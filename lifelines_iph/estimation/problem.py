@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
@@ -43,6 +44,9 @@ class Criterion(Protocol):
 
     def stand_ins(self, model: Model, x: Floats) -> list[Criterion]:
         """Cheaper versions of large data to search on, the cheapest first."""
+
+    def parts(self) -> Iterator[Criterion]:
+        """Criteria that add up to this one, each small enough to stay in the processor's cache."""
 
     def hazard_profile(self, model: Model, x: Floats) -> tuple[Floats, Floats]:
         """Increasing operational times, with the cumulative hazard that the data show there."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -81,8 +82,11 @@ def free_entries(model: Model, x: Floats, boundary: Flags) -> Flags:
 
 def hessian(problem: Problem, x: Floats, entries: Flags) -> Floats:
     """By central differences of the exact gradient. The lasso's kink adds no curvature."""
-    problem = problem.but(rounding=0.0)
+    parts = (problem.but(criterion=part, rounding=0.0) for part in problem.criterion.parts())
+    return reduce(np.add, (_differences(part, x, entries) for part in parts))
 
+
+def _differences(problem: Problem, x: Floats, entries: Flags) -> Floats:
     def gradient(at: Floats) -> Floats:
         value, slopes, _ = problem(at)
         return np.where(value < math.inf, slopes - problem.lasso * np.sign(at), np.nan)[entries]

@@ -81,6 +81,9 @@ class TableLoss:
     def unit(self, value: float) -> float:
         return max(2 * abs(value), 1e-9 * self._stiffness) / self.cells.rate.size
 
+    def parts(self) -> Iterator[Criterion]:
+        yield self
+
     def runs_away(self, model: Model, x: Floats) -> bool:
         return False
 

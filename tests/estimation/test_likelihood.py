@@ -59,7 +59,7 @@ def twin(problem, x):
     return total
 
 
-@pytest.mark.parametrize("case", CASES, ids=str)
+@pytest.mark.parametrize("case", CASES, ids="-".join)
 def test_value_and_gradient(problem, case):
     problem, x = problem(**case)
     local, data = problem(x), problem.criterion
