@@ -3,9 +3,6 @@
 from lifelines_iph import datasets
 from lifelines_iph.diagnostics.bootstrap import bootstrap
 from lifelines_iph.diagnostics.comparison import compare_models
-from lifelines_iph.diagnostics.mortality_plots import plot_mortality
-from lifelines_iph.diagnostics.phase_plots import plot_phase_effects, plot_phases
-from lifelines_iph.diagnostics.plots import plot_cox_snell, plot_hazard_ratio
 from lifelines_iph.diagnostics.residuals import cox_snell_residuals
 from lifelines_iph.diagnostics.selection import select_n_phases
 from lifelines_iph.fitters.regression import (
@@ -22,8 +19,11 @@ from lifelines_iph.fitters.univariate import (
 )
 from lifelines_iph.model.clocks import Clock
 from lifelines_iph.model.distribution import IPHDistribution
-from lifelines_iph.mortality.hmd import read_hmd
+from lifelines_iph.mortality.hmd.reader import read_hmd
 from lifelines_iph.mortality.lee_carter import LeeCarter
+from lifelines_iph.plots.clinical import plot_cox_snell, plot_hazard_ratio
+from lifelines_iph.plots.mortality import plot_mortality
+from lifelines_iph.plots.phases import plot_phase_effects, plot_phases
 
 __all__ = [
     "Clock",

@@ -1,1 +1,1 @@
-"""Residuals, comparisons, resampling and plots of fitted models."""
+"""Residuals, comparisons and resampling of fitted models."""

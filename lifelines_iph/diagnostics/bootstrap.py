@@ -16,8 +16,8 @@ from lifelines_iph._typing import Floats
 from lifelines_iph.estimation.workers import in_parallel
 from lifelines_iph.fitters import fitting
 from lifelines_iph.fitters.base import check_count
-from lifelines_iph.fitters.inputs.columns import held_warnings, warn
 from lifelines_iph.fitters.regression import ProportionalIntensitiesFitter
+from lifelines_iph.inputs.columns import held_warnings, warn
 from lifelines_iph.model.distribution import as_generator
 
 Model = ProportionalIntensitiesFitter

@@ -13,9 +13,9 @@ from lifelines.exceptions import StatisticalWarning
 from lifelines_iph.diagnostics.populations import is_mortality_model, populations_of
 from lifelines_iph.diagnostics.residuals import residual_curves, residual_distance, residuals_of
 from lifelines_iph.diagnostics.subjects import subjects_of
-from lifelines_iph.estimation.losses import as_loss
+from lifelines_iph.estimation.objectives.losses import as_loss
 from lifelines_iph.estimation.observations import Cells, Lifetimes
-from lifelines_iph.fitters.inputs.columns import listing, show
+from lifelines_iph.inputs.columns import listing, show
 from lifelines_iph.model.lives import quietly
 from lifelines_iph.mortality.lee_carter import LeeCarter
 

@@ -9,12 +9,12 @@ from typing import Any
 import pandas as pd
 
 from lifelines_iph._typing import Integers
-from lifelines_iph.estimation.losses import LossSetting
+from lifelines_iph.estimation.objectives.losses import LossSetting
 from lifelines_iph.fitters.base import FitterBase
-from lifelines_iph.fitters.fit import Table, populations
-from lifelines_iph.fitters.inputs.columns import check_frame, numbers
-from lifelines_iph.fitters.inputs.life_table import TableColumns
+from lifelines_iph.inputs.columns import check_frame, numbers
+from lifelines_iph.inputs.tables.columns import TableColumns
 from lifelines_iph.mortality.lee_carter import LeeCarter
+from lifelines_iph.results.fit import Table, populations
 
 
 @dataclass(frozen=True, eq=False)

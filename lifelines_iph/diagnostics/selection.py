@@ -11,15 +11,15 @@ import numpy as np
 import pandas as pd
 from lifelines.exceptions import ConvergenceError
 
+from lifelines_iph._errors import TooManyParametersError
 from lifelines_iph._typing import Floats, Integers
 from lifelines_iph.estimation.workers import in_parallel
 from lifelines_iph.fitters import fitting
 from lifelines_iph.fitters.base import check_count
-from lifelines_iph.fitters.errors import TooManyParametersError
-from lifelines_iph.fitters.fit import Study
-from lifelines_iph.fitters.inputs.columns import held_warnings, listing, numbers, warn
 from lifelines_iph.fitters.regression import ProportionalIntensitiesFitter
+from lifelines_iph.inputs.columns import held_warnings, listing, numbers, warn
 from lifelines_iph.model.distribution import as_generator
+from lifelines_iph.results.fit import Study
 
 _CRITERIA = ("aic", "bic", "cv", "relative")
 _METHODS = ("fit", "fit_left_censoring", "fit_interval_censoring", "fit_life_table")

@@ -15,21 +15,21 @@ from lifelines.fitters import ParametricRegressionFitter
 from lifelines.fitters.coxph_fitter import SemiParametricPHFitter
 from lifelines.utils import DataframeSlicer
 
+from lifelines_iph._errors import NotFittedError
 from lifelines_iph._typing import Floats, Integers
 from lifelines_iph.engine.concordance import concordance
 from lifelines_iph.estimation.observations import Lifetimes
 from lifelines_iph.fitters.base import FitterBase
-from lifelines_iph.fitters.errors import NotFittedError
-from lifelines_iph.fitters.fit import Table
-from lifelines_iph.fitters.inputs.columns import (
+from lifelines_iph.inputs.columns import (
     column,
     describe_rows,
     refuse_missing,
     unknown_column,
     warn,
 )
-from lifelines_iph.fitters.inputs.outcomes import OutcomeColumns
+from lifelines_iph.inputs.outcomes import OutcomeColumns
 from lifelines_iph.model.lives import quietly
+from lifelines_iph.results.fit import Table
 
 
 def subjects_of(model: Any, df: pd.DataFrame) -> Subjects:

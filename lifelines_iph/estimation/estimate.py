@@ -12,20 +12,20 @@ from scipy.linalg import null_space
 from lifelines_iph._typing import Flags, Floats, Integers
 from lifelines_iph.engine.evaluation import EXACT
 from lifelines_iph.engine.ladder import DENSITY
-from lifelines_iph.estimation import search
-from lifelines_iph.estimation.em import expectations
-from lifelines_iph.estimation.likelihood import Likelihood, log_likelihoods
-from lifelines_iph.estimation.losses import Loss
+from lifelines_iph.estimation.inference.uncertainty import Rival, Uncertainty, rivals
+from lifelines_iph.estimation.objectives.likelihood import Likelihood, log_likelihoods
+from lifelines_iph.estimation.objectives.losses import Loss
+from lifelines_iph.estimation.objectives.points import Points, Values
+from lifelines_iph.estimation.objectives.problem import Penalties, Problem
+from lifelines_iph.estimation.objectives.table_loss import TableLoss
 from lifelines_iph.estimation.observations import Cells, Lifetimes
 from lifelines_iph.estimation.parameters import Covariates, Model
-from lifelines_iph.estimation.points import Points, Values
-from lifelines_iph.estimation.problem import Penalties, Problem
-from lifelines_iph.estimation.race import Found
-from lifelines_iph.estimation.search import Settings
-from lifelines_iph.estimation.settling import free_entries
-from lifelines_iph.estimation.table_loss import TableLoss
-from lifelines_iph.estimation.thinning import merged_rows
-from lifelines_iph.estimation.uncertainty import Rival, Uncertainty, rivals
+from lifelines_iph.estimation.rows import merged_rows
+from lifelines_iph.estimation.search import strategy as search
+from lifelines_iph.estimation.search.em import expectations
+from lifelines_iph.estimation.search.race import Found
+from lifelines_iph.estimation.search.settling import free_entries
+from lifelines_iph.estimation.search.strategy import Settings
 from lifelines_iph.estimation.workers import numerics
 from lifelines_iph.model.structures import STRUCTURES
 

@@ -1,1 +1,1 @@
-"""The lifelines subclasses: frames in, labelled results out."""
+"""The lifelines subclasses: settings, signatures and docstrings."""

@@ -13,16 +13,16 @@ from lifelines.fitters import ParametricRegressionFitter
 from lifelines.utils import CensoringType
 from numpy.typing import ArrayLike
 
+from lifelines_iph._errors import NotFittedError, check_format
 from lifelines_iph._typing import Floats, Numeric
-from lifelines_iph.estimation.search import Found
-from lifelines_iph.fitters import saving
-from lifelines_iph.fitters.errors import NotFittedError, check_format
-from lifelines_iph.fitters.fit import Fit, Study, Table
-from lifelines_iph.fitters.inputs.requests import check_share
+from lifelines_iph.estimation.search.strategy import Found
+from lifelines_iph.inputs.requests import check_share
 from lifelines_iph.model.clocks import Clock, as_clock
 from lifelines_iph.model.distribution import as_generator
 from lifelines_iph.model.links import Link, check_link
 from lifelines_iph.model.structures import STRUCTURES
+from lifelines_iph.results import saving
+from lifelines_iph.results.fit import Fit, Study, Table
 
 MAX_PHASES = 100
 #: The "general" structure has p^2 rates, and the ladder a derivative for each in every entry.

@@ -15,6 +15,7 @@ import pandas as pd
 from lifelines.exceptions import ConvergenceError, ConvergenceWarning
 from tqdm.auto import tqdm
 
+from lifelines_iph._errors import TooManyParametersError
 from lifelines_iph._typing import Floats, Numeric
 from lifelines_iph.estimation.estimate import (
     Estimate,
@@ -24,30 +25,29 @@ from lifelines_iph.estimation.estimate import (
     fit_table,
     shared_effects,
 )
-from lifelines_iph.estimation.losses import LossSetting, as_loss
+from lifelines_iph.estimation.inference.units import INTERCEPT, Report, Units
+from lifelines_iph.estimation.objectives.losses import LossSetting, as_loss
+from lifelines_iph.estimation.objectives.problem import Penalties
+from lifelines_iph.estimation.objectives.table_loss import TableLoss, midpoints, typical_durations
 from lifelines_iph.estimation.observations import Lifetimes
 from lifelines_iph.estimation.parameters import Covariates, Model
-from lifelines_iph.estimation.problem import Penalties
-from lifelines_iph.estimation.search import NoOptimumError, Settings
-from lifelines_iph.estimation.table_loss import TableLoss, midpoints, typical_durations
-from lifelines_iph.estimation.units import INTERCEPT, Report, Units
+from lifelines_iph.estimation.search.strategy import NoOptimumError, Settings
 from lifelines_iph.estimation.workers import numerics
 from lifelines_iph.fitters.base import FitterBase, check_count
-from lifelines_iph.fitters.errors import TooManyParametersError
-from lifelines_iph.fitters.fit import Fit, Study, Table, populations, ranking
-from lifelines_iph.fitters.inputs.columns import listing, warn
-from lifelines_iph.fitters.inputs.covariates import (
+from lifelines_iph.inputs.columns import listing, warn
+from lifelines_iph.inputs.formulas.design import Design, central_values
+from lifelines_iph.inputs.identifiability import (
     check_independence,
     check_variation,
     separating_covariates,
 )
-from lifelines_iph.fitters.inputs.design import Design, central_values
-from lifelines_iph.fitters.inputs.life_table import TableColumns
-from lifelines_iph.fitters.inputs.outcomes import OutcomeColumns
-from lifelines_iph.fitters.inputs.requests import read_initial_point, read_options, read_times
+from lifelines_iph.inputs.outcomes import OutcomeColumns
+from lifelines_iph.inputs.requests import read_initial_point, read_options, read_times
+from lifelines_iph.inputs.tables.columns import TableColumns
 from lifelines_iph.model.clocks import as_clock, starting_values
 from lifelines_iph.model.distribution import as_generator
 from lifelines_iph.model.structures import STRUCTURES
+from lifelines_iph.results.fit import Fit, Study, Table, populations, ranking
 
 #: The default ridge on per-phase effects. docs/forecasting.md says how it was chosen.
 _RIDGE = 0.003

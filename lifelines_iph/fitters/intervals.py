@@ -15,11 +15,11 @@ from scipy.special import expit
 
 from lifelines_iph._typing import Floats, Numeric
 from lifelines_iph.estimation.parameters import Covariates
-from lifelines_iph.fitters.fit import Study
-from lifelines_iph.fitters.inputs.columns import as_frame, listing, numbers, show
-from lifelines_iph.fitters.inputs.requests import check_grid, check_share, read_per_subject
 from lifelines_iph.fitters.prediction import Prediction
+from lifelines_iph.inputs.columns import as_frame, listing, numbers, show
+from lifelines_iph.inputs.requests import check_grid, check_share, read_per_subject
 from lifelines_iph.model.lives import Lives, quietly
+from lifelines_iph.results.fit import Study
 
 _CURVES = ("survival_function", "hazard", "cumulative_hazard")
 _KINDS = (*_CURVES, "median", "percentile", "expectation", "rmst")

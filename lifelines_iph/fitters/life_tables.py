@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from lifelines_iph._typing import Floats
-from lifelines_iph.estimation.losses import as_loss
+from lifelines_iph.estimation.objectives.losses import as_loss
 from lifelines_iph.estimation.parameters import Covariates
-from lifelines_iph.fitters.fit import Table, populations
-from lifelines_iph.fitters.inputs.columns import as_frame, warn
-from lifelines_iph.fitters.inputs.requests import read_times
 from lifelines_iph.fitters.prediction import Prediction
+from lifelines_iph.inputs.columns import as_frame, warn
+from lifelines_iph.inputs.requests import read_times
 from lifelines_iph.model.lives import Lives, quietly
+from lifelines_iph.results.fit import Table, populations
 
 _RADIX = 100_000
 #: A forecast this many times above or below its trend gets a warning.

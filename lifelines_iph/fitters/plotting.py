@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from lifelines_iph.fitters.inputs.columns import UnknownColumnError, listing
 from lifelines_iph.fitters.prediction import Prediction
+from lifelines_iph.inputs.columns import UnknownColumnError, listing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

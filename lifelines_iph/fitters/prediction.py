@@ -10,20 +10,20 @@ import pandas as pd
 from scipy.special import xlogy
 
 from lifelines_iph._typing import Floats, Numeric
-from lifelines_iph.estimation.likelihood import log_likelihoods
-from lifelines_iph.fitters.fit import Table, concordance_of, ranking
+from lifelines_iph.estimation.objectives.likelihood import log_likelihoods
 from lifelines_iph.fitters.fitting import counted_rows
-from lifelines_iph.fitters.inputs.columns import as_frame, listing, warn
-from lifelines_iph.fitters.inputs.requests import (
+from lifelines_iph.fitters.results import Results
+from lifelines_iph.inputs.columns import as_frame, listing, warn
+from lifelines_iph.inputs.requests import (
     check_grid,
     check_share,
     read_per_subject,
     read_times,
 )
-from lifelines_iph.fitters.results import Results
 from lifelines_iph.model.clocks import name_of
 from lifelines_iph.model.distribution import IPHDistribution, as_generator
 from lifelines_iph.model.lives import Lives, quietly
+from lifelines_iph.results.fit import Table, concordance_of, ranking
 
 _VALUES_AT_ONCE = 4_000_000
 

@@ -8,16 +8,16 @@ from typing import Any, ClassVar, Self
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from lifelines_iph.estimation.losses import LossSetting
+from lifelines_iph.estimation.objectives.losses import LossSetting
 from lifelines_iph.fitters import fitting
 from lifelines_iph.fitters.fitting import Request
-from lifelines_iph.fitters.inputs.life_table import TableColumns
-from lifelines_iph.fitters.inputs.outcomes import OutcomeColumns
-from lifelines_iph.fitters.inputs.requests import read_blocks
 from lifelines_iph.fitters.intervals import Intervals
 from lifelines_iph.fitters.life_tables import LifeTables
 from lifelines_iph.fitters.plotting import Plotting
 from lifelines_iph.fitters.summary import Summary
+from lifelines_iph.inputs.outcomes import OutcomeColumns
+from lifelines_iph.inputs.requests import read_blocks
+from lifelines_iph.inputs.tables.columns import TableColumns
 from lifelines_iph.model.links import Link
 
 

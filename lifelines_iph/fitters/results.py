@@ -11,18 +11,18 @@ from lifelines.exceptions import ConvergenceError
 from lifelines.statistics import StatisticalResult
 from scipy import special
 
+from lifelines_iph._errors import NotFittedError
 from lifelines_iph._typing import Floats
 from lifelines_iph.estimation.estimate import Estimate, fit_without_covariates
-from lifelines_iph.estimation.losses import as_loss
-from lifelines_iph.estimation.search import NoOptimumError
-from lifelines_iph.estimation.table_loss import midpoints
-from lifelines_iph.estimation.uncertainty import Rival, limits
+from lifelines_iph.estimation.inference.uncertainty import Rival, limits
+from lifelines_iph.estimation.objectives.losses import as_loss
+from lifelines_iph.estimation.objectives.table_loss import midpoints
+from lifelines_iph.estimation.search.strategy import NoOptimumError
 from lifelines_iph.fitters.base import FitterBase
-from lifelines_iph.fitters.errors import NotFittedError
-from lifelines_iph.fitters.fit import Study, concordance_of
 from lifelines_iph.fitters.fitting import search_settings
 from lifelines_iph.model.clocks import Identity, Weibull
 from lifelines_iph.model.lives import Lives, quietly
+from lifelines_iph.results.fit import Study, concordance_of
 
 
 def normal_quantile(alpha: float) -> float:

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 from lifelines.exceptions import ConvergenceError
 
-from lifelines_iph.fitters.fit import Study
-from lifelines_iph.fitters.notes import notes
-from lifelines_iph.fitters.page import Page, Pairs
 from lifelines_iph.fitters.results import Results
 from lifelines_iph.model.clocks import name_of
 from lifelines_iph.model.lives import quietly
+from lifelines_iph.results.fit import Study
+from lifelines_iph.results.summary.notes import notes
+from lifelines_iph.results.summary.page import Page, Pairs
 
 
 def _number(value: float, decimals: int) -> str:

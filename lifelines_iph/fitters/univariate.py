@@ -12,16 +12,16 @@ from lifelines.fitters import ParametricUnivariateFitter
 from lifelines.utils import survival_table_from_events
 from numpy.typing import ArrayLike
 
+from lifelines_iph._errors import check_format
 from lifelines_iph._typing import Floats, Numeric
-from lifelines_iph.estimation.units import INTERCEPT
-from lifelines_iph.fitters import saving
-from lifelines_iph.fitters.errors import check_format
-from lifelines_iph.fitters.inputs.requests import check_share, read_times
-from lifelines_iph.fitters.page import Page
+from lifelines_iph.estimation.inference.units import INTERCEPT
 from lifelines_iph.fitters.regression import ProportionalIntensitiesFitter
+from lifelines_iph.inputs.requests import check_share, read_times
 from lifelines_iph.model.clocks import Clock
 from lifelines_iph.model.distribution import IPHDistribution
 from lifelines_iph.model.lives import Lives, quietly
+from lifelines_iph.results import saving
+from lifelines_iph.results.summary.page import Page
 
 _OPTIONAL = ("event_observed", "entry", "weights")
 

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lifelines_iph._errors import NotFittedError, check_format
 from lifelines_iph._typing import Floats
-from lifelines_iph.fitters.errors import NotFittedError, check_format
-from lifelines_iph.fitters.inputs.columns import (
+from lifelines_iph.inputs.columns import (
     as_frame,
     check_roles,
     describe_rows,
@@ -20,7 +20,7 @@ from lifelines_iph.fitters.inputs.columns import (
     refuse,
     warn,
 )
-from lifelines_iph.fitters.inputs.life_table import TableColumns
+from lifelines_iph.inputs.tables.columns import TableColumns
 from lifelines_iph.mortality.rank_one import fit_rank_one
 
 _FORMAT_VERSION = 1

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from lifelines_iph.estimation.likelihood import Likelihood
+from lifelines_iph.estimation.objectives.likelihood import Likelihood
+from lifelines_iph.estimation.objectives.problem import Penalties, Problem
 from lifelines_iph.estimation.observations import Lifetimes
 from lifelines_iph.estimation.parameters import Covariates, Model
-from lifelines_iph.estimation.problem import Penalties, Problem
 from lifelines_iph.estimation.workers import numerics
 from lifelines_iph.model.clocks import CLOCKS
 

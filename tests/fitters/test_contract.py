@@ -24,8 +24,8 @@ from lifelines_iph import (
     PhaseTypePIFitter,
     ProportionalIntensitiesFitter,
 )
-from tests.fitters import twin
-from tests.fitters.twin import Twin
+from tests import twin
+from tests.twin import Twin
 
 FITTERS = {
     "weibull": MatrixWeibullPIFitter,

@@ -20,8 +20,8 @@ from lifelines_iph import (
     ProportionalIntensitiesFitter,
 )
 from lifelines_iph.fitters import fitting
-from tests.fitters import twin
-from tests.fitters.twin import Twin
+from tests import twin
+from tests.twin import Twin
 
 
 class Mixed(Clock):

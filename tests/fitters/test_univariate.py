@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal, assert_series_equal
 
 from lifelines_iph import IPHFitter, MatrixGompertzFitter, MatrixWeibullFitter, PhaseTypeFitter
-from tests.fitters.twin import Twin
+from tests.twin import Twin
 
 FITTERS = {
     "weibull": MatrixWeibullFitter,

@@ -1,0 +1,1 @@
+"""The covariance, rival optima, and the parameters in the user's units."""

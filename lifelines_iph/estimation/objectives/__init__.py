@@ -1,0 +1,1 @@
+"""What is minimised: the likelihood, the losses on a table, and the priors."""

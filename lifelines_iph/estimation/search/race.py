@@ -1,0 +1,147 @@
+"""A race among starts: each is run down, and the leaders go on to the finish."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from lifelines_iph._typing import Floats
+from lifelines_iph.engine.evaluation import ROUGH
+from lifelines_iph.estimation.objectives.problem import Problem
+from lifelines_iph.estimation.parameters import Model
+from lifelines_iph.estimation.search.canonical import canonical
+from lifelines_iph.estimation.search.descent import Descent
+from lifelines_iph.estimation.search.em import EM
+from lifelines_iph.estimation.search.settling import Optimum, settle
+
+_FINALISTS = 4
+# The gain in an iteration, in units of log-likelihood, at which a descent stops.
+_RACING, _FINAL, _WINNING = 1e-3, 1e-5, 1e-8
+_RACING_ITERATIONS, _FINAL_ITERATIONS, _ALL_ITERATIONS = 150, 40, 2000
+
+
+class NoOptimumError(ArithmeticError):
+    """Every start failed, or ran off to an infinite likelihood."""
+
+
+class Start(NamedTuple):
+    x: Floats
+    em_iterations: int
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    """The outcome of a search."""
+
+    optimum: Optimum
+    starts: list[Descent]
+    em_trace: list[float]
+    #: The winner's vector, and those of the next best optima.
+    finalists: list[Floats] = field(default_factory=list)
+    #: Where other starts, and any nested model, ended on the data itself, the best first.
+    others: list[Descent] = field(default_factory=list)
+
+
+@dataclass(frozen=True, eq=False)
+class Heat:
+    """Runs one start on the cheapest version of the problem. It is what travels to a worker."""
+
+    problem: Problem
+    limit: int
+    #: A value that is known to be within reach.
+    bar: float = math.inf
+
+    def __call__(self, start: Start) -> Descent:
+        run = Descent(start.x)
+        if start.em_iterations:
+            em = EM(self.problem, start.x, regression_steps=1)
+            em.run(start.em_iterations)
+            run.x, run.em_trace = em.x, em.trace
+        run.descend(self.problem, _RACING, self.limit, bar=self.bar)
+        if ran_away(self.problem, run):
+            run.value = math.inf
+        return run
+
+
+class Race:
+    """``rough`` is a fit, of any size, by which large data are thinned."""
+
+    def __init__(self, problem: Problem, rough: tuple[Model, Floats], limit: int | None) -> None:
+        self.problem, self.limit = problem, limit or _ALL_ITERATIONS
+        criteria = [*problem.criterion.stand_ins(*rough), problem.criterion]
+        #: Ever more faithful versions of the problem, all at the table's rough tolerance.
+        self.stages = [problem.but(criterion=own, tolerance=ROUGH) for own in criteria]
+        sampled = len(criteria) > 1 and not problem.criterion.least_squares
+        self._guide = problem.but(criterion=criteria[-2]) if sampled else None
+        self.heat = Heat(self.stages[0], min(self.limit, _RACING_ITERATIONS))
+
+    def finish(self, runs: list[Descent], nested: list[Optimum]) -> Found:
+        """Settle the best of the runs, or else a ``nested`` model's optimum if that is better."""
+        model = self.problem.model
+        leaders = _distinct(self.stages[0], runs, _FINALISTS)
+        if not leaders:
+            raise NoOptimumError
+        raced = leaders[0].value
+        best = self._settle_best(leaders)
+        for inner in nested:
+            if best is None or best[0].value > inner.value + 1e-9:
+                run = Descent(model.embed(inner.model, inner.x))
+                best = settle(self.problem, run.x, self.limit == _ALL_ITERATIONS, self._guide), run
+        if best is None or best[0].value == math.inf:
+            raise NoOptimumError
+        optimum, winner = best
+        runs = runs if winner in runs else [*runs, winner]
+        for run in runs:
+            if len(self.stages) > 1 and run not in leaders:  # from a stand-in's scale to the whole
+                run.value += optimum.value - raced
+            run.value = max(run.value, optimum.value)
+        winner.value, winner.converged = optimum.value, optimum.converged
+        finalists = [optimum.x, *(canonical(model, run.x) for run in leaders if run is not winner)]
+        ends = [Descent(model.embed(inner.model, inner.x), inner.value) for inner in nested]
+        ends += leaders if len(self.stages) > 1 else runs
+        others = _distinct(self.problem, [winner, *ends], len(ends) + 1)[1:]
+        return Found(optimum, runs, winner.em_trace or runs[0].em_trace, finalists, others)
+
+    def _settle_best(self, leaders: list[Descent]) -> tuple[Optimum, Descent] | None:
+        problem, finalists = self.problem, leaders
+        for number, (done, stage) in enumerate(
+            zip(self.stages, self.stages[1:] or self.stages, strict=False)
+        ):
+            finalists = _distinct(done, finalists, _FINALISTS - number, done.criterion.margin)
+            for run in finalists:
+                if self._guide and not number and stage(run.x).value > stage(run.origin).value:
+                    run.x = run.origin  # the sample misled it, for want of some decisive rows
+                run.x = canonical(problem.model, run.x)
+                run.descend(
+                    stage, _FINAL, min(self.limit, run.iterations + _FINAL_ITERATIONS), self._guide
+                )
+        reserves = [run for run in leaders if run not in finalists]
+        for run in [*sorted(finalists, key=lambda run: run.value), *reserves]:
+            if self._guide is None:  # on large data, Newton's method is the quicker from here
+                run.descend(problem, _WINNING, self.limit)
+            optimum = settle(problem, run.x, run.iterations < self.limit, self._guide)
+            if not ran_away(problem, optimum):
+                return optimum, run
+            run.value = math.inf
+        return None
+
+
+def ran_away(problem: Problem, end: Descent | EM | Optimum) -> bool:
+    if end.value == math.inf:
+        return True
+    return not end.converged and problem.criterion.runs_away(problem.model, end.x)
+
+
+def _distinct(
+    problem: Problem, runs: list[Descent], count: int, margin: float = math.inf
+) -> list[Descent]:
+    """The best few runs that ended in different places, within a margin of the very best."""
+    kept: list[Descent] = []
+    for run in sorted(runs, key=lambda run: run.value):
+        unit = problem.criterion.unit(run.value)
+        if run.value < math.inf and (
+            not kept or kept[-1].value + 5e-3 * unit < run.value < kept[0].value + margin * unit
+        ):
+            kept.append(run)
+    return kept[:count]

@@ -1,0 +1,153 @@
+"""The search for the best optimum: grow the model a phase at a time, racing many starts at each.
+
+A size draws the same starts whatever the final size is, and falls back on the size before it.
+So more phases never fit worse, and likewise for a structure that contains another.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lifelines_iph._typing import Floats
+from lifelines_iph.estimation.objectives.problem import Problem
+from lifelines_iph.estimation.parameters import Model
+from lifelines_iph.estimation.search.canonical import canonical
+from lifelines_iph.estimation.search.descent import Descent
+from lifelines_iph.estimation.search.em import EM
+from lifelines_iph.estimation.search.race import Found, NoOptimumError, Race, Start, ran_away
+from lifelines_iph.estimation.search.settling import Optimum, settle
+from lifelines_iph.estimation.search.starts import Starts
+from lifelines_iph.estimation.workers import in_parallel
+from lifelines_iph.model.structures import STRUCTURES
+
+#: Starts go out in this many rounds, so that later ones can move the phases of the best so far.
+_ROUNDS = 4
+# The kinds of start, in the order in which they recur.
+_FOR_TWO_PHASES = ("placed", "grown", "parted", "placed", "grown")
+_FOR_LIFETIMES = ("placed", "grown", "moved", "placed", "grown", "moved", "parted")
+_FOR_TABLES = ("placed", "grown", "moved", "grown", "moved")
+
+
+@dataclass(frozen=True)
+class Settings:
+    seed: int = 0
+    n_starts: int | None = None
+    n_jobs: int | None = None
+    em_only: bool = False
+    max_iterations: int | None = None
+    #: Called after each start, with the size in hand.
+    progress: Callable[[int], object] = lambda n_phases: None
+
+    def starts_for(self, model: Model, n_phases: int, least_squares: bool) -> int:
+        """Fewer for many phases, where each start costs more and growing does most of the work."""
+        if n_phases == 1:
+            one_optimum = len(model.clock_start) < 2 and model.link == "exp" and not model.widths[1]
+            return 1 if one_optimum else 8
+        if self.n_starts is not None:
+            return self.n_starts
+        if self.em_only:
+            return 24
+        usual = 48 if least_squares else 72 if n_phases == 2 else 96
+        return max(4, min(usual, round(usual * (12 / n_phases) ** 3)))
+
+    def total_starts(self, model: Model, least_squares: bool) -> int:
+        """Over all the sizes and structures that a search passes through."""
+        if self.em_only:
+            return self.starts_for(model, model.n_phases, least_squares)
+        inside = STRUCTURES[model.structure].contains
+        total = sum(self.starts_for(model, 1 + k, least_squares) for k in range(model.n_phases))
+        if inside is not None:
+            total += self.total_starts(replace(model, structure=inside), least_squares)
+        return total
+
+
+def grow(problem: Problem, settings: Settings, smaller: Found | None = None) -> Iterator[Found]:
+    """The best proportional fit of each size up to the problem's, going on from ``smaller``."""
+    model = problem.model.without_effects()
+    inside = STRUCTURES[model.structure].contains
+    contained = inside and grow(problem.but(model=replace(model, structure=inside)), settings)
+    for n_phases in range(1, model.n_phases + 1):
+        inner = next(contained).optimum if contained else None
+        if smaller is None or n_phases > smaller.optimum.model.n_phases:
+            sized = problem.but(model=replace(model, n_phases=n_phases))
+            smaller = _search_one_size(sized, settings, smaller, inner)
+            yield smaller
+
+
+def from_points(
+    problem: Problem, settings: Settings, points: list[Floats], nested: Optimum | None = None
+) -> Found:
+    """The best fit from given starting points, and never worse than the ``nested`` one."""
+    race = Race(problem, (problem.model, points[0]), settings.max_iterations)
+    wants_em = nested is None and not problem.criterion.least_squares
+    runs = list(in_parallel(race.heat, [Start(x, wants_em) for x in points], settings.n_jobs))
+    return race.finish(runs, [] if nested is None else [nested])
+
+
+def by_em_alone(problem: Problem, settings: Settings, points: list[Floats] | None) -> Found:
+    """The paper's algorithm from each start, with ever fewer starts given ever more iterations."""
+    model, limit = problem.model, settings.max_iterations or 20_000
+    if points is None:
+        random = np.random.default_rng(settings.seed)
+        single = problem.but(model=replace(model.without_effects(), n_phases=1))
+        first = EM(single, Starts(single, random).plain())
+        first.run(20)
+        count = settings.starts_for(model, model.n_phases, least_squares=False)
+        points = [Starts(problem, random).placed(first.x) for _ in range(count)]
+    runs = racing = [EM(problem, x) for x in points]
+    for keep, iterations in ((len(runs), 25), (6, 100), (2, 400), (1, limit)):
+        for em in racing[:keep]:
+            em.run(min(iterations, limit) - len(em.trace))
+            settings.progress(model.n_phases)
+        racing = sorted((em for em in racing if not ran_away(problem, em)), key=lambda em: em.value)
+        if not racing:
+            raise NoOptimumError
+    optimum = replace(settle(problem, racing[0].x, move=False), converged=racing[0].converged)
+    if optimum.value == np.inf:
+        raise NoOptimumError
+    starts = [Descent(em.x, em.value, len(em.trace), em.converged) for em in runs]
+    return Found(optimum, starts, racing[0].trace)
+
+
+def _search_one_size(
+    problem: Problem, settings: Settings, smaller: Found | None, contained: Optimum | None
+) -> Found:
+    model, least_squares = problem.model, problem.criterion.least_squares
+    rough = (smaller.optimum.model, smaller.optimum.x) if smaller else (model, model.neutral())
+    race = Race(problem, rough, settings.max_iterations)
+    random = np.random.default_rng([settings.seed, model.n_phases])
+    draw, runs = Starts(race.stages[0], random), list[Descent]()
+    kinds: tuple[str, ...] = _FOR_TABLES if least_squares else _FOR_LIFETIMES
+    if model.n_phases == 2:
+        kinds = _FOR_TWO_PHASES
+
+    def start(number: int) -> Start:
+        kind = kinds[number % len(kinds)]
+        if smaller is None:
+            return Start(draw.placed(rough[1]) if number else draw.plain(), 3)
+        if kind in ("placed", "parted"):
+            x = getattr(draw, kind)(rough[1])
+        elif kind == "moved" and runs:
+            x = draw.grown(model, canonical(model, min(runs, key=lambda run: run.value).x))
+        else:
+            parent = 0 if random.random() < 0.6 else random.integers(len(smaller.finalists))
+            x = draw.grown(rough[0], smaller.finalists[parent])
+        # A table's implied deaths are nearly all old, so the EM on them serves one start only.
+        return Start(x, 10 * (number == 0) if least_squares else 1)
+
+    heat = race.heat
+    if least_squares and model.n_phases > 4:  # where starts are dear, and most lead nowhere
+        heat = replace(heat, bar=race.stages[0](model.embed(*rough)).value)
+    count = settings.starts_for(model, model.n_phases, least_squares)
+    for numbers in np.array_split(range(count), _ROUNDS):
+        starts = [start(number) for number in numbers]
+        if contained and not runs:
+            starts.append(Start(model.embed(contained.model, contained.x), 0))
+        for run in in_parallel(heat, starts, settings.n_jobs, batch=4):
+            runs.append(run)
+            settings.progress(model.n_phases)
+    nested = (contained, smaller and smaller.optimum)
+    return race.finish(runs, [optimum for optimum in nested if optimum])

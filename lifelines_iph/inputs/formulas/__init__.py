@@ -1,0 +1,1 @@
+"""Formulas and categories, and the design matrices that they make."""

@@ -1,0 +1,92 @@
+"""A formula with transforms or interactions, and what it has learnt from the fitted data."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic.errors import FormulaicError
+from formulaic.parser import types
+from formulaic.transforms import C
+
+from lifelines_iph._typing import Floats
+from lifelines_iph.inputs.columns import describe_rows
+from lifelines_iph.inputs.formulas import transforms
+from lifelines_iph.inputs.formulas.categories import learn_levels, level_codes, unseen_fix
+from lifelines_iph.inputs.formulas.syntax import Factor
+from lifelines_iph.inputs.formulas.transforms import Category, Columns, Memory
+
+
+@dataclass(frozen=True, eq=False)
+class Formula:
+    """Terms, with each factor's `memory` and each categorical factor's `levels`, by its code."""
+
+    terms: list[list[Factor]]
+    memory: dict[str, Memory]
+    levels: dict[str, list[Any]]
+
+    @classmethod
+    def learn(cls, df: pd.DataFrame, terms: list[list[Factor]], columns: Columns) -> Formula:
+        formula = cls(terms, {}, {})
+        for factor in formula.factors:
+            memory = formula.memory[factor.code] = []
+            values = transforms.evaluate(df, factor, columns, memory)
+            if not factor.is_column:
+                transforms.check_row_by_row(factor, columns, memory, values)
+            if isinstance(values, Category):
+                data = pd.Series(values.data)
+                if values.levels is not None:
+                    listed = list(values.levels)
+                    data = pd.Series(pd.Categorical.from_codes(level_codes(data, listed), listed))
+                formula.levels[factor.code] = learn_levels(data, factor.name)
+        return formula
+
+    @property
+    def factors(self) -> list[Factor]:
+        return list({factor.code: factor for term in self.terms for factor in term}.values())
+
+    @property
+    def grouped_columns(self) -> set[Hashable]:
+        """The raw columns that some factor turns into categories."""
+        grouping = (factor for factor in self.factors if factor.code in self.levels)
+        return {label for factor in grouping for label in factor.inputs.values()}
+
+    def expand(self, df: pd.DataFrame, columns: Columns) -> tuple[list[str], Floats]:
+        """Give the design's names and matrix, coded as if it had an intercept."""
+        values = {factor.name: self._values(df, factor, columns) for factor in self.factors}
+        if len(values) < len(self.factors):
+            raise ValueError("A column has the same name as a term of the formula. Rename it.")
+        # formulaic only looks the finished factors up: it applies contrasts and multiplies.
+        # The intercept is spelt "+1" because a column may be called "1".
+        terms = [types.Term([types.Factor("+1", eval_method="literal")])] + [
+            types.Term([types.Factor(factor.name, eval_method="lookup") for factor in term])
+            for term in self.terms
+        ]
+        spec = formulaic.ModelSpec(formulaic.Formula(terms), output="numpy", na_action="ignore")
+        try:
+            with np.errstate(all="ignore"):
+                result = spec.get_model_matrix(pd.DataFrame(index=range(len(df))), context=values)
+        except (FormulaicError, ValueError) as error:
+            raise ValueError(f"Cannot code the formula's categories: {error}") from error
+        matrix = np.array(np.asarray(result)[:, 1:], dtype=float, order="F")
+        if (rows := ~np.isfinite(matrix).all(axis=1)).any():
+            where = describe_rows(df, rows, *columns)
+            raise ValueError(f"An interaction overflows in {where}. Rescale its columns.")
+        return list(result.model_spec.column_names[1:]), matrix
+
+    def _values(self, df: pd.DataFrame, factor: Factor, columns: Columns) -> Any:
+        values = transforms.evaluate(df, factor, columns, copy.deepcopy(self.memory[factor.code]))
+        if factor.code not in self.levels:
+            return values
+        levels = self.levels[factor.code]
+        codes = level_codes(pd.Series(values.data), levels)
+        if (rows := codes < 0).any():
+            raise transforms.rows_error(
+                df, factor, rows, "has an unseen category", unseen_fix(levels)
+            )
+        return C(pd.Series(pd.Categorical.from_codes(codes, levels)), values.contrasts)

@@ -1,0 +1,120 @@
+"""A formula's text as terms, with a safe alias standing for each column.
+
+formulaic evaluates transforms as Python, where ``lambda`` and ``sample.yr`` are not names. With
+aliases every label works, and no label ever becomes code.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Hashable
+from dataclasses import dataclass
+
+import formulaic
+import pandas as pd
+from formulaic.errors import FormulaicError
+
+from lifelines_iph.inputs.columns import unknown_column
+
+_ALIAS = re.compile(r"_column_\d+_")
+_TOKEN = re.compile(
+    r"""
+      `(?P<backticked>[^`]*)`
+    | \bQ\(\s*(?P<quote>['"])(?P<quoted>.*?)(?P=quote)\s*\)
+    | '(?:\\.|[^'\\])*' | "(?:\\.|[^"\\])*"
+    | (?P<word>(?:[\w.]|[^\x00-\x7f\s])+) (?P<not_a_value>\s*(?:\(|=(?!=)))?
+    | (?P<tilde>~)
+    """,
+    re.VERBOSE,
+)
+_NUMBER = re.compile(r"[\d.]+(?:[eE]\d*)?")
+
+
+@dataclass(frozen=True)
+class Factor:
+    """One multiplicand of a term: `name` as the user wrote it, `code` with aliases."""
+
+    name: str
+    code: str
+    inputs: dict[str, Hashable]
+
+    @property
+    def is_column(self) -> bool:
+        return self.code in self.inputs
+
+    @property
+    def declares_category(self) -> bool:
+        """Whether this is ``C(column, ...)``."""
+        return re.match(rf"C\({_ALIAS.pattern}[,)]", self.code) is not None
+
+
+class _Aliases:
+    """Replaces the columns in a formula by aliases, and remembers which is which."""
+
+    def __init__(self, df: pd.DataFrame, reserved: Collection[Hashable]) -> None:
+        self.df = df
+        self.labels = {f"_column_{place}_": label for place, label in enumerate(df.columns)}
+        self.by_text = {str(label): alias for alias, label in self.labels.items()}
+        self.by_text |= {name: alias for alias, name in self.labels.items() if type(name) is str}
+        self.free = [alias for alias, label in self.labels.items() if label not in reserved]
+        self.spelling: dict[str, str] = {}
+
+    def __call__(self, token: re.Match[str]) -> str:
+        if token["tilde"]:
+            raise ValueError(
+                "A formula lists covariates only, as in 'age + sex', and has no '~'. "
+                "The outcome's columns are named by the other arguments."
+            )
+        if (text := token["backticked"] or token["quoted"]) is not None:
+            if text not in self.by_text:
+                raise unknown_column(self.df, text)
+            return self._alias(text, token[0])
+        word = token["word"]
+        if word == "." and token.string[: token.start()][-1:] not in (")", "]", "`"):
+            return f"({' + '.join(self.free) or 1})"
+        if word is None or _NUMBER.fullmatch(word):
+            return token[0]
+        if word in self.by_text and not token["not_a_value"]:
+            return self._alias(word, word)
+        # What is left of the last dot may be a column, as in age.clip(upper=80).
+        while word := word.rpartition(".")[0]:
+            if word in self.by_text and word not in ("np", "contr"):
+                return self._alias(word, word) + token[0].removeprefix(word)
+        return token[0]
+
+    def _alias(self, text: str, spelling: str) -> str:
+        self.spelling.setdefault(self.by_text[text], spelling)
+        return self.by_text[text]
+
+    def restore(self, code: str) -> str:
+        return _ALIAS.sub(lambda alias: self.spelling.get(alias[0], alias[0]), code)
+
+    def factor(self, code: str) -> Factor:
+        inputs = {name: self.labels[name] for name in _ALIAS.findall(code) if name in self.labels}
+        return Factor(str(inputs[code]) if code in inputs else self.restore(code), code, inputs)
+
+
+def parse_terms(df: pd.DataFrame, text: str, reserved: Collection[Hashable]) -> list[list[Factor]]:
+    """List the terms other than the intercept; ``.`` is every column that is not `reserved`."""
+    aliases = _Aliases(df, reserved)
+    aliased = _TOKEN.sub(aliases, text)
+    try:
+        formula = formulaic.Formula(aliased)
+    except (FormulaicError, SyntaxError) as error:
+        reason = aliases.restore(str(error).splitlines()[0])
+        raise ValueError(
+            f"Cannot read the formula {text!r}: {reason} "
+            "A name with spaces or signs goes in backticks, as in `tumour size`."
+        ) from None
+    if not isinstance(formula, formulaic.SimpleFormula):
+        raise ValueError(f"The formula {text!r} has several parts. Join its terms with '+'.")
+    terms = [term.factors for term in formula if term.degree > 0]
+    for factor in (factor for term in terms for factor in term):
+        if factor.eval_method.value == "lookup" and factor.expr not in aliases.labels:
+            raise unknown_column(df, aliases.restore(factor.expr))
+        if factor.eval_method.value == "literal":
+            raise ValueError(
+                f"The formula {text!r} has the constant {factor.expr} in a term. "
+                "Arithmetic goes inside I(), as in I(2 * age)."
+            )
+    return [[aliases.factor(factor.expr) for factor in term] for term in terms]

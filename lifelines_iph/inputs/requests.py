@@ -1,0 +1,137 @@
+"""Arguments other than frames: times, probabilities and starting points."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lifelines_iph._typing import Floats, Numeric
+from lifelines_iph.inputs.columns import listing
+
+#: The most values that one prediction may hold: 1.6 GB of floats.
+MAX_GRID = 200_000_000
+
+
+def read_times(times: Any, name: str = "times") -> Floats:
+    """One or more times, none negative or missing."""
+    given = np.atleast_1d(np.asarray(times))
+    if given.dtype.kind in "mM" or given.ndim > 1:
+        raise ValueError(f"{name} must be a number or a flat list of numbers, in the data's unit.")
+    try:
+        values = given.astype(float)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must hold numbers, not {listing(given, 3)}.") from None
+    if not (values >= 0).all():
+        wrong = listing(values[~(values >= 0)], 3)
+        raise ValueError(f"{name} must not be negative or missing, but holds {wrong}.")
+    return values
+
+
+def read_per_subject(values: Any, df: pd.DataFrame, name: str) -> Numeric:
+    """One time for all subjects as a float, or one for each row, by position."""
+    if np.ndim(values) == 2 and np.shape(values)[1] == 1:
+        values = values.iloc[:, 0] if isinstance(values, pd.DataFrame) else np.ravel(values)
+    times = read_times(values, name)
+    if times.size not in (1, len(df)):
+        raise ValueError(
+            f"{name} needs one value, or one for each of {len(df)} rows: got {times.size}."
+        )
+    reordered = isinstance(values, pd.Series) and not values.index.equals(df.index)
+    if reordered and values.index.is_unique and df.index.isin(values.index).all():
+        times = times[values.index.get_indexer(df.index)]  # the same labels: go by them
+    return float(times[0]) if times.size == 1 else times
+
+
+def check_share(name: str, value: Any, closed: bool = False) -> float:
+    if not isinstance(value, Real) or not (0 < float(value) < 1 or (closed and value in (0, 1))):
+        raise ValueError(f"{name} must be one number between 0 and 1, not {value!r}.")
+    return float(value)
+
+
+def check_grid(n_subjects: int, n_times: int, values_each: int = 1) -> None:
+    if n_subjects * n_times * values_each > MAX_GRID:
+        raise ValueError(
+            f"{n_subjects:,} subjects at {n_times:,} times is too large for memory: the limit is "
+            f"{MAX_GRID // values_each:,} pairs. Pass fewer times with times=, or fewer rows."
+        )
+
+
+def read_initial_point(point: Any, labels: Sequence[tuple[str, Hashable]]) -> Floats:
+    """Values for ``params_``: a Series like it, a dict of its blocks, or an array in its order."""
+    given: dict[Any, Any] = {}
+    if isinstance(point, Mapping) or (
+        isinstance(point, pd.Series) and point.index.dtype.kind == "O"
+    ):
+        for key, values in point.items():
+            own = [label for label in labels if label[0] == key] or [key]
+            if isinstance(values, pd.Series | Mapping):
+                given |= {(key, name): value for name, value in values.items()}
+            elif np.size(values) == len(own):
+                given.update(zip(own, np.ravel(values), strict=True))
+            else:
+                raise ValueError(f"initial_point[{key!r}] must hold {len(own)} values.")
+    elif np.shape(point) == (len(labels),):
+        given = dict(zip(labels, np.asarray(point), strict=True))
+    missing = [label for label in labels if label not in given]
+    extra = [label for label in given if label not in labels]
+    if missing or extra:
+        raise ValueError(
+            f"initial_point must hold the {len(labels)} values of this model's params_. "
+            + (f"It lacks {listing(missing)}." if missing else f"It also has {listing(extra)}.")
+        )
+    if not all(isinstance(value, Real) and math.isfinite(value) for value in given.values()):
+        raise ValueError("initial_point must hold finite numbers.")
+    return np.array([given[label] for label in labels], float)
+
+
+def read_options(options: Any, name: str = "fit_options") -> dict[str, Any]:
+    """A copy of an argument that is a dict or None."""
+    if options is not None and not isinstance(options, Mapping):
+        raise TypeError(f"{name} must be a dict, not {options!r}.")
+    return dict(options or {})
+
+
+def read_blocks(
+    formula: Any,
+    ancillary: Any,
+    exits: Any,
+    moves: Any,
+    regressors: Mapping[str, Any] | None = None,
+    fit_intercept: bool | None = None,
+) -> list[Any]:
+    """The covariates of the intensity, θ, the exits and the moves."""
+    if fit_intercept is not None and not fit_intercept:
+        raise ValueError(
+            "fit_intercept=False does not apply: the rates in T carry the scale, and are always "
+            "fitted. Leave the argument out."
+        )
+    if isinstance(ancillary, pd.DataFrame | np.ndarray):
+        raise ValueError(
+            "ancillary cannot be a frame. Put its columns in df, and write a formula such as "
+            'ancillary="age + sex", or ancillary=True for the covariates of formula.'
+        )
+    given = {"beta_": formula, "theta_": ancillary}
+    for block, spec in read_options(regressors, "regressors").items():
+        if block not in given:
+            if spec == "1":
+                continue
+            raise ValueError(
+                f"regressors takes covariates for {listing(given)}, not for {block!r}. For single "
+                "rates, use exit_formula or transition_formula."
+            )
+        if given[block] is not None and given[block] is not False:
+            raise ValueError(f"{block} is given twice: by regressors, and by formula or ancillary.")
+        given[block] = spec
+    intensity = given["beta_"]
+
+    def chosen(spec: Any) -> Any:
+        if spec is None or isinstance(spec, bool | np.bool_):
+            return intensity if spec else []
+        return spec
+
+    return [intensity, *map(chosen, (given["theta_"], exits, moves))]

@@ -1,0 +1,1 @@
+"""Life tables: their columns, their age bands and the scale of their rates."""

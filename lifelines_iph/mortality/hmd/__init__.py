@@ -1,0 +1,1 @@
+"""The reader for files of the Human Mortality Database."""

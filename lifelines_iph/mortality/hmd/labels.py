@@ -1,0 +1,151 @@
+"""What the HMD's labels mean: titles, file names, columns, years and ages."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from lifelines_iph.mortality.hmd.cells import first_cell
+
+SEXES = ["female", "male", "total"]
+_LIFE_TABLE_COLUMNS = ["mx", "qx", "ax", "lx", "dx", "Lx", "Tx", "ex"]
+_OPEN_AGE = 110
+
+# A group's name is the column that the values go to.
+_TITLE = re.compile(
+    r"\b(?:(?P<rate>death rates)|(?P<deaths>deaths)|(?P<exposure>exposures?)"
+    r"|(?P<population>population size)|(?P<life_table>life tables?))\b"
+)
+_FILE_NAME = re.compile(
+    r"\b(?:(?P<rate>c?mx|rates?)|(?P<deaths>deaths)|(?P<exposure>c?exposures?)"
+    r"|(?P<population>population))\b"
+)
+_BASIS = re.compile("(?P<period>period)|(?P<cohort>cohort)")
+_SEX = re.compile(
+    r"\b(?:(?P<female>females?|fltper|fltcoh)|(?P<male>males?|mltper|mltcoh)"
+    r"|(?P<total>total|both sexes|bltper|bltcoh))\b"
+)
+
+
+@dataclass(frozen=True)
+class Description:
+    """What a file says about itself. A field is empty where it says nothing."""
+
+    quantity: str
+    sex: str
+    country: str = ""
+    country_code: str = ""
+    basis: str = ""  # "period" or "cohort"
+    has_five_year_bands: bool = False
+
+
+def describe(title_lines: list[str], file_name: str) -> Description:
+    """Read the title, or failing that the file's name."""
+    code = re.match(r"([A-Z][A-Z_]{2,6})\.\w+\.", file_name)
+    country_code = code[1] if code else ""
+    for title in map(_words, reversed(title_lines)):
+        if match := _TITLE.search(title):
+            # The country may have words such as "Total Population" in it, so look past it.
+            country, rest = title[: match.start()], title[match.end() :]
+            return Description(
+                quantity=_named(_TITLE, match[0]),
+                sex=_named(_SEX, rest),
+                country=country.strip(" 0123456789").title(),
+                country_code=country_code,
+                basis=_named(_BASIS, rest),
+                has_five_year_bands=" 5 x " in rest,
+            )
+    name = _words(file_name)
+    return Description(_named(_FILE_NAME, name), _named(_SEX, name), country_code=country_code)
+
+
+def _words(text: str) -> str:
+    """Drop case and punctuation, so that a title split over cells reads as it did before."""
+    return " ".join(re.findall("[a-z]+|[0-9]+", text.lower()))
+
+
+def _named(pattern: re.Pattern[str], text: str) -> str:
+    """Return the name of the one group that occurs in the text, or nothing if several do."""
+    names = {match.lastgroup or "" for match in pattern.finditer(text)}
+    return names.pop() if len(names) == 1 else ""
+
+
+def known_columns(cells: pd.DataFrame) -> pd.DataFrame:
+    """Return year, age and the columns of values, in the usual spelling and order."""
+    names = [name.lower() for name in cells.columns]
+    # Case alone tells lx from Lx, so where it is lost only their order can.
+    if "Lx" in cells.columns and "lx" in cells.columns:
+        names[list(cells.columns).index("Lx")] = "Lx"
+    elif names.count("lx") == 2 or "Lx" in cells.columns:
+        names[len(names) - 1 - names[::-1].index("lx")] = "Lx"
+    names = ["Tx" if name == "tx" else name for name in names]
+
+    expected = SEXES if set(SEXES) & set(names) else _LIFE_TABLE_COLUMNS
+    wanted = ["year", "age", *(name for name in expected if name in names)]
+    if len(wanted) == 2 or any(names.count(name) > 1 for name in wanted):
+        raise ValueError(
+            f"its columns are {list(cells.columns)}. Expected Year, Age, and once each some of "
+            f"Female, Male and Total, or of a life table's {', '.join(_LIFE_TABLE_COLUMNS)}."
+        )
+    return cells.set_axis(names, axis="columns")[wanted]
+
+
+def read_years(labels: pd.Series) -> pd.DataFrame:
+    """Return ``year`` and ``year_end``, and ``territory`` if a year is marked with - or +."""
+    years = {label: _year(label) for label in labels.unique()}
+    table = _expand(
+        labels, years, ["year", "year_end", "territory"], "a year such as 1959, 1959+ or 1950-1959."
+    )
+    return table.dropna(axis="columns", how="all")
+
+
+def _year(label: str) -> tuple[int, int, str | None] | None:
+    # Excel's import takes 1959- for a negative number.
+    if match := re.fullmatch(r"(\d{4})([-+])|(-)(\d{4})", label):
+        year = int(match[1] or match[4])
+        return year, year, "after" if match[2] == "+" else "before"
+    span = _span(label, r"\d{4}")
+    return (*span, None) if span else None
+
+
+def read_ages(labels: pd.Series) -> pd.DataFrame:
+    """Return each band's first ``age`` and its ``width``."""
+    bands = {label: _band(label) for label in labels.unique()}
+    # Spreadsheets turn 1-4, 5-9 and 10-14 into dates, in a spelling that depends on the locale.
+    # Their place between 0 and 15-19 says which is which.
+    first = list(bands)[:5]
+    if len(first) == 5 and (bands[first[0]], bands[first[4]]) == ((0, 1), (15, 5)):
+        for label, band in zip(first[1:4], [(1, 4.0), (5, 5.0), (10, 5.0)], strict=True):
+            if bands[label] is None and re.search(r"\d", label):
+                bands[label] = band
+    return _expand(
+        labels,
+        bands,
+        ["age", "width"],
+        "an age such as 7, 1-4 or 110+. If a spreadsheet made a date of it, import Age as text.",
+    )
+
+
+def _band(label: str) -> tuple[int, float] | None:
+    # The HMD's last band is open even if its plus sign was removed to make it a number.
+    if re.fullmatch(rf"\d{{1,3}} ?\+|{_OPEN_AGE}", label):
+        return int(label.rstrip("+")), np.inf
+    span = _span(label, r"\d{1,3}")
+    return (span[0], span[1] - span[0] + 1.0) if span else None
+
+
+def _span(label: str, number: str) -> tuple[int, int] | None:
+    """Return the ends of a range such as 1-4. A single number is both ends."""
+    match = re.fullmatch(rf"({number})(?:[.,]0{{1,2}}| ?[-–] ?({number}))?", label)
+    if not match:
+        return None
+    first, last = int(match[1]), int(match[2] or match[1])
+    return (first, last) if first <= last else None
+
+
+def _expand(labels: pd.Series, meanings: dict, columns: list[str], expected: str) -> pd.DataFrame:
+    if unread := {label for label, meaning in meanings.items() if meaning is None}:
+        raise ValueError(f"{first_cell(labels.to_frame(), unread)} is not {expected}")
+    table = pd.DataFrame(list(meanings.values()), index=list(meanings), columns=columns)
+    return table.loc[labels].set_axis(labels.index)

@@ -1,0 +1,1 @@
+"""The immutable fit, and what it answers."""

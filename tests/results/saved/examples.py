@@ -1,0 +1,82 @@
+"""Saved models that every later release must load, and what they must then predict.
+
+    python tests/results/saved/examples.py
+
+writes them to the folder of the current format. Run it when a format is introduced, and leave the
+folders of released formats as they are.
+"""
+
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from lifelines_iph import (
+    IPHDistribution,
+    LeeCarter,
+    MatrixGompertzPIFitter,
+    MatrixWeibullFitter,
+    MatrixWeibullPIFitter,
+)
+from lifelines_iph.datasets import load_danish_mortality, load_veterans
+from lifelines_iph.results.saving import FORMAT_VERSION
+
+CURRENT = Path(__file__).parent / f"format_{FORMAT_VERSION}"
+TIMES = [0.5, 30, 200]
+PATIENTS = pd.DataFrame({"celltype": ["large", "adeno"], "karno": [35, 80], "trt": [1, 2]})
+CELLS = pd.DataFrame({"age": [60, 85], "width": 1, "year": [2010, 2030]})
+
+
+def fit_all():
+    trial = load_veterans()
+    visits = trial.assign(lower=trial.time // 7 * 7)
+    visits["upper"] = np.where(trial.status, visits.lower + 7, np.inf)
+    women = load_danish_mortality().query("sex == 'female' and year >= 2010 and 60 <= age < 90")
+    return {
+        "regression": MatrixWeibullPIFitter().fit(
+            trial, "time", "status", formula="celltype + bs(karno, df=4)"
+        ),
+        "intervals": MatrixWeibullPIFitter().fit_interval_censoring(
+            visits, "lower", "upper", formula="karno", ancillary="trt", exit_formula="karno"
+        ),
+        "life_table": MatrixGompertzPIFitter().fit_life_table(
+            women, formula="year", loss="poisson"
+        ),
+        "univariate": MatrixWeibullFitter().fit(trial.time, trial.status),
+        "distribution": IPHDistribution([0.7, 0.3], [[-2, 1], [0, -0.1]], "weibull", theta=0.6),
+        "lee_carter": LeeCarter().fit(women),
+    }
+
+
+def predictions(name, model):
+    """Lists of numbers, by what they are."""
+    if name == "distribution":
+        found = {"survival": model.sf(TIMES), "mean": model.mean()}
+    elif name == "univariate":
+        found = {"survival": model.predict(TIMES), "band": model.confidence_interval_[::100]}
+    elif name in ("life_table", "lee_carter"):
+        found = {"rates": model.predict_rate(CELLS), "loss": model.loss_}
+    else:
+        found = {
+            "survival": model.predict_survival_function(PATIENTS, TIMES),
+            "median": model.predict_median(PATIENTS),
+            "typical median": model.median_survival_time_,
+            "concordance": model.concordance_index_,
+        }
+    if hasattr(model, "summary"):
+        found |= {"summary": model.summary[["coef", "se(coef)"]], "BIC": model.BIC_}
+    return {what: np.ravel(values).tolist() for what, values in found.items()}
+
+
+def save(folder):
+    folder.mkdir(exist_ok=True)
+    for name, model in fit_all().items():
+        # With protocol 5, NumPy 2 names a module that NumPy 1.26 lacks.
+        (folder / f"{name}.pickle").write_bytes(pickle.dumps(model, protocol=4))
+        (folder / f"{name}.json").write_text(json.dumps(predictions(name, model), indent=1) + "\n")
+
+
+if __name__ == "__main__":
+    save(CURRENT)
