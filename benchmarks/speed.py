@@ -20,8 +20,9 @@ from lifelines import CoxPHFitter, WeibullAFTFitter
 
 from benchmarks.reference import clinical_sets
 from lifelines_iph import MatrixGompertzPIFitter, MatrixWeibullPIFitter, PhaseTypeFitter
+from lifelines_iph.estimation.blocks import Penalties
 from lifelines_iph.estimation.objectives.likelihood import Likelihood
-from lifelines_iph.estimation.objectives.problem import Penalties, Problem
+from lifelines_iph.estimation.objectives.problem import Problem
 from lifelines_iph.estimation.search.starts import Starts
 from lifelines_iph.estimation.workers import numerics
 

@@ -15,6 +15,18 @@ MARKERS = "os^Dv<"
 GUIDE: dict[str, Any] = {"color": "0.35", "linestyle": "--", "linewidth": 1}
 
 
+def axes(ax: Axes | None) -> Axes:
+    """The given axes, or the current ones. pyplot is slow to import, so it waits until now."""
+    from matplotlib import pyplot
+
+    return pyplot.gca() if ax is None else ax
+
+
+def literal(text: str) -> str:
+    """matplotlib would read what lies between two dollar signs as mathematics."""
+    return text.replace("$", r"\$")
+
+
 def ordered_colours(shares: Any) -> Any:
     """From dark at 0 to light at 1, short of a yellow that white paper would swallow."""
     from matplotlib import colormaps

@@ -1,6 +1,7 @@
-"""Imports run one way, down the layers."""
+"""Imports run one way, down the layers, and never in a circle."""
 
 import ast
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -8,16 +9,36 @@ import pytest
 import lifelines_iph
 
 PACKAGE = Path(lifelines_iph.__file__).parent
-LAYERS = ["diagnostics", "mortality", "fitters", "estimation", "model", "engine", "datasets"]
+LAYERS = [
+    "plots",
+    "diagnostics",
+    "mortality",
+    "fitters",
+    "results",
+    "inputs",
+    "estimation",
+    "model",
+    "engine",
+    "datasets",
+]
+MODULES = {
+    ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in PACKAGE.rglob("*.py")
+}
+
+
+def imported_by(path):
+    """Wherever the import stands: in a function, or for type checkers only."""
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            names = (f"{node.module}.{alias.name}" for alias in node.names)
+            yield from (name if name in MODULES else node.module for name in names)
 
 
 def imports(layer):
-    for path in (PACKAGE / layer).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.Import):
-                yield from (alias.name for alias in node.names)
-            elif isinstance(node, ast.ImportFrom):
-                yield node.module
+    return [name for path in (PACKAGE / layer).rglob("*.py") for name in imported_by(path)]
 
 
 @pytest.mark.parametrize("layer", LAYERS)
@@ -26,6 +47,16 @@ def test_no_layer_imports_one_above_it(layer):
     assert [
         name for name in imports(layer) if name == "lifelines_iph" or name.startswith(above)
     ] == []
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    graph = {name: set(imported_by(path)) & set(MODULES) for name, path in MODULES.items()}
+    assert set(TopologicalSorter(graph).static_order()) == set(MODULES)  # or else a CycleError
+
+
+def test_no_folder_has_over_a_dozen_modules():
+    folders = [path.parent for path in MODULES.values() if path.stem != "__init__"]
+    assert {folder for folder in folders if folders.count(folder) > 12} == set()
 
 
 @pytest.mark.parametrize("layer", ["estimation", "engine"])

@@ -14,10 +14,10 @@ from tqdm.auto import tqdm
 
 from lifelines_iph._typing import Floats
 from lifelines_iph.estimation.workers import in_parallel
-from lifelines_iph.fitters import fitting
-from lifelines_iph.fitters.base import check_count
+from lifelines_iph.fitters.pipeline.steps import refit
 from lifelines_iph.fitters.regression import ProportionalIntensitiesFitter
 from lifelines_iph.inputs.columns import held_warnings, warn
+from lifelines_iph.inputs.requests import check_count
 from lifelines_iph.model.distribution import as_generator
 
 Model = ProportionalIntensitiesFitter
@@ -54,7 +54,7 @@ class Bootstrap:
             index = pd.MultiIndex.from_product([a.to_flat_index() for a in estimate.axes])
         else:
             index = estimate.index if isinstance(estimate, pd.Series) else None
-        values = np.array([np.ravel(function(refit)) for refit in self._refits], float)
+        values = np.array([np.ravel(function(model)) for model in self._refits], float)
         # Order statistics, with no interpolation: a median or a mean may be infinite.
         tail = self._model.alpha / 2
         columns = {
@@ -110,8 +110,8 @@ def bootstrap(
     if not isinstance(model, ProportionalIntensitiesFitter):
         raise TypeError(f"model must be one of our regression fitters, not {model!r}.")
     check_count("n_resamples", n_resamples)
-    fitted = model._study.lifetimes
-    lifetimes = model._study.columns.read(df)
+    fitted = model._fitted.study.lifetimes
+    lifetimes = model._fitted.study.columns.read(df)
     if not all(
         np.array_equal(np.sort(vars(lifetimes)[k]), np.sort(v)) for k, v in vars(fitted).items()
     ):
@@ -133,7 +133,7 @@ def bootstrap(
             f"intervals too narrow. The first: {failures[0]}",
             ConvergenceWarning,
         )
-    params = pd.DataFrame([_coefficients(refit) for refit in refits])
+    params = pd.DataFrame([_coefficients(own) for own in refits])
     return Bootstrap(params.rename_axis("resample"), len(failures), model, refits)
 
 
@@ -148,10 +148,9 @@ def _refit(model: Model, df: pd.DataFrame, weights: Floats, seed: int) -> Model 
         resampled = weights * random.multinomial(counted.sum(), counted / counted.sum())
     else:
         resampled = random.multinomial(int(weights.sum()), weights / weights.sum()).astype(float)
-    refit = model._unfitted(n_jobs=1, random_state=seed)
     try:
         with held_warnings() as doubts:
-            fitting.refit(model._fitted, refit, df, resampled)
+            fit = refit(model._fitted, df, resampled, n_jobs=1, seed=seed)
     except ValueError as error:  # such as a level that the resample lacks
         return str(error)
-    return doubts[0] if doubts else refit
+    return doubts[0] if doubts else model._holding(fit, n_jobs=1, random_state=seed)

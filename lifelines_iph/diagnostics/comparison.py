@@ -13,8 +13,9 @@ from lifelines.exceptions import StatisticalWarning
 from lifelines_iph.diagnostics.populations import is_mortality_model, populations_of
 from lifelines_iph.diagnostics.residuals import residual_curves, residual_distance, residuals_of
 from lifelines_iph.diagnostics.subjects import subjects_of
+from lifelines_iph.estimation.cells import Cells
 from lifelines_iph.estimation.objectives.losses import as_loss
-from lifelines_iph.estimation.observations import Cells, Lifetimes
+from lifelines_iph.estimation.observations import Lifetimes
 from lifelines_iph.inputs.columns import listing, show
 from lifelines_iph.model.lives import quietly
 from lifelines_iph.mortality.lee_carter import LeeCarter
@@ -116,7 +117,7 @@ def _on_cells(models: Mapping[Any, Any], df: pd.DataFrame) -> Rows:
             log_rates = np.log(model.predict_rate(df).to_numpy()[used])
         # Lee–Carter keeps no cells, and does not count the variance of its errors.
         benchmark = isinstance(model, LeeCarter)
-        fitted[name] = cells if benchmark else model._table.cells
+        fitted[name] = cells if benchmark else model._fitted.table.cells
         difference = _difference(cells, fitted[name])
         reached = loss.reported_factor * cells.weights @ loss.terms(log_rates, cells)[0]
         if difference or not np.isclose(reached, model.loss_, rtol=1e-4):

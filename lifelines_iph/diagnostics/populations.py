@@ -10,11 +10,12 @@ import pandas as pd
 
 from lifelines_iph._typing import Integers
 from lifelines_iph.estimation.objectives.losses import LossSetting
+from lifelines_iph.estimation.rows import row_labels
 from lifelines_iph.fitters.base import FitterBase
 from lifelines_iph.inputs.columns import check_frame, numbers
 from lifelines_iph.inputs.tables.columns import TableColumns
 from lifelines_iph.mortality.lee_carter import LeeCarter
-from lifelines_iph.results.fit import Table, populations
+from lifelines_iph.results.tables.table import Table
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +44,7 @@ def populations_of(model: Any, df: pd.DataFrame) -> Populations:
     check_frame(df)
     fit = model._fitted
     if not isinstance(model, LeeCarter):
-        table, labels = fit.data, populations(fit.covariates(df))
+        table, labels = fit.data, row_labels(*fit.covariates(df))
         widths = dict(zip(table.cells.age, table.cells.width, strict=True))
         return Populations(table.columns, fit.columns, labels, widths, table.loss)
     labels = pd.factorize(numbers(df, fit.year_col))[0]

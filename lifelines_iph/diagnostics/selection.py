@@ -14,12 +14,14 @@ from lifelines.exceptions import ConvergenceError
 from lifelines_iph._errors import TooManyParametersError
 from lifelines_iph._typing import Floats, Integers
 from lifelines_iph.estimation.workers import in_parallel
-from lifelines_iph.fitters import fitting
-from lifelines_iph.fitters.base import check_count
+from lifelines_iph.fitters.pipeline.steps import refit, with_weights
 from lifelines_iph.fitters.regression import ProportionalIntensitiesFitter
 from lifelines_iph.inputs.columns import held_warnings, listing, numbers, warn
+from lifelines_iph.inputs.requests import check_count
 from lifelines_iph.model.distribution import as_generator
-from lifelines_iph.results.fit import Study
+from lifelines_iph.results.fit import Fit
+from lifelines_iph.results.scoring import score
+from lifelines_iph.results.study import Study
 
 _CRITERIA = ("aic", "bic", "cv", "relative")
 _METHODS = ("fit", "fit_left_censoring", "fit_interval_censoring", "fit_life_table")
@@ -89,11 +91,11 @@ def select_n_phases(
         raise ValueError("initial_point suits one number of phases only. Leave it out.")
     check_count("max_phases", max_phases)
     check_count("n_folds", n_folds, least=2)
-    fitter._unfitted(n_phases=max_phases)._check_settings()
+    fitter._settings(0, n_phases=max_phases)  # refuses a size that is too large
     n_jobs = fitter.n_jobs if n_jobs is None else n_jobs
-    models = list(
-        _sizes(fitter._unfitted(n_phases=1, n_jobs=n_jobs), max_phases, method, df, args, kwargs)
-    )
+    first = getattr(fitter._holding(None, n_phases=1, n_jobs=n_jobs), method)(df, *args, **kwargs)
+    fits = _sizes(first._fitted, max_phases, df, kwargs.get("show_progress", False))
+    models = [first._holding(fit) for fit in fits]
     table = pd.DataFrame([_figures(model) for model in models])
     table.index = pd.RangeIndex(1, len(models) + 1, name="n_phases")
     objective = table["loss"] if "loss" in table else -table["log_likelihood"]
@@ -103,24 +105,16 @@ def select_n_phases(
     return Selection(table, models[_chosen(table, criterion) - 1])
 
 
-def _sizes(
-    model: ProportionalIntensitiesFitter,
-    max_phases: int,
-    method: str,
-    df: pd.DataFrame,
-    args: tuple[Any, ...],
-    kwargs: dict[str, Any],
-) -> Iterator[ProportionalIntensitiesFitter]:
-    """Fitted models of growing size, for as long as the data can bear them."""
-    for n_phases in range(1, max_phases + 1):
+def _sizes(fit: Fit, max_phases: int, df: pd.DataFrame, shown: bool) -> Iterator[Fit]:
+    """Fits of growing size, for as long as the data can bear them."""
+    yield fit
+    for n_phases in range(2, max_phases + 1):
         try:
-            yield getattr(model, method)(df, *args, **kwargs)
+            fit = refit(fit, df, smaller=fit, show_progress=shown, n_phases=n_phases)
         except (ConvergenceError, TooManyParametersError) as error:
-            if n_phases == 1:
-                raise
             warn(f"The comparison stops short of {n_phases} phases. {error}")
             return
-        model = model._with_one_more_phase()
+        yield fit
 
 
 def _figures(model: ProportionalIntensitiesFitter) -> dict[str, Any]:
@@ -165,19 +159,19 @@ def _cross_validated(
     splits = [(weights * (folds != fold), weights * (folds == fold)) for fold in range(n_folds)]
     if not all(held_out.any() for _, held_out in splits):
         raise ValueError(f"There are too few rows for {n_folds} folds.")
-    scores = list(in_parallel(partial(_fold_scores, first, len(models), df), splits, n_jobs))
+    scores = list(
+        in_parallel(partial(_fold_scores, first._fitted, len(models), df), splits, n_jobs)
+    )
     return np.average(scores, axis=0, weights=[held_out.sum() for _, held_out in splits])
 
 
-def _fold_scores(
-    first: ProportionalIntensitiesFitter, sizes: int, df: pd.DataFrame, split: tuple[Floats, Floats]
-) -> Floats:
-    model, scores = first._unfitted(n_jobs=1), np.full(sizes, np.nan)
+def _fold_scores(first: Fit, sizes: int, df: pd.DataFrame, split: tuple[Floats, Floats]) -> Floats:
+    fit, scores = None, np.full(sizes, np.nan)
     for size in range(sizes):
         try:
             with held_warnings():  # they would repeat those of the fit to all the data
-                fitting.refit(first._fitted, model, df, split[0])
-                scores[size] = model.score(fitting.with_weights(df, split[1]))
+                fit = refit(first, df, split[0], smaller=fit, n_jobs=1, n_phases=size + 1)
+                scores[size] = score(fit, with_weights(df, split[1]), "log_likelihood")
         except (ConvergenceError, TooManyParametersError):
             break
         except ValueError as error:
@@ -185,5 +179,4 @@ def _fold_scores(
                 "The data cannot be cross-validated. Merge rare levels, raise n_folds, or use "
                 f"another criterion. With one fold held out: {error}"
             ) from error
-        model = model._with_one_more_phase()
     return scores

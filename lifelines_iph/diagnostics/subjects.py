@@ -29,7 +29,8 @@ from lifelines_iph.inputs.columns import (
 )
 from lifelines_iph.inputs.outcomes import OutcomeColumns
 from lifelines_iph.model.lives import quietly
-from lifelines_iph.results.fit import Table
+from lifelines_iph.results.predictions import lives_of
+from lifelines_iph.results.tables.table import Table
 
 
 def subjects_of(model: Any, df: pd.DataFrame) -> Subjects:
@@ -41,7 +42,7 @@ def subjects_of(model: Any, df: pd.DataFrame) -> Subjects:
                 f"This {name} was fitted to a life table, which has no individual lifetimes. "
                 "Check it with plot_mortality."
             )
-        return _PhaseType(model, df, model._study.columns)
+        return _PhaseType(model, df, model._fitted.study.columns)
     inner = vars(model).get("_model", model) if isinstance(model, CoxPHFitter) else model
     for fitter, kind in (
         (ParametricRegressionFitter, _Parametric),
@@ -101,7 +102,7 @@ class Subjects(ABC):
 class _PhaseType(Subjects):
     def __init__(self, model: Any, df: pd.DataFrame, columns: OutcomeColumns) -> None:
         super().__init__(model, df, columns)
-        self.lives, self.n_parameters = model._lives(df), model.n_parameters_
+        self.lives, self.n_parameters = lives_of(model._fitted, df), model.n_parameters_
 
     def _cumulative_hazard(self, times: Floats) -> Floats:
         return 0 - self.lives.log_survival(times)
@@ -113,7 +114,7 @@ class _PhaseType(Subjects):
         return self.model.concordance_index_
 
     def fitted_lifetimes(self) -> Lifetimes:
-        return self.model._study.lifetimes
+        return self.model._fitted.study.lifetimes
 
     def has_fitted_covariates(self) -> bool:
         mean = self.log_likelihood() / self.lifetimes.weights.sum()

@@ -1,4 +1,4 @@
-"""What was seen: individual lifetimes, or the cells of a life table."""
+"""What was seen: individual lifetimes."""
 
 from __future__ import annotations
 
@@ -44,18 +44,3 @@ class Lifetimes:
         order = np.argsort(times)
         reached = np.cumsum(weights[order])
         return times[order[np.searchsorted(reached, shares * reached[-1])]]
-
-
-@dataclass(frozen=True)
-class Cells:
-    """Death rates in the age bands from ``age`` to ``age + width``; an open band is infinite.
-
-    ``deaths`` and ``exposure`` are NaN throughout where a table gives rates alone.
-    """
-
-    age: Floats
-    width: Floats
-    rate: Floats
-    deaths: Floats
-    exposure: Floats
-    weights: Floats

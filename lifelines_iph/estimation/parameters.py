@@ -1,22 +1,31 @@
 """The vector that the optimisers move, and the model that it stands for.
 
-It holds, in order: β; the log of each clock parameter; γ; the log rates of the exits and moves;
-the logits of π; and the per-phase effects. Covariates are standardised, and operational time is 1
-at the reference time and the mean covariates, so no entry depends on the user's units.
+Covariates are standardised, and operational time is 1 at the reference time and the mean
+covariates, so no entry depends on the user's units.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import accumulate
-from typing import TYPE_CHECKING, NamedTuple
+from itertools import accumulate, pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import orth
 
 from lifelines_iph._typing import Flags, Floats, Integers, Numeric
 from lifelines_iph.engine.evaluation import Chain
+from lifelines_iph.estimation.blocks import (
+    Block,
+    ByDesign,
+    Coefficients,
+    LogClock,
+    Logits,
+    LogRates,
+    PhaseEffects,
+)
+from lifelines_iph.estimation.rows import distinct_rows
 from lifelines_iph.model.clocks import Clock
 from lifelines_iph.model.links import Link, log_link
 from lifelines_iph.model.lives import Lives
@@ -40,8 +49,9 @@ class Covariates(NamedTuple):
 
     def phase_patterns(self) -> tuple[Floats, Integers]:
         """The distinct rows of the per-phase covariates, and which of them each row has."""
-        patterns, groups = np.unique(np.hstack(self[2:]), axis=0, return_inverse=True)
-        return patterns, groups.ravel()
+        by_phase = np.hstack([self.exits, self.moves])
+        first, groups = distinct_rows(by_phase)
+        return by_phase[first], groups
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,35 +65,41 @@ class Model:
     structure: str
     n_phases: int
     #: The number of columns in each matrix of the covariates.
-    widths: tuple[int, ...]
+    widths: ByDesign[int]
     #: The mean of each intensity covariate over its spread. Only a link other than exp needs it.
     link_offsets: Floats
     #: Rows of coefficients, for the exit and then the move covariates, whose effect on all the
     #: rates together β could have had as well.
     shared_effects: Floats
 
-    def __post_init__(self) -> None:
-        structure = STRUCTURES[self.structure]
-        sources, targets = structure.jumps(self.n_phases)
-        n_initial = self.n_phases if structure.free_initial and self.n_phases > 1 else 0
-        vars(self).update(sources=sources, targets=targets, first_phase=np.eye(self.n_phases)[0])
-        counts = (self.widths[0], len(self.clock_start), self.widths[1], sources.size, n_initial)
-        ends = list(accumulate((*counts, self.effect_basis.shape[1])))
-        names = ("beta", "log_clock", "gamma", "log_rates", "logits", "effects")
-        blocks = (slice(start, end) for start, end in zip([0, *ends], ends, strict=False))
-        vars(self).update(zip(names, blocks, strict=True), size=ends[-1])
+    # The vector's blocks, in order.
+    beta = Coefficients("beta_", "intensity")
+    log_clock = LogClock()
+    gamma = Coefficients("theta_", "shape")
+    log_rates = LogRates()
+    logits = Logits()
+    effects = PhaseEffects()
 
-    if TYPE_CHECKING:  # set above
-        sources: Integers = field(init=False)
-        targets: Integers = field(init=False)
-        first_phase: Floats = field(init=False)
-        beta: slice = field(init=False)
-        log_clock: slice = field(init=False)
-        gamma: slice = field(init=False)
-        log_rates: slice = field(init=False)
-        logits: slice = field(init=False)
-        effects: slice = field(init=False)
-        size: int = field(init=False)
+    @property
+    def blocks(self) -> list[Block]:
+        return [block for block in vars(Model).values() if isinstance(block, Block)]
+
+    @cached_property
+    def places(self) -> dict[str, slice]:
+        spans = pairwise(accumulate((block.size(self) for block in self.blocks), initial=0))
+        return {block.name: slice(*span) for block, span in zip(self.blocks, spans, strict=True)}
+
+    @cached_property
+    def size(self) -> int:
+        return max(place.stop for place in self.places.values())
+
+    @cached_property
+    def sources(self) -> Integers:
+        return STRUCTURES[self.structure].jumps(self.n_phases)[0]
+
+    @cached_property
+    def targets(self) -> Integers:
+        return STRUCTURES[self.structure].jumps(self.n_phases)[1]
 
     @property
     def regression(self) -> slice:
@@ -95,18 +111,18 @@ class Model:
         """The log rates and the logits."""
         return slice(self.log_rates.start, self.logits.stop)
 
-    @property
+    @cached_property
     def free_initial(self) -> bool:
-        return self.logits.stop > self.logits.start
+        return STRUCTURES[self.structure].free_initial and self.n_phases > 1
 
-    @property
+    @cached_property
     def proportional(self) -> bool:
         return self.effects.start == self.size
 
     @cached_property
     def acts_on(self) -> Flags:
         """Which per-phase covariates (across) act on which jumps (down)."""
-        on_exits = np.repeat([True, False], self.widths[2:])
+        on_exits = np.repeat([True, False], [self.widths.exits, self.widths.moves])
         return (self.targets == self.n_phases)[:, None] == on_exits
 
     @cached_property
@@ -136,7 +152,12 @@ class Model:
         return x
 
     def without_effects(self) -> Model:
-        return replace(self, widths=(*self.widths[:2], 0, 0), shared_effects=np.zeros((0, 0)))
+        widths = self.widths._replace(exits=0, moves=0)
+        return replace(self, widths=widths, shared_effects=np.zeros((0, 0)))
+
+    def without_covariates(self) -> Model:
+        bare = replace(self, widths=ByDesign(0, 0, 0, 0), link_offsets=np.zeros(0), link="exp")
+        return bare.without_effects()
 
     def phase_coefficients(self, x: Floats) -> Floats:
         """Shaped like ``acts_on``."""
@@ -146,7 +167,7 @@ class Model:
 
     def initial(self, x: Floats) -> Floats:
         if not self.free_initial:
-            return self.first_phase
+            return np.eye(1, self.n_phases)[0]
         weights = np.exp(_with_zeros(x[self.logits]) - x[self.logits].max())
         return weights / weights.sum()
 
@@ -163,13 +184,13 @@ class Model:
     def clock_parameters(self, x: Floats, shape: Floats | None = None) -> dict[str, Numeric]:
         """For each row of the covariates on θ, or at their mean."""
         parameters = dict(zip(self.clock_start, np.exp(x[self.log_clock]), strict=True))
-        if shape is not None and self.widths[1]:
+        if shape is not None and self.widths.shape:
             parameters["theta"] = parameters["theta"] * np.exp(shape @ x[self.gamma])
         return parameters
 
     def log_link(self, x: Floats, intensity: Floats) -> tuple[Numeric, Floats | None]:
         """log m against the mean subject's, and its derivatives by β."""
-        if not self.widths[0]:
+        if not self.widths.intensity:
             return 0.0, intensity
         if isinstance(self.link, str):
             return intensity @ x[self.beta], intensity

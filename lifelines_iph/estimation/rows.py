@@ -7,7 +7,7 @@ from itertools import chain
 
 import numpy as np
 
-from lifelines_iph._typing import Floats, Integers
+from lifelines_iph._typing import Floats, Integers, Numeric
 
 _ALWAYS_SORTED = 50_000
 #: In standard deviations from the mean, where an indicator of one row in 65 lies.
@@ -83,8 +83,15 @@ def _contrasts(matrix: Floats) -> Iterator[Floats]:
         yield matrix @ (axes[:, i] / np.sqrt(variances[i]))
 
 
-def row_labels(rows: Floats) -> Integers:
-    """The same label for equal rows."""
+def distinct_rows(*matrices: Numeric) -> tuple[Integers, Integers]:
+    """Of the matrices side by side: the first of each set of equal rows, and each row's set."""
+    rows = np.column_stack(matrices)
     if not rows.shape[1]:
-        return np.zeros(len(rows), np.intp)
-    return np.unique(rows, axis=0, return_inverse=True)[1].ravel()
+        return np.zeros(min(len(rows), 1), np.intp), np.zeros(len(rows), np.intp)
+    _, first, labels = np.unique(rows, axis=0, return_index=True, return_inverse=True)
+    return first, labels.ravel()
+
+
+def row_labels(*matrices: Numeric) -> Integers:
+    """The same label for rows that are equal in all the matrices."""
+    return distinct_rows(*matrices)[1]

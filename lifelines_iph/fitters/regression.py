@@ -8,20 +8,17 @@ from typing import Any, ClassVar, Self
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from lifelines_iph.estimation.objectives.losses import LossSetting
-from lifelines_iph.fitters import fitting
-from lifelines_iph.fitters.fitting import Request
-from lifelines_iph.fitters.intervals import Intervals
 from lifelines_iph.fitters.life_tables import LifeTables
-from lifelines_iph.fitters.plotting import Plotting
-from lifelines_iph.fitters.summary import Summary
+from lifelines_iph.fitters.observed import Observed
+from lifelines_iph.fitters.pipeline.steps import Request
+from lifelines_iph.fitters.prediction import Prediction
+from lifelines_iph.fitters.reports import Reports
 from lifelines_iph.inputs.outcomes import OutcomeColumns
 from lifelines_iph.inputs.requests import read_blocks
-from lifelines_iph.inputs.tables.columns import TableColumns
 from lifelines_iph.model.links import Link
 
 
-class ProportionalIntensitiesFitter(Intervals, LifeTables, Plotting, Summary):
+class ProportionalIntensitiesFitter(Reports, Prediction, LifeTables, Observed):
     """The proportional intensities model, on any clock.
 
     A life moves through hidden phases, and S(y | x) = π exp(T m(x·β) G(y; θ)) 1. Covariates speed
@@ -126,9 +123,8 @@ class ProportionalIntensitiesFitter(Intervals, LifeTables, Plotting, Summary):
         blocks = read_blocks(
             formula, ancillary, exit_formula, transition_formula, regressors, fit_intercept
         )
-        request = Request(blocks, show_progress, timeline, robust, initial_point, fit_options)
-        fitting.fit_study(self, df, columns, request)
-        return self
+        request = Request(blocks, initial_point, timeline, show_progress)
+        return self._fit_frame(df, columns, request, robust, fit_options)
 
     def fit_right_censoring(self, *args: Any, **kwargs: Any) -> Self:
         """Another name for ``fit``."""
@@ -164,9 +160,8 @@ class ProportionalIntensitiesFitter(Intervals, LifeTables, Plotting, Summary):
         blocks = read_blocks(
             formula, ancillary, exit_formula, transition_formula, regressors, fit_intercept
         )
-        request = Request(blocks, show_progress, timeline, robust, initial_point, fit_options)
-        fitting.fit_study(self, df, columns, request)
-        return self
+        request = Request(blocks, initial_point, timeline, show_progress)
+        return self._fit_frame(df, columns, request, robust, fit_options)
 
     def fit_interval_censoring(
         self,
@@ -199,70 +194,8 @@ class ProportionalIntensitiesFitter(Intervals, LifeTables, Plotting, Summary):
         blocks = read_blocks(
             formula, ancillary, exit_formula, transition_formula, regressors, fit_intercept
         )
-        request = Request(blocks, show_progress, timeline, robust, initial_point, fit_options)
-        fitting.fit_study(self, df, columns, request)
-        return self
-
-    def fit_life_table(
-        self,
-        df: pd.DataFrame,
-        age_col: Hashable = "age",
-        deaths_col: Hashable = None,
-        exposure_col: Hashable = None,
-        *,
-        rate_col: Hashable = None,
-        width_col: Hashable = None,
-        formula: str | None = None,
-        ancillary: str | bool | None = None,
-        weights_col: Hashable = None,
-        loss: LossSetting = "log_squared",
-        rate_at: str = "band",
-        show_progress: bool = False,
-        exit_formula: str | None = None,
-        transition_formula: str | None = None,
-        robust: bool = False,
-        initial_point: Any = None,
-        timeline: ArrayLike | None = None,
-        fit_options: Mapping[str, Any] | None = None,
-    ) -> Self:
-        """Fit to death rates by age, with one row for each age band of each population.
-
-        Parameters
-        ----------
-        df : DataFrame
-            Ages and years go in as they are.
-        age_col, width_col : column names
-            Where a band starts, and how wide it is; infinite for an open band. Without
-            ``width_col``, a column ``width`` is used, or else a band runs to the next age.
-        deaths_col, exposure_col, rate_col : column names
-            Deaths and person-years, or else rates. By default ``deaths`` and ``exposure``, or
-            ``rate`` or ``mx``.
-        formula, ancillary : str, optional
-            As for ``fit``, but by default there are no covariates.
-        weights_col : column name, optional
-            Multiplies a cell's loss.
-        loss : "log_squared", "poisson" or callable
-            A callable takes (fitted rate, observed rate) and works elementwise in
-            ``autograd.numpy``.
-        rate_at : "band" or "midpoint"
-            Fit the central death rate over each band, or the hazard at its middle.
-        show_progress, exit_formula, transition_formula, robust, initial_point, timeline
-            As for ``fit``.
-
-        Examples
-        --------
-        >>> from lifelines_iph import MatrixGompertzPIFitter
-        >>> from lifelines_iph.datasets import load_danish_mortality
-        >>> women = load_danish_mortality().query("sex == 'female' and year == 2010")
-        >>> model = MatrixGompertzPIFitter(n_phases=3).fit_life_table(women, loss="poisson")
-        >>> round(float(model.life_table()["ex"][0]))
-        81
-        """
-        columns = TableColumns(age_col, deaths_col, exposure_col, rate_col, width_col, weights_col)
-        blocks = read_blocks(formula or "1", ancillary, exit_formula, transition_formula)
-        request = Request(blocks, show_progress, timeline, robust, initial_point, fit_options)
-        fitting.fit_life_table(self, df, columns, loss, rate_at, request)
-        return self
+        request = Request(blocks, initial_point, timeline, show_progress)
+        return self._fit_frame(df, columns, request, robust, fit_options)
 
 
 class _OnOneClock(ProportionalIntensitiesFitter):

@@ -14,13 +14,14 @@ from numpy.typing import ArrayLike
 
 from lifelines_iph._errors import check_format
 from lifelines_iph._typing import Floats, Numeric
-from lifelines_iph.estimation.inference.units import INTERCEPT
+from lifelines_iph.estimation.blocks import INTERCEPT
 from lifelines_iph.fitters.regression import ProportionalIntensitiesFitter
 from lifelines_iph.inputs.requests import check_share, read_times
 from lifelines_iph.model.clocks import Clock
 from lifelines_iph.model.distribution import IPHDistribution
 from lifelines_iph.model.lives import Lives, quietly
 from lifelines_iph.results import saving
+from lifelines_iph.results.summary import contents
 from lifelines_iph.results.summary.page import Page
 
 _OPTIONAL = ("event_observed", "entry", "weights")
@@ -102,20 +103,9 @@ class IPHFitter(ParametricUnivariateFitter):
         fit_options: Mapping[str, Any] | None = None,
     ) -> Self:
         """Fit to right-censored durations. The arguments are lifelines'."""
-        return self._fit_with(
-            "fit",
-            {"durations": durations},
-            event_observed,
-            timeline,
-            label,
-            alpha,
-            ci_labels,
-            show_progress,
-            entry,
-            weights,
-            initial_point,
-            fit_options,
-        )
+        shown = timeline, label, alpha, ci_labels, show_progress
+        rest = entry, weights, initial_point, fit_options
+        return self._fit_with("fit", {"durations": durations}, event_observed, *shown, *rest)
 
     def fit_right_censoring(self, *args: Any, **kwargs: Any) -> Self:
         """Another name for ``fit``."""
@@ -198,7 +188,9 @@ class IPHFitter(ParametricUnivariateFitter):
         self._page(decimals, kwargs).show(style)
 
     def _page(self, decimals: int, extra: dict[str, Any]) -> Page:
-        page = self._regression._page(decimals, None, extra)
+        page = contents.page(
+            self._class_name, self._regression._fitted, self.alpha, decimals, None, extra
+        )
         return replace(page, headers=[pair for pair in page.headers if pair[0][-4:] != " col"])
 
     log_likelihood_ = _shared("log_likelihood_")
@@ -249,13 +241,13 @@ class IPHFitter(ParametricUnivariateFitter):
     def timeline(self) -> Floats:
         """The times of the fitted curves: as given to the fit, or evenly over those observed."""
         times = self._regression.timeline
-        given = self._regression._fitted.timeline is not None
+        given = self._regression._fitted.given_timeline is not None
         return times if given else np.unique(np.linspace(times[0], times[-1], 300))
 
     @property
     def event_table(self) -> pd.DataFrame | None:
         """lifelines' table of those at risk, for right-censored data."""
-        if self._regression._study.columns.censoring != "right":
+        if self._regression._fitted.study.columns.censoring != "right":
             return None
         return survival_table_from_events(
             self.durations, self.event_observed, self.entry, weights=self.weights
@@ -331,7 +323,9 @@ class IPHFitter(ParametricUnivariateFitter):
         """On the log scale, of the cumulative hazard for a probability, so as to stay in range."""
         probability = transform in (self._survival_function, self._cumulative_density)
         inner = self._cumulative_hazard if probability else transform
-        ends = np.exp(self._regression._limits(lambda x: np.log(inner(x, timeline)), alpha)[1:])
+        ends = np.exp(
+            self._regression._fitted.limits(lambda x: np.log(inner(x, timeline)), alpha)[1:]
+        )
         if probability:
             ends = np.exp(-ends[::-1]) if transform == self._survival_function else -np.expm1(-ends)
         names = ci_labels or [f"{self.label}_{end}_{1 - alpha:g}" for end in ("lower", "upper")]

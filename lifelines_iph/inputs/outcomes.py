@@ -138,3 +138,9 @@ class OutcomeColumns:
                 f"{describe_rows(df, counted, name)}. A fit needs exact times or lower bounds. "
                 "Check how the column is coded."
             )
+
+
+def counted_rows(df: pd.DataFrame, lifetimes: Lifetimes) -> tuple[pd.DataFrame, Lifetimes]:
+    """Without the rows of weight 0, which must not even add a category or move a spline's knot."""
+    counted = lifetimes.weights > 0
+    return (df, lifetimes) if counted.all() else (df[counted], lifetimes.take(counted))

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from lifelines_iph._typing import Floats, Numeric
+from lifelines_iph.estimation.blocks import ByDesign
 from lifelines_iph.inputs.columns import listing
 
 #: The most values that one prediction may hold: 1.6 GB of floats.
@@ -103,8 +104,8 @@ def read_blocks(
     moves: Any,
     regressors: Mapping[str, Any] | None = None,
     fit_intercept: bool | None = None,
-) -> list[Any]:
-    """The covariates of the intensity, θ, the exits and the moves."""
+) -> ByDesign[Any]:
+    """What names each design's covariates: a formula, a list of columns, or None for all."""
     if fit_intercept is not None and not fit_intercept:
         raise ValueError(
             "fit_intercept=False does not apply: the rates in T carry the scale, and are always "
@@ -134,4 +135,14 @@ def read_blocks(
             return intensity if spec else []
         return spec
 
-    return [intensity, *map(chosen, (given["theta_"], exits, moves))]
+    return ByDesign(intensity, *map(chosen, (given["theta_"], exits, moves)))
+
+
+def check_count(name: str, value: Any, most: float = np.inf, least: int = 1) -> None:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Integral)
+        or not least <= int(value) <= most
+    ):
+        limits = f"from {least} to {most}" if most < np.inf else f"of at least {least}"
+        raise ValueError(f"{name} must be a whole number {limits}, not {value!r}.")

@@ -7,15 +7,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from lifelines_iph._drawing import COLOURS, GUIDE, log_y_axis
+from lifelines_iph._drawing import COLOURS, GUIDE, axes, log_y_axis
 from lifelines_iph._typing import Floats
 from lifelines_iph.diagnostics.populations import is_mortality_model
 from lifelines_iph.diagnostics.residuals import residual_curves, residuals_of
 from lifelines_iph.diagnostics.subjects import subjects_of
-from lifelines_iph.fitters.intervals import Intervals
-from lifelines_iph.fitters.plotting import axes
-from lifelines_iph.fitters.results import normal_quantile
+from lifelines_iph.fitters.prediction import Prediction
 from lifelines_iph.model.lives import quietly
+from lifelines_iph.results.fit import level, normal_quantile
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -70,7 +69,7 @@ def plot_cox_snell(
     band = _band(curves, survival, normal_quantile(model.alpha))
     band[:, -1] = band[:, -2]  # the last step has no width, and would only stretch the axis
     style: dict[str, Any] = {"color": COLOURS[0], "alpha": 0.2, "linewidth": 0, "step": "post"}
-    ax.fill_between(residual, band[0], band[1], label=f"{100 * (1 - model.alpha):g}% band", **style)
+    ax.fill_between(residual, band[0], band[1], label=f"{level(model.alpha)} band", **style)
     ax.plot(grid, np.exp(-grid) if survival else grid, "k--", linewidth=1, label="Unit exponential")
     ax.set_xlabel("Cox–Snell residual" + ", while at risk" * bool(subjects.lifetimes.entry.any()))
     ax.set_ylabel("Survival probability" if survival else "Cumulative hazard")
@@ -81,7 +80,7 @@ def plot_cox_snell(
 
 
 def plot_hazard_ratio(
-    model: Intervals, a: Any, b: Any, times: Any = None, ax: Axes | None = None, **line_kwargs: Any
+    model: Prediction, a: Any, b: Any, times: Any = None, ax: Axes | None = None, **line_kwargs: Any
 ) -> Axes:
     """Plot the hazard of subject ``a`` over that of ``b``, with its pointwise band, on a log axis.
 
@@ -109,7 +108,7 @@ def plot_hazard_ratio(
     >>> model = MatrixWeibullPIFitter().fit(load_veterans(), "time", "status", formula="karno")
     >>> ax = plot_hazard_ratio(model, {"karno": 40}, {"karno": 80})
     """
-    if not isinstance(model, Intervals):
+    if not isinstance(model, Prediction):
         raise TypeError(f"Expected a regression of this package, but got {type(model).__name__}.")
     if times is None:
         first, last = model.timeline[model.timeline > 0][[0, -1]]
@@ -125,7 +124,7 @@ def plot_hazard_ratio(
     ax.margins(x=0)
     log_y_axis(ax)
     ax.set_xlabel("Age" if is_mortality_model(model) else "Time")
-    ax.set_ylabel(f"Hazard ratio ({model._level} CI)")
+    ax.set_ylabel(f"Hazard ratio ({level(model.alpha)} CI)")
     if "label" in line_kwargs:
         ax.legend(loc="best", frameon=False)
     return ax

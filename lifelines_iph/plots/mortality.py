@@ -8,10 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from lifelines_iph._drawing import COLOURS, MARKERS, log_y_axis, ordered_colours
+from lifelines_iph._drawing import COLOURS, MARKERS, axes, log_y_axis, ordered_colours
 from lifelines_iph._typing import Floats, Integers
 from lifelines_iph.diagnostics.populations import populations_of
-from lifelines_iph.fitters.plotting import axes
 from lifelines_iph.inputs.columns import column, is_numeric, refuse_missing, show
 from lifelines_iph.mortality.lee_carter import LeeCarter
 from lifelines_iph.plots.phases import observed_range, remaining_life

@@ -9,14 +9,15 @@ import numpy as np
 import pandas as pd
 from scipy.integrate import cumulative_trapezoid
 
-from lifelines_iph._drawing import COLOURS, GUIDE, MARKERS, ordered_colours
+from lifelines_iph._drawing import COLOURS, GUIDE, MARKERS, axes, ordered_colours
 from lifelines_iph.diagnostics.populations import is_mortality_model
-from lifelines_iph.fitters.plotting import axes
 from lifelines_iph.fitters.prediction import Prediction
 from lifelines_iph.fitters.univariate import IPHFitter
 from lifelines_iph.inputs.columns import listing, show
 from lifelines_iph.inputs.requests import read_times
 from lifelines_iph.model.distribution import IPHDistribution
+from lifelines_iph.results.fit import level
+from lifelines_iph.results.predictions import distribution, lives_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -144,10 +145,11 @@ def plot_phase_effects(
             ends = zip(time, coef + sign * part["reach"].fillna(0), strict=True)
             for name, end in zip(part.index, ends, strict=True):
                 ax.annotate(name, end, (0, 9 * sign), textcoords="offset points", **side)
-    shared = any(covariate in design.names for design in model._fitted.designs[:2])
+    designs = model._fitted.designs
+    shared = covariate in [*designs.intensity.names, *designs.shape.names]
     effect = "Extra effect" if shared else "Effect"
     ax.set_xlabel(f"{_time_label(model)} while in the phase (median and middle 80%)")
-    ax.set_ylabel(f"{effect} of {covariate} on the log rate ({model._level} CI)")
+    ax.set_ylabel(f"{effect} of {covariate} on the log rate ({level(model.alpha)} CI)")
     bottom, top = ax.get_ylim()
     room = top - bottom  # for the names and the legend
     ax.set_ylim(bottom - 0.03 * room, top + 0.13 * room)
@@ -157,15 +159,15 @@ def plot_phase_effects(
 
 def observed_range(model: Prediction) -> tuple[float, float]:
     if not is_mortality_model(model):
-        return model._study.lifetimes.entry.min(), model._study.lifetimes.lower.max()
-    cells = model._table.cells
+        return model._fitted.study.lifetimes.entry.min(), model._fitted.study.lifetimes.lower.max()
+    cells = model._fitted.table.cells
     return cells.age.min(), np.max(cells.age + np.nan_to_num(cells.width, posinf=0))
 
 
 def remaining_life(model: Prediction, row: Any, age: float) -> IPHDistribution:
     """The law of a subject's life from ``age`` on; by default the typical subject's."""
-    subject = model._one_subject(model._central_values if row is None else row)
-    law = model._distribution(model._lives(subject, age))
+    subject = model._fitted.one_subject(model._central_values if row is None else row)
+    law = distribution(lives_of(model._fitted, subject, age))
     return law.residual(age) if age else law
 
 
@@ -184,7 +186,8 @@ def _own_law(model: Any, row: Any) -> IPHDistribution:
 
 
 def _phase_covariate(model: Prediction, covariate: Hashable) -> Hashable:
-    names = list(dict.fromkeys(n for design in model._fitted.designs[2:] for n in design.names))
+    designs = model._fitted.designs
+    names = list(dict.fromkeys([*designs.exits.names, *designs.moves.names]))
     if not names:
         raise ValueError(
             "This model has no per-phase effects. Fit it with exit_formula or transition_formula."

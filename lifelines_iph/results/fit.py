@@ -2,81 +2,83 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from functools import cached_property, wraps
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
-from lifelines_iph._typing import Floats, Integers
-from lifelines_iph.engine.concordance import concordance
+from lifelines_iph._errors import NotFittedError
+from lifelines_iph._typing import Floats
+from lifelines_iph.estimation.blocks import ByDesign, Penalties
 from lifelines_iph.estimation.estimate import Estimate
+from lifelines_iph.estimation.inference.uncertainty import Rival, limits
 from lifelines_iph.estimation.inference.units import Report, Units
-from lifelines_iph.estimation.objectives.losses import LossSetting
-from lifelines_iph.estimation.objectives.problem import Penalties
-from lifelines_iph.estimation.observations import Cells, Lifetimes
-from lifelines_iph.estimation.parameters import Covariates
-from lifelines_iph.estimation.rows import row_labels
+from lifelines_iph.estimation.parameters import Covariates, Model
+from lifelines_iph.inputs.columns import as_frame, listing
 from lifelines_iph.inputs.formulas.design import Design
-from lifelines_iph.inputs.outcomes import OutcomeColumns
-from lifelines_iph.inputs.tables.columns import TableColumns
+from lifelines_iph.inputs.requests import (
+    read_times,
+)
+from lifelines_iph.inputs.settings import Settings
 from lifelines_iph.model.lives import Lives, quietly
+from lifelines_iph.results.study import Study
+from lifelines_iph.results.tables.table import Table
 
-
-@dataclass(frozen=True, eq=False)
-class Study:
-    """The lifetimes that were fitted, one for each row of the frame."""
-
-    columns: OutcomeColumns
-    lifetimes: Lifetimes
-    index: pd.Index
-    #: Higher for those predicted to live longer. The covariates themselves are not kept.
-    ranking: Floats
-
-
-@dataclass(frozen=True, eq=False)
-class Table:
-    """The cells that were fitted."""
-
-    columns: TableColumns
-    cells: Cells
-    loss: LossSetting
-    rate_at: str
-    #: How many rows were not used, by reason.
-    left_out: dict[str, int]
-    #: For each design, the least and the greatest of its standardised columns.
-    ranges: list[Floats]
+Value = TypeVar("Value")
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    estimate: Estimate
+    settings: Settings
+    designs: ByDesign[Design]
     units: Units
-    #: For the intensity, θ, the exits and the moves.
-    designs: tuple[Design, ...]
+    #: Those of the settings, with the defaults filled in.
+    penalties: Penalties
+    estimate: Estimate
     data: Study | Table
     central_values: pd.DataFrame
-    penalties: Penalties
-    robust: bool
-    fit_options: dict[str, Any]
-    timeline: Floats | None
+    given_timeline: Floats | None
     time_of_fit: str
 
     @cached_property
     def memo(self) -> dict[str, Any]:
-        """Results that are computed when first asked for. They go with the fit."""
+        """What :func:`once` has computed."""
         return {}
 
     @cached_property
     def report(self) -> Report:
-        return Report(self.estimate.model, self.units, [design.names for design in self.designs])
+        return Report(self.model, self.units, ByDesign(*(design.names for design in self.designs)))
+
+    @property
+    def model(self) -> Model:
+        return self.estimate.model
+
+    @property
+    def study(self) -> Study:
+        if not isinstance(self.data, Study):
+            raise NotFittedError("This needs individual lifetimes, but a life table was fitted.")
+        return self.data
+
+    @property
+    def table(self) -> Table:
+        if not isinstance(self.data, Table):
+            raise NotFittedError("This needs a model fitted with fit_life_table.")
+        return self.data
 
     @property
     def weights(self) -> Floats:
-        data = self.data
-        return data.lifetimes.weights if isinstance(data, Study) else data.cells.weights
+        return self.data.weights
+
+    @property
+    def timeline(self) -> Floats:
+        return self.data.timeline() if self.given_timeline is None else self.given_timeline.copy()
+
+    def times(self, times: Any) -> Floats:
+        return self.timeline if times is None else read_times(times)
 
     @property
     def columns(self) -> list[Hashable]:
@@ -87,34 +89,54 @@ class Fit:
         return self.units.standardize([design.matrix(df) for design in self.designs])
 
     def mean_subject(self) -> Covariates:
-        return Covariates(*(np.zeros((1, width)) for width in self.estimate.model.widths))
+        return Covariates(*(np.zeros((1, width)) for width in self.model.widths))
 
     @quietly
     def lives(self, covariates: Covariates, x: Floats | None = None) -> Lives:
         if not len(covariates.intensity):  # a law needs at least one set of rates
             return self.lives(self.mean_subject(), x)[:0]
-        return self.estimate.model.lives(self.estimate.x if x is None else x, covariates)
+        return self.model.lives(self.estimate.x if x is None else x, covariates)
+
+    def one_subject(self, row: Any) -> pd.DataFrame:
+        if row is None and self.columns:
+            raise ValueError(f"This needs a subject, with {listing(self.columns)}.")
+        df = as_frame({} if row is None else row)
+        if len(df) != 1:
+            raise ValueError(f"This takes one subject, but got {len(df)} rows.")
+        return df
+
+    def limits(
+        self, function: Callable[[Floats], Floats], alpha: float, prediction: bool = True
+    ) -> Floats:
+        """A function of the parameter vector, stacked with its lower and upper limits."""
+        estimate, quantile = self.estimate, normal_quantile(alpha)
+        if prediction and estimate.model.n_phases > 1 and isinstance(self.data, Study):
+            # A curve's error is itself uncertain where each rate rests on few events.
+            events = max(
+                estimate.events.sum(),
+                np.count_nonzero(self.weights * self.study.lifetimes.ended),
+            )
+            freedom = max(events / estimate.n_parameters, 3.0)
+            quantile = -special.stdtrit(freedom, alpha / 2)
+        best = Rival(estimate.x, 0.0, estimate.uncertainty)
+        return limits(function, best, estimate.rivals, quantile)
 
 
-def populations(matrices: Iterable[Floats]) -> Integers:
-    """The same label for rows with the same covariates."""
-    return row_labels(np.hstack(list(matrices)))
+def once(function: Callable[[Fit], Value]) -> Callable[[Fit], Value]:
+    """Compute a result when it is first asked for, and keep it with the fit."""
+
+    @wraps(function)
+    def remembered(fit: Fit) -> Value:
+        if function.__name__ not in fit.memo:
+            fit.memo[function.__name__] = function(fit)
+        return fit.memo[function.__name__]
+
+    return remembered
 
 
-@quietly
-def ranking(lives: Lives, horizon: float) -> Floats:
-    """The log median lifetime, or what orders subjects as it does, also where it is infinite."""
-    if lives.groups is None and not any(np.ndim(value) for value in lives.parameters.values()):
-        return -lives.log_speed
-    medians = lives.quantile(np.full(len(lives), np.log(2)))
-    longest = np.max(medians, where=np.isfinite(medians), initial=0.0)
-    beyond = (longest + 1) * (1 + np.exp(lives.log_survival(horizon)))
-    return np.log(np.where(np.isfinite(medians), medians, beyond))
+def normal_quantile(alpha: float) -> float:
+    return float(-special.ndtri(alpha / 2))
 
 
-@quietly
-def concordance_of(lifetimes: Lifetimes, order: Floats) -> float:
-    """Subjects whose :func:`ranking` differs by rounding alone are tied, as equal rows must be."""
-    distinct, places = np.unique(order, return_inverse=True)
-    tiers = np.cumsum(np.diff(distinct, prepend=distinct[0]) > 1e-11, dtype=float)
-    return concordance(lifetimes.lower, lifetimes.upper, lifetimes.weights, tiers[places])
+def level(alpha: float) -> str:
+    return f"{100 * (1 - alpha):g}%"

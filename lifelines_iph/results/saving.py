@@ -3,91 +3,74 @@
 A pickle then names no class of ours but the fitter, and none of pandas or formulaic, so it outlives
 changes to any of them. The user's own clock, link or loss is kept as the object that it is.
 
-Any change to what is written here, or to the meaning of the parameter vector, needs a new
-``FORMAT_VERSION``, a migration in :func:`from_state` and a new fixture in the tests.
+The keys below are the format. A field can be renamed in the code by writing ``key=field`` here.
+Any other change to them, or to the meaning of the parameter vector, needs a new
+``FORMAT_VERSION``, an entry in ``_MIGRATIONS`` and a new fixture in the tests.
 """
 
 from __future__ import annotations
 
-from dataclasses import fields
-from typing import Any
+import copy
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from lifelines_iph.estimation.blocks import ByDesign, Penalties
+from lifelines_iph.estimation.cells import Cells
 from lifelines_iph.estimation.estimate import Estimate
 from lifelines_iph.estimation.inference.uncertainty import Rival, Uncertainty
 from lifelines_iph.estimation.inference.units import Units
-from lifelines_iph.estimation.objectives.problem import Penalties
-from lifelines_iph.estimation.observations import Cells, Lifetimes
+from lifelines_iph.estimation.observations import Lifetimes
 from lifelines_iph.estimation.parameters import Model
 from lifelines_iph.inputs.formulas.design import Design
+from lifelines_iph.inputs.formulas.formula import Formula
+from lifelines_iph.inputs.formulas.syntax import Factor
 from lifelines_iph.inputs.outcomes import OutcomeColumns
+from lifelines_iph.inputs.settings import Settings, read_seed
 from lifelines_iph.inputs.tables.columns import TableColumns
 from lifelines_iph.model.clocks import as_clock, name_of
-from lifelines_iph.results.fit import Fit, Study, Table
+from lifelines_iph.results.fit import Fit
+from lifelines_iph.results.study import Study
+from lifelines_iph.results.tables.table import Table
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 State = dict[str, Any]
 
 
-def to_state(fit: Fit) -> State:
-    estimate, data = fit.estimate, fit.data
-    model = _fields(estimate.model, clock=name_of(estimate.model.clock))
-    if isinstance(data, Study):
-        observed = _fields(data, lifetimes=_fields(data.lifetimes), index=_plain_index(data.index))
-    else:
-        observed = _fields(data, cells=_fields(data.cells))
-    rivals = [(x, shortfall, tuple(own)) for x, shortfall, own in estimate.rivals]
-    return _fields(
-        fit,
-        estimate=_fields(
-            estimate, model=model, uncertainty=tuple(estimate.uncertainty), rivals=rivals
-        ),
-        units=tuple(fit.units),
-        designs=[design.to_state() for design in fit.designs],
-        data=observed | {"columns": _fields(data.columns)},
-        central_values=fit.central_values.to_dict("list"),
-        penalties=_fields(fit.penalties),
+class Codec(NamedTuple):
+    write: Callable[[Any], Any]
+    read: Callable[[Any], Any]
+
+
+def _record(kind: Callable[..., Any], keys: str, **parts: Codec) -> Codec:
+    """An object as a dict of ``keys``, some of them through ``parts``.
+
+    A key that an earlier format lacks takes its field's default.
+    """
+    fields = {key.split("=")[0]: key.split("=")[-1] for key in [*keys.split(), *parts]}
+
+    def through(key: str, direction: str, value: Any) -> Any:
+        return value if value is None or key not in parts else getattr(parts[key], direction)(value)
+
+    return Codec(
+        lambda value: {k: through(k, "write", getattr(value, name)) for k, name in fields.items()},
+        lambda state: kind(**{fields[k]: through(k, "read", value) for k, value in state.items()}),
     )
 
 
-def from_state(state: State) -> Fit:
-    estimate, observed = state["estimate"], state["data"]
-    model = Model(**estimate["model"] | {"clock": as_clock(estimate["model"]["clock"])})
-    data: Study | Table
-    if "lifetimes" in observed:
-        data = Study(
-            OutcomeColumns(**observed["columns"]),
-            Lifetimes(**observed["lifetimes"]),
-            _index(**observed["index"]),
-            observed["ranking"],
-        )
-    else:
-        rebuilt = {
-            "columns": TableColumns(**observed["columns"]),
-            "cells": Cells(**observed["cells"]),
-        }
-        data = Table(**observed | rebuilt)
-    estimate = estimate | {
-        "model": model,
-        "uncertainty": Uncertainty(*estimate["uncertainty"]),
-        "rivals": [Rival(x, gap, Uncertainty(*own)) for x, gap, own in estimate["rivals"]],
-    }
-    parts = {
-        "estimate": Estimate(**estimate),
-        "units": Units(*state["units"]),
-        "designs": tuple(Design.from_state(design) for design in state["designs"]),
-        "data": data,
-        "central_values": pd.DataFrame(state["central_values"], index=["baseline"]),
-        "penalties": Penalties(**state["penalties"]),
-    }
-    return Fit(**state | parts)
+def _each(item: Codec, kind: Callable[[Any], Any] = list) -> Codec:
+    return Codec(lambda values: [*map(item.write, values)], lambda at: kind(map(item.read, at)))
 
 
-def _fields(value: Any, **replaced: Any) -> State:
-    return {field.name: getattr(value, field.name) for field in fields(value)} | replaced
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {_plain(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_plain(item) for item in value]
+    return value.item() if isinstance(value, np.generic) else value
 
 
 def _plain_index(index: pd.Index) -> State:
@@ -105,7 +88,110 @@ def _plain_label(label: Any) -> Any:
     return str(label) if type(label).__module__.startswith("pandas") else label
 
 
-def _index(levels: list[Any], names: list[Any]) -> pd.Index:
+def _index(state: State) -> pd.Index:
+    levels, names = state["levels"], state["names"]
     if len(levels) == 1:
         return pd.Index(levels[0], name=names[0], tupleize_cols=False)
     return pd.MultiIndex.from_arrays(levels, names=names)
+
+
+_PLAIN = Codec(_plain, copy.deepcopy)
+_BY_DESIGN = Codec(tuple, ByDesign._make)
+_CLOCK = Codec(name_of, as_clock)
+_FACTOR = _record(Factor, "name code", inputs=_PLAIN)
+_FORMULA = _record(Formula, "", terms=_each(_each(_FACTOR)), memory=_PLAIN, levels=_PLAIN)
+DESIGN = _record(Design, "", names=_PLAIN, levels=_PLAIN, formula=_FORMULA)
+_UNCERTAINTY = _record(Uncertainty, "spread flat")
+_MODEL = _record(
+    Model,
+    "clock_start reference_time link structure n_phases link_offsets shared_effects",
+    clock=_CLOCK,
+    widths=_BY_DESIGN,
+)
+_ESTIMATE = _record(
+    Estimate,
+    "x boundary converged n_parameters log_likelihood events em_trace starts loss dispersion",
+    model=_MODEL,
+    uncertainty=_UNCERTAINTY,
+    rivals=_each(_record(Rival, "x shortfall", uncertainty=_UNCERTAINTY)),
+)
+_STUDY = _record(
+    Study,
+    "ranking",
+    columns=_record(
+        OutcomeColumns,
+        "censoring duration_col lower_bound_col upper_bound_col event_col entry_col weights_col",
+    ),
+    lifetimes=_record(Lifetimes, "lower upper entry weights"),
+    index=Codec(_plain_index, _index),
+)
+_TABLE = _record(
+    Table,
+    "loss rate_at left_out ranges",
+    columns=_record(TableColumns, "age_col deaths_col exposure_col rate_col width_col weights_col"),
+    cells=_record(Cells, "age width rate deaths exposure weights"),
+)
+_FIT = _record(
+    Fit,
+    "timeline=given_timeline time_of_fit",
+    settings=_record(
+        Settings,
+        "n_phases structure penalizer l1_ratio phase_penalizer link n_starts n_jobs seed robust "
+        "method maxiter",
+        clock=_CLOCK,
+    ),
+    designs=_each(DESIGN, ByDesign._make),
+    units=_record(Units, "", means=_BY_DESIGN, spreads=_BY_DESIGN),
+    penalties=_record(Penalties, "penalizer l1_ratio phase_penalizer"),
+    estimate=_ESTIMATE,
+    data=Codec(
+        lambda data: (_STUDY if isinstance(data, Study) else _TABLE).write(data),
+        lambda state: (_STUDY if "lifetimes" in state else _TABLE).read(state),
+    ),
+    central_values=Codec(
+        lambda row: row.to_dict("list"), lambda state: pd.DataFrame(state, index=["baseline"])
+    ),
+)
+
+
+def to_state(attributes: State, fit: Fit | None) -> State:
+    """A fitter's own attributes, and its fit."""
+    written = fit and _FIT.write(fit)
+    return {"format_version": FORMAT_VERSION, "settings": attributes, "fit": written}
+
+
+def from_state(state: State) -> tuple[State, Fit | None]:
+    attributes, fit = state["settings"], state["fit"]
+    for version in range(state["format_version"], FORMAT_VERSION):
+        fit = fit and _MIGRATIONS[version](fit, attributes)
+    return attributes, fit and _FIT.read(fit)
+
+
+def _from_format_1(fit: State, attributes: State) -> State:
+    """It has tuples for some records, and no settings but those of the search in the fitter."""
+
+    def uncertainty(pair: Any) -> State:
+        return dict(zip(("spread", "flat"), pair, strict=True))
+
+    fit, estimate = dict(fit), fit["estimate"]
+    fit["settings"] = {
+        **{key: estimate["model"][key] for key in ("clock", "n_phases", "structure", "link")},
+        **{key: attributes[key] for key in ("n_starts", "n_jobs")},
+        **fit["penalties"],
+        **fit.pop("fit_options"),
+        "seed": read_seed(copy.deepcopy(attributes["random_state"])),
+        "robust": fit.pop("robust"),
+    }
+    fit["units"] = dict(zip(("means", "spreads"), fit["units"], strict=True))
+    fit["estimate"] = estimate | {
+        "uncertainty": uncertainty(estimate["uncertainty"]),
+        "rivals": [
+            {"x": x, "shortfall": shortfall, "uncertainty": uncertainty(own)}
+            for x, shortfall, own in estimate["rivals"]
+        ],
+    }
+    return fit
+
+
+#: From each format to the next.
+_MIGRATIONS = {1: _from_format_1}

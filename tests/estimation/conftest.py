@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
+from lifelines_iph.estimation.blocks import ByDesign, Penalties
 from lifelines_iph.estimation.objectives.likelihood import Likelihood
-from lifelines_iph.estimation.objectives.problem import Penalties, Problem
+from lifelines_iph.estimation.objectives.problem import Problem
 from lifelines_iph.estimation.observations import Lifetimes
 from lifelines_iph.estimation.parameters import Covariates, Model
 from lifelines_iph.estimation.workers import numerics
@@ -32,7 +33,9 @@ def problem():
         covariates = Covariates(*(random.choice([-1.0, 0, 1], (n, width)) for width in widths))
         start = dict(CLOCKS[clock].start(time))
         offsets, shared = np.full(widths[0], 0.5), np.zeros((0, sum(widths[2:])))
-        model = Model(CLOCKS[clock], start, 1.0, link, structure, 3, widths, offsets, shared)
+        model = Model(
+            CLOCKS[clock], start, 1.0, link, structure, 3, ByDesign(*widths), offsets, shared
+        )
         x = model.neutral() + random.normal(0, 0.3, model.size)
         return Problem(Likelihood(lifetimes, covariates), model, Penalties()), x
 

@@ -1,6 +1,5 @@
 """Intervals against closed forms. benchmarks/coverage.py measures how often they hold the truth."""
 
-import copy
 from dataclasses import replace
 
 import numpy as np
@@ -158,9 +157,9 @@ def test_bad_arguments_are_named(trial, trial_model, kind, options, message):
 
 
 def test_a_median_that_is_not_identified_has_no_limits(trial, trial_model):
-    fit, model = trial_model._fitted, copy.copy(trial_model)
+    fit = trial_model._fitted
     spread = fit.estimate.uncertainty.spread
     estimate = replace(fit.estimate, uncertainty=Uncertainty(spread[:0], spread), rivals=())
-    model._adopt(replace(fit, estimate=estimate))
+    model = trial_model._holding(replace(fit, estimate=estimate))
     median = model.predict_interval(trial[:2], "median")
     assert np.isfinite(median.estimate).all() and median[["lower", "upper"]].isna().all(axis=None)

@@ -2,34 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import log_softmax
 
 from lifelines_iph._typing import Flags, Floats, Integers
+from lifelines_iph.estimation.blocks import ByDesign, Names
 from lifelines_iph.estimation.parameters import LOG_ZERO, Covariates, Model
-
-INTERCEPT = "Intercept"
 
 
 class Units(NamedTuple):
     """The mean and standard deviation of each column of the four design matrices."""
 
-    means: tuple[Floats, ...]
-    spreads: tuple[Floats, ...]
+    means: ByDesign[Floats]
+    spreads: ByDesign[Floats]
 
     @classmethod
     def of(cls, matrices: Sequence[Floats], weights: Floats) -> Units:
         total = weights.sum()
         count = total if (weights % 1 == 0).all() else np.count_nonzero(weights)
-        means = tuple(weights @ matrix / total for matrix in matrices)
+        means = ByDesign(*(weights @ matrix / total for matrix in matrices))
         variances = (
             np.array([weights @ (column - at) ** 2 for column, at in zip(m.T, mean, strict=True)])
             for m, mean in zip(matrices, means, strict=True)
         )
-        return cls(means, tuple(np.sqrt(v / total * count / max(count - 1, 1)) for v in variances))
+        unbiased = count / max(count - 1, 1)
+        return cls(means, ByDesign(*(np.sqrt(v / total * unbiased) for v in variances)))
 
     def standardize(self, matrices: Sequence[Floats]) -> Covariates:
         """In place: at ten million rows a copy is 80 MB a column."""
@@ -46,36 +46,25 @@ class Report:
     ``order`` sorts them into lifelines' blocks, where each log rate is the intercept of its own.
     """
 
-    def __init__(self, model: Model, units: Units, names: Sequence[Sequence[Hashable]]) -> None:
+    def __init__(self, model: Model, units: Units, names: Names) -> None:
         self.model, self.units = model, units
-        self._phase_means, self._phase_spreads = (np.concatenate(part[2:]) for part in units)
-        jumps = [
-            f"exit_{k + 1}_" if j == model.n_phases else f"transition_{k + 1}_{j + 1}_"
-            for k, j in zip(model.sources, model.targets, strict=True)
-        ]
-        phase_names = [*names[2], *names[3]]
-        labels = [
-            *(("beta_", name) for name in names[0]),
-            *((f"{name}_", INTERCEPT) for name in model.clock_start),
-            *(("theta_", name) for name in names[1]),
-            *((jump, INTERCEPT) for jump in jumps),
-            *((f"initial_{k + 1}_", INTERCEPT) for k in range(model.n_phases * model.free_initial)),
-            *((jumps[j], phase_names[c]) for j, c in np.argwhere(model.acts_on)),
-        ]
-        blocks = list(dict.fromkeys(block for block, _ in labels))
-        self.order: Integers = np.argsort([blocks.index(b) for b, _ in labels], kind="stable")
-        self.labels = [labels[i] for i in self.order]
-        self.is_baseline: Flags = np.isin(self.order, np.r_[model.baseline])
+        self._phase_means, self._phase_spreads = (np.append(p.exits, p.moves) for p in units)
+        entries = [(at, block.kind) for block in model.blocks for at in block.labels(model, names)]
+        blocks = list(dict.fromkeys(label[0] for label, _ in entries))
+        self.order: Integers = np.argsort([blocks.index(e[0][0]) for e in entries], kind="stable")
+        self.labels = [entries[i][0] for i in self.order]
+        kinds = np.array([entries[i][1] for i in self.order])
+        self.is_baseline: Flags = kinds == "baseline"
         self.is_regression: Flags = self.order < model.regression.stop
         #: The coefficients of covariates, per-phase ones included.
-        self.is_effect: Flags = ~self.is_baseline & ~np.isin(self.order, np.r_[model.log_clock])
+        self.is_effect: Flags = kinds == "effect"
 
     def values(self, x: Floats) -> Floats:
         model, (means, spreads) = self.model, self.units
         own = x[: model.effects.start].copy()
-        own[model.beta] /= spreads[0]
-        own[model.gamma] /= spreads[1]
-        own[self._theta] -= means[1] @ own[model.gamma]
+        own[model.beta] /= spreads.intensity
+        own[model.gamma] /= spreads.shape
+        own[self._theta] -= means.shape @ own[model.gamma]
         effects = model.phase_coefficients(x) / self._phase_spreads
         own[model.log_rates] -= self._rate_shift(x) + effects @ self._phase_means
         if model.free_initial:
@@ -90,9 +79,9 @@ class Report:
         x = np.append(own[: model.effects.start], np.zeros(model.effect_basis.shape[1]))
         effects = np.zeros(model.acts_on.shape)
         effects[model.acts_on] = own[model.effects.start :]
-        x[self._theta] += means[1] @ x[model.gamma]
-        x[model.beta] *= spreads[0]
-        x[model.gamma] *= spreads[1]
+        x[self._theta] += means.shape @ x[model.gamma]
+        x[model.beta] *= spreads.intensity
+        x[model.gamma] *= spreads.shape
         x[model.effects] = (effects * self._phase_spreads)[model.acts_on] @ model.effect_basis
         x[model.log_rates] += self._rate_shift(x) + effects @ self._phase_means
         x[model.baseline] = x[model.baseline].clip(LOG_ZERO)

@@ -8,9 +8,10 @@ import numpy as np
 
 from lifelines_iph._typing import Flags, Floats
 from lifelines_iph.engine.ladder import HAZARD, SURVIVAL
+from lifelines_iph.estimation.cells import Cells
 from lifelines_iph.estimation.objectives.points import Points, Values
-from lifelines_iph.estimation.observations import Cells
 from lifelines_iph.estimation.parameters import Covariates, Model
+from lifelines_iph.estimation.rows import distinct_rows
 
 _PROBES = [SURVIVAL, SURVIVAL, HAZARD, HAZARD]
 
@@ -37,12 +38,12 @@ class Bands:
         self._middles, self._integrated = np.flatnonzero(at_middle), np.flatnonzero(~at_middle)
         oldest = float(np.max(cells.age + np.where(cells.width < np.inf, cells.width, 0)))
         age, width, rate = (a[self._integrated] for a in (cells.age, cells.width, cells.rate))
-        bands, which = np.unique(np.column_stack([age, width]), axis=0, return_inverse=True)
+        bands, which = distinct_rows(age, width)
         rules = [
-            _rule(start, span, float(np.quantile(rate[which.ravel() == i], 0.75)), oldest, rough)
-            for i, (start, span) in enumerate(bands)
+            _rule(age[row], width[row], float(np.quantile(rate[which == i], 0.75)), oldest, rough)
+            for i, row in enumerate(bands)
         ]
-        own = [rules[i] for i in which.ravel()]
+        own = [rules[i] for i in which]
         self._counts = np.array([rule.shape[1] for rule in own], np.intp)
         self._firsts = np.cumsum(self._counts) - self._counts
         self._started, self._closed = age > 0, width < np.inf

@@ -10,8 +10,13 @@ import numpy as np
 
 from lifelines_iph._typing import Floats, Integers
 from lifelines_iph.engine.evaluation import EXACT, ROUGH
-from lifelines_iph.estimation.objectives.points import OutOfRangeError, Placed, Points, Values
-from lifelines_iph.estimation.objectives.problem import Criterion, Local
+from lifelines_iph.estimation.objectives.points import (
+    Local,
+    OutOfRangeError,
+    Placed,
+    Points,
+    Values,
+)
 from lifelines_iph.estimation.observations import Lifetimes
 from lifelines_iph.estimation.parameters import Covariates, Model
 from lifelines_iph.estimation.rows import stratified_rows
@@ -116,7 +121,7 @@ class Likelihood:
     def for_em(self) -> Likelihood:
         return self
 
-    def stand_ins(self, model: Model, x: Floats) -> list[Criterion]:
+    def stand_ins(self, model: Model, x: Floats) -> list[Likelihood]:
         lifetimes = self.lifetimes
         if lifetimes.weights.size <= _SEARCHED_WHOLE:
             return []
@@ -124,7 +129,7 @@ class Likelihood:
         classes = lifetimes.exact.astype(np.intp) + lifetimes.ended
         sizes = [_STAND_IN_SIZES[0], *(n for n in _STAND_IN_SIZES[1:] if 5 * n <= log_z.size)]
         samples = stratified_rows(log_z, classes, lifetimes.weights, sizes, self.covariates)
-        stand_ins: list[Criterion] = []
+        stand_ins: list[Likelihood] = []
         for rows, weights in samples:
             stand_ins.append(self.take(rows, weights))
             # A sample misjudges a gap of d by about the root of 2 d times its weights.

@@ -10,7 +10,7 @@ from autograd import make_vjp
 from scipy.special import gammaln, xlogy
 
 from lifelines_iph._typing import Floats, Integers, Numeric
-from lifelines_iph.estimation.observations import Cells
+from lifelines_iph.estimation.cells import Cells
 from lifelines_iph.model.lives import quietly
 
 #: "log_squared", "poisson", or a function of (fitted rate, observed rate) in ``autograd.numpy``.

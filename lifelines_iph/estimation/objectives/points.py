@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,14 @@ from lifelines_iph.engine import evaluation
 from lifelines_iph.engine.evaluation import Kinds
 from lifelines_iph.engine.ladder import SURVIVAL
 from lifelines_iph.estimation.parameters import Covariates, Model
+
+
+class Local(NamedTuple):
+    """An objective near one point. ``curvature`` is Gauss-Newton's, and only there if asked for."""
+
+    value: float
+    gradient: Floats
+    curvature: Any = None
 
 
 class OutOfRangeError(ArithmeticError):
@@ -44,7 +53,7 @@ class Placed:
         clock, time, shape = model.clock, model.reference_time, points.covariates.shape
         parameters = model.clock_parameters(x)
         self.reference = clock._terms(time, math.log(time), **parameters)
-        if model.widths[1]:
+        if model.widths.shape:
             parameters = model.clock_parameters(x, shape)
         self.terms = clock._terms(points.times, points.log_times, **parameters)
         log_link, self.by_beta = model.log_link(x, points.covariates.intensity)
@@ -102,7 +111,7 @@ class Values(Placed):
             gradient[model.log_clock.start + i] = (
                 total - on_speed.sum() * self.reference.log_time_by[i]
             )
-            if model.widths[1] and name == "theta":
+            if model.widths.shape and name == "theta":
                 by_theta = on_time * time_by + on_rate * rate_by
                 gradient[model.gamma] = by_theta @ self.points.covariates.shape
         gradient[model.baseline] = self._engine.pull_back(weights)
@@ -117,7 +126,7 @@ class Values(Placed):
         for i, name in enumerate(model.clock_start):
             own = slopes * terms.log_time_by[i] + is_rate * terms.log_rate_by[i]
             result[:, model.log_clock.start + i] = own - by_speed * self.reference.log_time_by[i]
-            if model.widths[1] and name == "theta":
+            if model.widths.shape and name == "theta":
                 result[:, model.gamma] = own[:, None] * self.points.covariates.shape
         result[:, model.baseline] = self._engine.jacobian()
         if self.patterns is not None:

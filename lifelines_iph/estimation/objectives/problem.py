@@ -3,28 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from lifelines_iph._typing import Floats
 from lifelines_iph.engine.evaluation import EXACT
-from lifelines_iph.estimation.objectives.points import OutOfRangeError
+from lifelines_iph.estimation.blocks import Penalties, Prior
+from lifelines_iph.estimation.objectives.likelihood import Likelihood
+from lifelines_iph.estimation.objectives.points import Local, OutOfRangeError
 from lifelines_iph.estimation.parameters import Model
-
-if TYPE_CHECKING:
-    from lifelines_iph.estimation.objectives.likelihood import Likelihood
-
-
-class Local(NamedTuple):
-    """An objective near one point. ``curvature`` is Gauss-Newton's, and only there if asked for."""
-
-    value: float
-    gradient: Floats
-    curvature: Any = None
 
 
 class Criterion(Protocol):
@@ -42,7 +33,7 @@ class Criterion(Protocol):
     def unit(self, value: float) -> float:
         """The change in value that is worth about one unit of log-likelihood."""
 
-    def stand_ins(self, model: Model, x: Floats) -> list[Criterion]:
+    def stand_ins(self, model: Model, x: Floats) -> Sequence[Criterion]:
         """Cheaper versions of large data to search on, the cheapest first."""
 
     def parts(self) -> Iterator[Criterion]:
@@ -59,15 +50,6 @@ class Criterion(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class Penalties:
-    """An elastic net on β and γ, and a ridge on the per-phase effects; each per row."""
-
-    penalizer: Floats | float = 0.0
-    l1_ratio: float = 0.0
-    phase_penalizer: float = 0.0
-
-
-@dataclass(frozen=True, eq=False)
 class Problem:
     criterion: Criterion
     model: Model
@@ -80,17 +62,20 @@ class Problem:
         return replace(self, **changes)
 
     @cached_property
-    def _weights(self) -> tuple[Floats, Floats] | None:
-        model, penalties = self.model, self.penalties
-        net = np.zeros(model.size)
-        net[np.r_[model.beta, model.gamma]] = self.criterion.size * penalties.penalizer
-        ridge = (1 - penalties.l1_ratio) * net
-        ridge[model.effects] = self.criterion.size * penalties.phase_penalizer
-        return (ridge, penalties.l1_ratio * net) if ridge.any() or net.any() else None
+    def prior(self) -> Prior:
+        """The priors of all the blocks, as one over the whole vector."""
+        model = self.model
+        roots, means, lasso = [np.empty((0, model.size))], [np.empty(0)], np.zeros(model.size)
+        for block, place in zip(model.blocks, model.places.values(), strict=True):
+            for own in block.priors(model, self.penalties, self.criterion.size):
+                roots.append(own.root @ np.eye(model.size)[place])
+                means.append(np.broadcast_to(own.mean, len(own.root)))
+                lasso[place] += own.lasso
+        return Prior(np.vstack(roots), np.concatenate(means), lasso)
 
     @property
     def lasso(self) -> Floats:
-        return np.zeros(self.model.size) if self._weights is None else self._weights[1]
+        return self.prior.lasso
 
     def __call__(self, x: Floats, curvature: bool = False) -> Local:
         """The objective at ``x``; its value is inf where it cannot be computed."""
@@ -100,13 +85,13 @@ class Problem:
             local = Local(math.inf, x)
         if not math.isfinite(local.value + local.gradient.sum()):
             return Local(math.inf, np.zeros(x.size), np.eye(x.size))
-        if self._weights is None:
+        root, mean, lasso = self.prior
+        if not root.size:
             return local
-        ridge, lasso = self._weights
-        size = np.hypot(x, self.rounding)
+        size, strain = np.hypot(x, self.rounding), root @ x - mean
         signs = np.divide(x, size, out=np.zeros(x.size), where=size > 0)
         return Local(
-            local.value + float(0.5 * ridge @ x**2 + lasso @ (size - self.rounding)),
-            local.gradient + ridge * x + lasso * signs,
-            local.curvature + np.diag(ridge) if curvature else None,
+            local.value + float(0.5 * strain @ strain + lasso @ (size - self.rounding)),
+            local.gradient + strain @ root + lasso * signs,
+            local.curvature + root.T @ root if curvature else None,
         )

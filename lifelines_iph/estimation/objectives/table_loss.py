@@ -9,13 +9,15 @@ import numpy as np
 
 from lifelines_iph._typing import Flags, Floats
 from lifelines_iph.engine.evaluation import EXACT
+from lifelines_iph.estimation.cells import Cells
 from lifelines_iph.estimation.objectives.bands import Bands, Rates
 from lifelines_iph.estimation.objectives.likelihood import Likelihood
 from lifelines_iph.estimation.objectives.losses import Loss
-from lifelines_iph.estimation.objectives.problem import Criterion, Local
-from lifelines_iph.estimation.observations import Cells, Lifetimes
+from lifelines_iph.estimation.objectives.points import Local
+from lifelines_iph.estimation.objectives.problem import Criterion
+from lifelines_iph.estimation.observations import Lifetimes
 from lifelines_iph.estimation.parameters import Covariates, Model
-from lifelines_iph.estimation.rows import row_labels
+from lifelines_iph.estimation.rows import distinct_rows, row_labels
 
 #: No phase may be left more slowly than this share of the hazard at the table's last age. The
 #: data say nothing of later ages, and a fit could otherwise park a few lives there for ever.
@@ -99,8 +101,7 @@ class TableLoss:
             levels, ranks = np.unique(column, return_inverse=True)
             coarse[:, j] = ranks * _POOLS_PER_COVARIATE // levels.size
         populations = row_labels(coarse)
-        pools = row_labels(np.column_stack([populations, cells.age, cells.width]))
-        first = np.unique(pools, return_index=True)[1]
+        first, pools = distinct_rows(populations, cells.age, cells.width)
         if first.size == pools.size and self.at_middle.all():
             return []
         pooled = Cells(cells.age[first], cells.width[first], *self.loss.pooled(cells, pools))
@@ -125,7 +126,7 @@ class TableLoss:
     @cached_property
     def _implied_deaths(self) -> Likelihood:
         """Each population as a cohort of 1,000 that dies at the middles of its bands."""
-        cells, populations = self.cells, row_labels(np.hstack(self.covariates))
+        cells, populations = self.cells, row_labels(*self.covariates)
         width = np.where(cells.width < np.inf, cells.width, 2 / self._by_age[1][-1])
         parts = []
         for population in range(populations.max() + 1):
@@ -152,11 +153,6 @@ def _breaches(model: Model, x: Floats, rates: Rates) -> Iterator[tuple[float, Fl
         yield excess[phase], direction
     if rates.unseen[0] > np.log(_MOST_UNSEEN):
         yield rates.unseen[0] - np.log(_MOST_UNSEEN), rates.unseen[1]
-
-
-def midpoints(cells: Cells, rate_at: str) -> Flags:
-    """The cells whose rate is the hazard at their middle. An open band has none."""
-    return np.isfinite(cells.width) & (rate_at == "midpoint")
 
 
 def typical_durations(cells: Cells, loss: Loss) -> Floats:

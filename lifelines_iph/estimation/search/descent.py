@@ -11,9 +11,23 @@ from scipy.linalg.lapack import dposv
 
 from lifelines_iph._typing import Floats, Numeric
 from lifelines_iph.engine.steps import unfold, update_inverse
-from lifelines_iph.estimation.objectives.problem import Local, Problem
+from lifelines_iph.estimation.objectives.points import Local
+from lifelines_iph.estimation.objectives.problem import Problem
 
+#: No step changes a log rate, or a standardised coefficient, by more than this.
 _LONGEST_STEP = 2.0
+#: A step must gain this share of what its slope promises (Armijo's rule), within so many tries.
+_SUFFICIENT, _BACKTRACKS = 1e-4, 14
+#: A step is stretched by this factor while the slope at its end keeps this share of its start's.
+_STRETCH, _STILL_STEEP = 4, 0.8
+#: A change in the objective below this share of it is lost in rounding.
+_ROUNDING = 1e-14
+#: The clock is folded this far, on the log scale, below its start.
+_CLOCK_FOLD = 3
+#: A folded rate starts at least here: at exactly 0 it has no gradient, even if it ought to grow.
+_LEAST_FOLDED = 0.02
+#: A descent that stalls has still converged if it was promised under this many times its goal.
+_STALLED = 1e3
 #: Gauss-Newton leaps at first, but crawls where rates are equal or the residuals are large.
 _GAUSS_NEWTON_STEPS = 12
 #: By iteration, the share by which a loss may exceed the bar and still turn out the best.
@@ -37,7 +51,7 @@ class Folded:
         self.log_scales[model.log_rates] = np.minimum(errors[model.log_rates], ceilings)
         if model.free_initial:
             self.log_scales[model.logits] = np.minimum(errors[model.logits], x[model.logits].max())
-        self.log_scales[model.log_clock] = model.neutral()[model.log_clock] - 3
+        self.log_scales[model.log_clock] = model.neutral()[model.log_clock] - _CLOCK_FOLD
         self.is_folded = ~np.isnan(self.log_scales)
 
     def fold(self, x: Floats) -> Floats:
@@ -97,13 +111,13 @@ class QuasiNewton:
             return False
         longest = _LONGEST_STEP / float(np.abs(direction).max())
         length = min(1.0, longest)
-        for _ in range(14):
+        for _ in range(_BACKTRACKS):
             trial = self.function(self.point + length * direction)
             excess = trial.value - value - length * slope
-            if excess < -0.9999 * length * slope:
+            if excess < -(1 - _SUFFICIENT) * length * slope:
                 break
             length *= min(0.5, max(0.1, -0.5 * length * slope / excess))
-            if -length * slope < 1e-14 * abs(value):  # lost in rounding
+            if -length * slope < _ROUNDING * abs(value):
                 length = 0.0
                 break
         else:
@@ -111,8 +125,8 @@ class QuasiNewton:
         if length == 0:
             self.promise = -0.5 * slope
             return False
-        while length < longest and trial.gradient @ direction < 0.8 * slope:  # still as steep
-            longer = min(4 * length, longest)
+        while length < longest and trial.gradient @ direction < _STILL_STEEP * slope:
+            longer = min(_STRETCH * length, longest)
             further = self.function(self.point + longer * direction)
             if not further.value < trial.value:
                 break
@@ -194,10 +208,9 @@ class Descent:
             return
         folded = Folded(problem, self.x, local)
         point = folded.fold(self.x)
-        # A rate at exactly 0 would have no gradient, even where it ought to grow.
-        sunk = folded.is_folded & (point < 0.02)
+        sunk = folded.is_folded & (point < _LEAST_FOLDED)
         if sunk.any():
-            point[sunk] = 0.02
+            point[sunk] = _LEAST_FOLDED
             local = guide(folded.unfold(point)[0], True)
         local = folded.convert(local, folded.unfold(point)[1])
         unit = problem.criterion.unit(local.value)
@@ -214,6 +227,6 @@ class Descent:
                 break
             self.iterations += 1
             if not stepper.step() or max(before, stepper.promise) < enough:
-                self.converged = stepper.promise < 1e3 * enough
+                self.converged = stepper.promise < _STALLED * enough
                 break
         self.x, self.value = folded.unfold(stepper.point)[0], stepper.local.value

@@ -41,6 +41,8 @@ class Found:
     finalists: list[Floats] = field(default_factory=list)
     #: Where other starts, and any nested model, ended on the data itself, the best first.
     others: list[Descent] = field(default_factory=list)
+    #: The search without per-phase effects that led here.
+    proportional: Found | None = None
 
 
 @dataclass(frozen=True, eq=False)

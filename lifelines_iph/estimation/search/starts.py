@@ -10,6 +10,24 @@ from lifelines_iph._typing import Floats
 from lifelines_iph.estimation.objectives.problem import Problem
 from lifelines_iph.estimation.parameters import Model
 
+# These laws are wide, to cover the kinds of optimum that clinical data and life tables show.
+#: The mean and spread of the log factor on a start's clock, and the share of it that β follows.
+_STRETCH, _BETA_FOLLOWS = (0.1, 0.45), 0.7
+#: The spread of the noise on the logs of a lone clock parameter, and of each of several.
+_LONE_NOISE, _JOINT_NOISE = 0.15, 0.7
+#: The same for γ, for β under the user's link, and for a phase's cumulative hazard.
+_GAMMA_NOISE, _LINK_NOISE, _HAZARD_NOISE = 0.5, 0.1, 0.7
+#: The range of a standardised effect that parts the subjects, and of the ranks of its cuts.
+_PARTING, _CENTRAL = (0.7, 2.5), (0.1, 0.95)
+#: This share of placed phases keeps only this share of its deaths, and so is mostly a delay.
+_QUIET_PHASES, _QUIET_DEATHS = 0.25, 0.05
+#: This share of grown starts splits a phase, and gives the first part so much of its time.
+_SPLITS, _FIRST_PART = 0.4, (0.2, 0.5)
+#: An inserted phase takes at most this share of the lives.
+_MOST_TAKEN = 0.7
+#: The mean and spread of the log weight of a move to any phase but the next.
+_OTHER_MOVES = (-2.5, 1.5)
+
 
 class Sketch(NamedTuple):
     """A chain in terms that suit every structure. Each array has an entry for each phase."""
@@ -51,24 +69,28 @@ class Starts:
         of the lifetimes.
         """
         model, random = self.model, self.random
-        stretch = random.normal(0.1, 0.45)
+        stretch = random.normal(*_STRETCH)
         x = self._regression(near, below=1, above=2)
         count = len(model.clock_start)
-        x[model.log_clock] += stretch + random.normal(0, 0.15 if count < 2 else 0.7, count)
-        x[model.beta] *= np.exp(0.7 * stretch)
+        noise = _LONE_NOISE if count < 2 else _JOINT_NOISE
+        x[model.log_clock] += stretch + random.normal(0, noise, count)
+        x[model.beta] *= np.exp(_BETA_FOLLOWS * stretch)
         if model.n_phases == 1:  # with more, γ starts from this fit's
-            x[model.gamma] += random.normal(0, 0.5, model.widths[1])
+            x[model.gamma] += random.normal(0, _GAMMA_NOISE, model.widths.shape)
         if model.link != "exp":  # it may be flat at 0
-            x[model.beta] += random.normal(0, 0.1, model.widths[0]) / (1 + abs(model.link_offsets))
+            x[model.beta] += random.normal(0, _LINK_NOISE / (1 + abs(model.link_offsets)))
         return self._read_off(x)
 
     def parted(self, near: Floats) -> Floats:
         """One effect so large that it puts some subjects in a phase of their own."""
         model, random = self.model, self.random
-        if not model.widths[0]:
+        if not model.widths.intensity:
             return self.placed(near)
-        x, chosen = self._regression(near, below=1, above=2), random.integers(model.widths[0])
-        x[chosen] = np.sign(x[chosen]) * random.choice([1, 1, 1, -1]) * random.uniform(0.7, 2.5)
+        x, chosen = (
+            self._regression(near, below=1, above=2),
+            random.integers(model.widths.intensity),
+        )
+        x[chosen] = np.sign(x[chosen]) * random.choice([1, 1, 1, -1]) * random.uniform(*_PARTING)
         return self._read_off(x, central=True)
 
     def grown(self, model: Model, near: Floats) -> Floats:
@@ -78,7 +100,7 @@ class Starts:
         sketch = sketch._replace(rates=sketch.rates.clip(1e-2 / z[-1], 1e2 / z[0]))
         if model.n_phases == self.model.n_phases:
             sketch = sketch.without(int(self.random.integers(model.n_phases)))
-        if self.random.random() < 0.4:
+        if self.random.random() < _SPLITS:
             return self._vector(x, self._split(sketch))
         return self._vector(x, self._inserted(sketch, z, hazard))
 
@@ -95,7 +117,7 @@ class Starts:
         random, n_cuts = self.random, self.model.n_phases - 1
         z, hazard = self.criterion.hazard_profile(self.model, x)
         if central:
-            cuts = np.sort(z[(z.size * random.uniform(0.1, 0.95, n_cuts)).astype(int)])
+            cuts = np.sort(z[(z.size * random.uniform(*_CENTRAL, n_cuts)).astype(int)])
         else:
             cuts = np.sort([self._time(z) for _ in range(n_cuts)])
         edges = np.concatenate([[0], cuts, [max(z[-1], 2 * cuts.max(initial=0))]])
@@ -103,8 +125,8 @@ class Starts:
         deaths = np.diff(np.interp(edges, np.append(0, z), np.append(0, hazard)))
         deaths = np.maximum(deaths, 0.3 * hazard[hazard > 0][0])
         if not central:
-            deaths[:-1] *= np.exp(random.normal(0, 0.7, n_cuts))
-            deaths[:-1] *= np.where(random.random(n_cuts) < 0.25, 0.05, 1)
+            deaths[:-1] *= np.exp(random.normal(0, _HAZARD_NOISE, n_cuts))
+            deaths[:-1] *= np.where(random.random(n_cuts) < _QUIET_PHASES, _QUIET_DEATHS, 1)
         # At this rate, those who have moved on become the majority of the living near the cut.
         leaving = deaths + np.append(deaths[:-1] / np.expm1(deaths[:-1].clip(max=30)), 0)
         weights = random.dirichlet(np.ones(n_cuts + 1))
@@ -122,7 +144,7 @@ class Starts:
         """One phase becomes two that share its time and its deaths."""
         phase = int(self.random.integers(sketch.rates.size))
         rate, death, weight = (values[phase] for values in sketch)
-        share = self.random.uniform(0.2, 0.5)
+        share = self.random.uniform(*_FIRST_PART)
         first = self.random.beta(0.5, 0.5) * min(death, 0.5)
         second = (death - first) / (1 - first)
         sketch = sketch.without(phase).with_phase(phase, rate / (1 - share), second, weight / 2)
@@ -134,9 +156,9 @@ class Starts:
         place = int((sketch.rates > 1 / time).sum())
         reached = max(np.interp(time, z, hazard), hazard[hazard > 0][0])
         if place < sketch.rates.size:
-            death = min(reached * np.exp(random.normal(-0.5, 1)), 0.7)
+            death = min(reached * np.exp(random.normal(-0.5, 1)), _MOST_TAKEN)
             return sketch.with_phase(place, 1 / time, death, death)
-        survivors = min(np.exp(-reached + random.normal(0, 1)), 0.7)
+        survivors = min(np.exp(-reached + random.normal(0, 1)), _MOST_TAKEN)
         deaths = np.append(sketch.deaths[:-1], 1 - survivors)
         rate = np.exp(random.normal(-0.5, 1)) / time
         return sketch._replace(deaths=deaths).with_phase(place, rate, 1.0, survivors)
@@ -146,7 +168,7 @@ class Starts:
         model, sources, targets = self.model, self.model.sources, self.model.targets
         least = 1e-3 * sketch.deaths[sketch.deaths > 1e-12].min(initial=1)
         deaths = sketch.deaths.clip(least, 1 - 1e-6)[sources]
-        others = np.exp(self.random.normal(-2.5, 1.5, sources.size))
+        others = np.exp(self.random.normal(*_OTHER_MOVES, sources.size))
         onward = (1 - deaths) * np.where(targets == sources + 1, 1.0, others)
         shares = np.where(targets == model.n_phases, deaths, onward)
         shares /= np.bincount(sources, shares)[sources]

@@ -32,7 +32,7 @@ _FOR_TABLES = ("placed", "grown", "moved", "grown", "moved")
 
 
 @dataclass(frozen=True)
-class Settings:
+class Effort:
     seed: int = 0
     n_starts: int | None = None
     n_jobs: int | None = None
@@ -44,7 +44,9 @@ class Settings:
     def starts_for(self, model: Model, n_phases: int, least_squares: bool) -> int:
         """Fewer for many phases, where each start costs more and growing does most of the work."""
         if n_phases == 1:
-            one_optimum = len(model.clock_start) < 2 and model.link == "exp" and not model.widths[1]
+            one_optimum = (
+                len(model.clock_start) < 2 and model.link == "exp" and not model.widths.shape
+            )
             return 1 if one_optimum else 8
         if self.n_starts is not None:
             return self.n_starts
@@ -64,44 +66,44 @@ class Settings:
         return total
 
 
-def grow(problem: Problem, settings: Settings, smaller: Found | None = None) -> Iterator[Found]:
+def grow(problem: Problem, effort: Effort, smaller: Found | None = None) -> Iterator[Found]:
     """The best proportional fit of each size up to the problem's, going on from ``smaller``."""
     model = problem.model.without_effects()
     inside = STRUCTURES[model.structure].contains
-    contained = inside and grow(problem.but(model=replace(model, structure=inside)), settings)
+    contained = inside and grow(problem.but(model=replace(model, structure=inside)), effort)
     for n_phases in range(1, model.n_phases + 1):
         inner = next(contained).optimum if contained else None
         if smaller is None or n_phases > smaller.optimum.model.n_phases:
             sized = problem.but(model=replace(model, n_phases=n_phases))
-            smaller = _search_one_size(sized, settings, smaller, inner)
+            smaller = _search_one_size(sized, effort, smaller, inner)
             yield smaller
 
 
 def from_points(
-    problem: Problem, settings: Settings, points: list[Floats], nested: Optimum | None = None
+    problem: Problem, effort: Effort, points: list[Floats], nested: Optimum | None = None
 ) -> Found:
     """The best fit from given starting points, and never worse than the ``nested`` one."""
-    race = Race(problem, (problem.model, points[0]), settings.max_iterations)
+    race = Race(problem, (problem.model, points[0]), effort.max_iterations)
     wants_em = nested is None and not problem.criterion.least_squares
-    runs = list(in_parallel(race.heat, [Start(x, wants_em) for x in points], settings.n_jobs))
+    runs = list(in_parallel(race.heat, [Start(x, wants_em) for x in points], effort.n_jobs))
     return race.finish(runs, [] if nested is None else [nested])
 
 
-def by_em_alone(problem: Problem, settings: Settings, points: list[Floats] | None) -> Found:
+def by_em_alone(problem: Problem, effort: Effort, points: list[Floats] | None) -> Found:
     """The paper's algorithm from each start, with ever fewer starts given ever more iterations."""
-    model, limit = problem.model, settings.max_iterations or 20_000
+    model, limit = problem.model, effort.max_iterations or 20_000
     if points is None:
-        random = np.random.default_rng(settings.seed)
+        random = np.random.default_rng(effort.seed)
         single = problem.but(model=replace(model.without_effects(), n_phases=1))
         first = EM(single, Starts(single, random).plain())
         first.run(20)
-        count = settings.starts_for(model, model.n_phases, least_squares=False)
+        count = effort.starts_for(model, model.n_phases, least_squares=False)
         points = [Starts(problem, random).placed(first.x) for _ in range(count)]
     runs = racing = [EM(problem, x) for x in points]
     for keep, iterations in ((len(runs), 25), (6, 100), (2, 400), (1, limit)):
         for em in racing[:keep]:
             em.run(min(iterations, limit) - len(em.trace))
-            settings.progress(model.n_phases)
+            effort.progress(model.n_phases)
         racing = sorted((em for em in racing if not ran_away(problem, em)), key=lambda em: em.value)
         if not racing:
             raise NoOptimumError
@@ -113,12 +115,12 @@ def by_em_alone(problem: Problem, settings: Settings, points: list[Floats] | Non
 
 
 def _search_one_size(
-    problem: Problem, settings: Settings, smaller: Found | None, contained: Optimum | None
+    problem: Problem, effort: Effort, smaller: Found | None, contained: Optimum | None
 ) -> Found:
     model, least_squares = problem.model, problem.criterion.least_squares
     rough = (smaller.optimum.model, smaller.optimum.x) if smaller else (model, model.neutral())
-    race = Race(problem, rough, settings.max_iterations)
-    random = np.random.default_rng([settings.seed, model.n_phases])
+    race = Race(problem, rough, effort.max_iterations)
+    random = np.random.default_rng([effort.seed, model.n_phases])
     draw, runs = Starts(race.stages[0], random), list[Descent]()
     kinds: tuple[str, ...] = _FOR_TABLES if least_squares else _FOR_LIFETIMES
     if model.n_phases == 2:
@@ -141,13 +143,13 @@ def _search_one_size(
     heat = race.heat
     if least_squares and model.n_phases > 4:  # where starts are dear, and most lead nowhere
         heat = replace(heat, bar=race.stages[0](model.embed(*rough)).value)
-    count = settings.starts_for(model, model.n_phases, least_squares)
+    count = effort.starts_for(model, model.n_phases, least_squares)
     for numbers in np.array_split(range(count), _ROUNDS):
         starts = [start(number) for number in numbers]
         if contained and not runs:
             starts.append(Start(model.embed(contained.model, contained.x), 0))
-        for run in in_parallel(heat, starts, settings.n_jobs, batch=4):
+        for run in in_parallel(heat, starts, effort.n_jobs, batch=4):
             runs.append(run)
-            settings.progress(model.n_phases)
+            effort.progress(model.n_phases)
     nested = (contained, smaller and smaller.optimum)
     return race.finish(runs, [optimum for optimum in nested if optimum])

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-import copy
 from collections import Counter
 from collections.abc import Collection, Hashable, Iterable
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from lifelines_iph._typing import Floats
+from lifelines_iph.estimation.blocks import ByDesign
 from lifelines_iph.inputs.columns import (
     check_frame,
     column,
@@ -74,6 +74,13 @@ class Design:
         if repeated := [name for name, count in Counter(self.names).items() if count > 1]:
             raise ValueError(f"Two covariates would be called {listing(repeated)}. Rename one.")
 
+    @classmethod
+    def for_each(
+        cls, df: pd.DataFrame, specs: ByDesign[Any], reserved: Collection[Hashable]
+    ) -> ByDesign[Design]:
+        """Learn each design, unless it is one already."""
+        return ByDesign(*(s if isinstance(s, cls) else cls.learn(df, s, reserved) for s in specs))
+
     @property
     def columns(self) -> list[Hashable]:
         """The raw columns that the design reads."""
@@ -95,18 +102,6 @@ class Design:
                 for code in range(1, len(levels)):
                     next(targets)[:] = codes == code
         return matrix
-
-    def to_state(self) -> dict[str, Any]:
-        """Describe the design in built-in types and NumPy arrays alone."""
-        return _plain(asdict(self))
-
-    @classmethod
-    def from_state(cls, state: dict[str, Any]) -> Design:
-        state = copy.deepcopy(state)
-        if (formula := state["formula"]) is not None:
-            formula["terms"] = [[Factor(**factor) for factor in term] for term in formula["terms"]]
-            state["formula"] = Formula(**formula)
-        return cls(**state)
 
 
 def _learn_column(df: pd.DataFrame, label: Hashable, factors: list[Factor]) -> list[Any] | None:
@@ -132,14 +127,6 @@ def _read(df: pd.DataFrame, levels: Levels) -> dict[Hashable, pd.Series]:
         )
         for label, known in levels.items()
     }
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {_plain(key): _plain(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_plain(item) for item in value]
-    return value.item() if isinstance(value, np.generic) else value
 
 
 def central_values(df: pd.DataFrame, designs: Iterable[Design], weights: Floats) -> pd.DataFrame:

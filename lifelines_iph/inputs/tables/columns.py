@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from lifelines_iph._typing import Flags, Floats, Integers
-from lifelines_iph.estimation.observations import Cells
+from lifelines_iph.estimation.cells import Cells
 from lifelines_iph.inputs.columns import (
     check_frame,
     check_roles,

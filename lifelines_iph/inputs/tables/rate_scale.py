@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from lifelines_iph.estimation.observations import Cells
+from lifelines_iph.estimation.cells import Cells
 
 #: From here on, real rates above 1 are common: one death in a few months of exposure.
 _OLD_AGE = 90

@@ -6,9 +6,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lifelines_iph.estimation.objectives.losses import as_loss
 from lifelines_iph.model.clocks import Gompertz
-from lifelines_iph.results.fit import Fit, Study, Table
+from lifelines_iph.results.fit import Fit
+from lifelines_iph.results.study import Study
+from lifelines_iph.results.tables.notes import table_notes
+from lifelines_iph.results.tables.table import Table
 
 _FEW_EVENTS = 3
 
@@ -24,7 +26,7 @@ def notes(fit: Fit) -> Iterator[str]:
             "intervals allow for it; the standard errors and p-values do not."
         )
     if isinstance(fit.data, Table):
-        yield from _on_the_table(fit, fit.data)
+        yield from table_notes(fit, fit.data)
     else:
         yield from _on_the_study(fit, fit.data)
 
@@ -37,7 +39,7 @@ def _on_the_study(fit: Fit, study: Study) -> Iterator[str]:
             f"No one was watched before time {first:g}, which by this fit {100 * reaching:.3g}% "
             f"reach. That is extrapolation: predict with conditional_after={first:g} or later."
         )
-    if not fit.robust and (fit.weights % 1).any():
+    if not fit.settings.robust and (fit.weights % 1).any():
         yield "Weights count subjects here. If they are sampling weights, pass robust=True."
 
 
@@ -77,22 +79,3 @@ def _on_the_phases(fit: Fit) -> Iterator[str]:
                 f"Phase {phase + 1} accounts for only {events:.1f} events, fewer than three: "
                 "it may be fitting noise."
             )
-
-
-def _on_the_table(fit: Fit, table: Table) -> Iterator[str]:
-    basis = f"These figures rest on the {as_loss(table.loss).description}"
-    if np.isnan(fit.estimate.dispersion):
-        yield f"{basis}, with sandwich standard errors."
-    elif table.loss == "poisson":
-        yield f"{basis}. Variances allow for an overdispersion of {fit.estimate.dispersion:.3g}."
-    else:
-        yield f"{basis}, taken as independent normal errors with one variance."
-    if not fit.robust and (fit.weights != 1).any():
-        yield "A weight of 2 counts as two cells. If weights are mere emphasis, pass robust=True."
-    if table.rate_at == "midpoint" and table.cells.age.min() == 0:
-        yield (
-            "Only the hazard at the middle of each band was fitted, so infant mortality and life "
-            'expectancy at birth can be well off. For those, use rate_at="band".'
-        )
-    for reason, count in table.left_out.items():
-        yield f"{count:,} cell{'s' * (count != 1)} left out: {reason}."

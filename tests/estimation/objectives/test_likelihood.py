@@ -6,8 +6,8 @@ import pytest
 from scipy.linalg import expm
 from scipy.optimize._numdiff import approx_derivative
 
+from lifelines_iph.estimation.blocks import Penalties
 from lifelines_iph.estimation.objectives.likelihood import Likelihood, log_likelihoods
-from lifelines_iph.estimation.objectives.problem import Penalties
 from lifelines_iph.estimation.observations import Lifetimes
 from lifelines_iph.estimation.rows import merged_rows, stratified_rows
 from lifelines_iph.model.clocks import CLOCKS

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from scipy.optimize._numdiff import approx_derivative
 
+from lifelines_iph.estimation.cells import Cells, midpoints
 from lifelines_iph.estimation.objectives.losses import as_loss
-from lifelines_iph.estimation.objectives.table_loss import TableLoss, midpoints
-from lifelines_iph.estimation.observations import Cells
+from lifelines_iph.estimation.objectives.table_loss import TableLoss
 from lifelines_iph.estimation.parameters import LOG_ZERO
 
 
@@ -20,7 +20,7 @@ def table(problem):
         own, x = problem("identity", widths=widths, n=4)
         ones = np.ones(4)
         cells = Cells(first + np.arange(4), np.array([1, 1, 1, np.inf]), ones, ones, ones, ones)
-        at_middle = midpoints(cells, rate_at)
+        at_middle = midpoints(cells.width, rate_at)
         criterion = TableLoss(cells, own.criterion.covariates, as_loss(loss), at_middle)
         return replace(own, criterion=criterion), x
 

@@ -18,7 +18,7 @@ from lifelines_iph import (
     bootstrap,
     select_n_phases,
 )
-from lifelines_iph.estimation import likelihood
+from lifelines_iph.estimation.objectives import likelihood
 from lifelines_iph.estimation.search.canonical import canonical
 from lifelines_iph.estimation.workers import numerics
 from tests import DATA

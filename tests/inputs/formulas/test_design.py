@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from lifelines_iph.inputs.formulas.design import Design, central_values
+from lifelines_iph.results.saving import DESIGN
 
 FORMULAS = [
     "age + cell",
@@ -55,10 +56,10 @@ def test_agrees_with_formulaic(df, formula):
 @pytest.mark.parametrize("formula", [None, *FORMULAS])
 def test_a_saved_design_gives_each_row_alone_its_values(df, formula):
     design = learn(df, formula)
-    saved = pickle.dumps(design.to_state())
+    saved = pickle.dumps(DESIGN.write(design))
     words = {argument for _, argument, _ in pickletools.genops(saved) if isinstance(argument, str)}
     assert not any(word.startswith(("pandas", "formulaic", "lifelines")) for word in words)
-    restored = Design.from_state(pickle.loads(saved))
+    restored = DESIGN.read(pickle.loads(saved))
     for rows in ([7], [3, 3, 0], []):
         subjects = df.iloc[rows, ::-1].assign(extra="?")
         assert_allclose(restored.matrix(subjects), design.matrix(df)[rows], atol=1e-14)

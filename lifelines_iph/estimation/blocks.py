@@ -1,0 +1,162 @@
+"""The blocks of the parameter vector. Each says how long it is, what it is called, and its prior.
+
+A new block is a class here, and a line in ``Model`` that gives it its place in the vector.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Generic, Literal, NamedTuple, TypeVar
+
+import numpy as np
+
+from lifelines_iph._typing import Floats, Numeric
+
+INTERCEPT = "Intercept"
+
+Item = TypeVar("Item")
+Label = tuple[str, Hashable]
+
+
+class ByDesign(NamedTuple, Generic[Item]):
+    """One of something for each place where covariates act."""
+
+    intensity: Item
+    #: The clock's θ.
+    shape: Item
+    exits: Item
+    moves: Item
+
+
+Names = ByDesign[Sequence[Hashable]]
+
+
+@dataclass(frozen=True, eq=False)
+class Penalties:
+    """An elastic net on β and γ, and a ridge on the per-phase effects; each per row."""
+
+    penalizer: Floats | float = 0.0
+    l1_ratio: float = 0.0
+    phase_penalizer: float = 0.0
+
+    def by_column(self, widths: ByDesign[int]) -> ByDesign[Floats]:
+        """The whole penalty on each column of the designs."""
+        net = np.broadcast_to(self.penalizer, widths.intensity + widths.shape)
+        by_phase = (np.full(n, self.phase_penalizer) for n in (widths.exits, widths.moves))
+        return ByDesign(net[: widths.intensity], net[widths.intensity :], *by_phase)
+
+
+class Prior(NamedTuple):
+    """The penalty |root @ b - mean|² / 2 + lasso @ |b| on a block's entries b."""
+
+    root: Floats
+    mean: Numeric = 0.0
+    lasso: Numeric = 0.0
+
+
+class Block(ABC):
+    """A run of entries. As an attribute of a model, it is the slice that holds them."""
+
+    kind: Literal["effect", "clock", "baseline"]
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, model: Any, owner: type) -> slice:
+        return model.places[self.name]
+
+    @abstractmethod
+    def size(self, model: Any) -> int: ...
+
+    @abstractmethod
+    def labels(self, model: Any, names: Names) -> list[Label]:
+        """The block's labels in ``params_``."""
+
+    def priors(self, model: Any, penalties: Penalties, rows: float) -> Iterator[Prior]:
+        """What holds the block back, in data of so many rows."""
+        yield from ()
+
+
+class Coefficients(Block):
+    """One for each column of a design."""
+
+    kind = "effect"
+
+    def __init__(self, label: str, design: str) -> None:
+        self.label, self.design = label, design
+
+    def size(self, model: Any) -> int:
+        return getattr(model.widths, self.design)
+
+    def labels(self, model: Any, names: Names) -> list[Label]:
+        return [(self.label, name) for name in getattr(names, self.design)]
+
+    def priors(self, model: Any, penalties: Penalties, rows: float) -> Iterator[Prior]:
+        net, share = (
+            rows * getattr(penalties.by_column(model.widths), self.design),
+            penalties.l1_ratio,
+        )
+        if net.any():
+            yield Prior(np.diag(np.sqrt((1 - share) * net)), lasso=share * net)
+
+
+class LogClock(Block):
+    """The log of each of the clock's parameters."""
+
+    kind = "clock"
+
+    def size(self, model: Any) -> int:
+        return len(model.clock_start)
+
+    def labels(self, model: Any, names: Names) -> list[Label]:
+        return [(f"{name}_", INTERCEPT) for name in model.clock_start]
+
+
+class LogRates(Block):
+    """The log rate of each exit, and then of each move."""
+
+    kind = "baseline"
+
+    def size(self, model: Any) -> int:
+        return model.sources.size
+
+    def labels(self, model: Any, names: Names) -> list[Label]:
+        return [(jump, INTERCEPT) for jump in _jump_names(model)]
+
+
+class Logits(Block):
+    """The logits of π, where it is free."""
+
+    kind = "baseline"
+
+    def size(self, model: Any) -> int:
+        return model.n_phases * model.free_initial
+
+    def labels(self, model: Any, names: Names) -> list[Label]:
+        return [(f"initial_{k + 1}_", INTERCEPT) for k in range(self.size(model))]
+
+
+class PhaseEffects(Block):
+    """Coordinates in ``effect_basis``. The user reads one coefficient per jump and covariate."""
+
+    kind = "effect"
+
+    def size(self, model: Any) -> int:
+        return model.effect_basis.shape[1]
+
+    def labels(self, model: Any, names: Names) -> list[Label]:
+        jumps, columns = _jump_names(model), [*names.exits, *names.moves]
+        return [(jumps[j], columns[c]) for j, c in np.argwhere(model.acts_on)]
+
+    def priors(self, model: Any, penalties: Penalties, rows: float) -> Iterator[Prior]:
+        if penalties.phase_penalizer and self.size(model):
+            yield Prior(np.sqrt(rows * penalties.phase_penalizer) * model.effect_basis)
+
+
+def _jump_names(model: Any) -> list[str]:
+    return [
+        f"exit_{k + 1}_" if j == model.n_phases else f"transition_{k + 1}_{j + 1}_"
+        for k, j in zip(model.sources, model.targets, strict=True)
+    ]

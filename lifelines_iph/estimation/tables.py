@@ -1,0 +1,41 @@
+"""A whole fit to a life table."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from lifelines_iph.estimation.estimate import Estimate, Task, best_fit
+from lifelines_iph.estimation.inference.counting import count_parameters
+from lifelines_iph.estimation.inference.uncertainty import Uncertainty
+from lifelines_iph.estimation.objectives.problem import Problem
+from lifelines_iph.estimation.objectives.table_loss import TableLoss
+from lifelines_iph.estimation.search.settling import free_entries
+
+
+def fit_table(task: Task, table: TableLoss) -> Estimate:
+    problem = Problem(table, task.model, task.penalties)
+    found = best_fit(task, problem)
+    optimum, model, loss, cells = found.optimum, task.model, table.loss, table.cells
+    log_rates, count = table.log_rates(model, optimum.x), count_parameters(model, table.covariates)
+    freedom = (
+        max(table.size if (cells.weights % 1 == 0).all() else log_rates.size, count + 1) - count
+    )
+    dispersion = None if task.robust else loss.dispersion(log_rates, cells, freedom)
+    spread = None
+    if dispersion is None:
+        spread = table.score_spread(model, optimum.x) * (1 + count / freedom)
+    if loss.kinked:
+        free = free_entries(model, optimum.x, optimum.boundary)
+        smoothed = table.smoothed_hessian(model, optimum.x, problem(optimum.x, True).curvature)
+        optimum = replace(optimum, hessian=smoothed[free][:, free])
+    return Estimate.of(
+        found,
+        uncertainty=Uncertainty.at(problem, optimum, dispersion, spread),
+        n_parameters=count + loss.extra_parameters,
+        log_likelihood=float(loss.log_likelihood(log_rates, cells)),
+        events=np.full(model.n_phases, np.nan),
+        loss=loss.reported_factor * loss.total(log_rates, cells),
+        dispersion=np.nan if dispersion is None else float(dispersion),
+    )

@@ -1,0 +1,1 @@
+"""From a frame and some settings to a finished fit."""

@@ -1,0 +1,151 @@
+"""A fit from end to end: settings go in, and a :class:`Fit` comes out."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from datetime import UTC, datetime
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from lifelines.exceptions import ConvergenceError, ConvergenceWarning
+from tqdm.auto import tqdm
+
+from lifelines_iph._typing import Floats, Numeric
+from lifelines_iph.estimation.blocks import ByDesign
+from lifelines_iph.estimation.estimate import Estimate, Task
+from lifelines_iph.estimation.inference.units import Report
+from lifelines_iph.estimation.search.race import NoOptimumError
+from lifelines_iph.estimation.workers import numerics
+from lifelines_iph.fitters.pipeline.layout import Layout, lay_out
+from lifelines_iph.fitters.pipeline.lifetimes import LifetimesReading
+from lifelines_iph.fitters.pipeline.tables import TableReading
+from lifelines_iph.inputs.columns import warn
+from lifelines_iph.inputs.formulas.design import central_values
+from lifelines_iph.inputs.outcomes import OutcomeColumns
+from lifelines_iph.inputs.requests import (
+    read_initial_point,
+    read_times,
+)
+from lifelines_iph.inputs.settings import Settings
+from lifelines_iph.model.lives import quietly
+from lifelines_iph.results.fit import Fit
+from lifelines_iph.results.study import Study
+from lifelines_iph.results.tables.table import TableSource
+
+_WEIGHTS = "weight in this resample"
+
+Source = OutcomeColumns | TableSource
+Reading = LifetimesReading | TableReading
+
+
+class Request(NamedTuple):
+    """The arguments of a fit method that its settings do not hold."""
+
+    #: Formulas, lists of columns, designs that are already learnt, or None for every column.
+    covariates: ByDesign[Any]
+    initial_point: Any = None
+    timeline: Numeric = None
+    show_progress: bool = False
+    #: A fit to the same data with fewer phases, whose search this one goes on from.
+    smaller: Fit | None = None
+
+
+def fit_frame(df: pd.DataFrame, source: Source, settings: Settings, request: Request) -> Fit:
+    timeline = None if request.timeline is None else np.sort(read_times(request.timeline))
+    reading = _read(df, source, request.covariates)
+    layout = lay_out(settings, reading.outline)
+    estimate = _estimate(reading, layout, settings, request)
+    return Fit(
+        settings=settings,
+        designs=reading.outline.designs,
+        units=layout.units,
+        penalties=layout.penalties,
+        estimate=estimate,
+        data=reading.record(estimate, layout),
+        central_values=central_values(reading.rows, reading.outline.designs, reading.row_weights),
+        given_timeline=timeline,
+        time_of_fit=f"{datetime.now(UTC):%Y-%m-%d %H:%M:%S} UTC",
+    )
+
+
+def refit(
+    fit: Fit,
+    df: pd.DataFrame,
+    weights: Floats | None = None,
+    smaller: Fit | None = None,
+    show_progress: bool = False,
+    **changes: Any,
+) -> Fit:
+    """Repeat a fit on the same design columns, with other weights or some settings changed."""
+    data, columns = fit.data, fit.data.columns
+    if weights is not None:
+        df, columns = with_weights(df, weights), replace(columns, weights_col=_WEIGHTS)
+    source: Any = columns if isinstance(data, Study) else replace(data, columns=columns)  # type: ignore[arg-type]
+    request = Request(fit.designs, None, fit.given_timeline, show_progress, smaller)
+    return fit_frame(df, source, replace(fit.settings, **changes), request)
+
+
+def with_weights(df: pd.DataFrame, weights: Floats) -> pd.DataFrame:
+    """``df`` with weights in the column that a refit reads them from."""
+    weighted = df.copy(deep=False)
+    weighted[_WEIGHTS] = weights
+    return weighted
+
+
+def _read(df: pd.DataFrame, source: Source, specs: ByDesign[Any]) -> Reading:
+    if isinstance(source, TableSource):
+        return TableReading(df, source, specs)
+    return LifetimesReading(df, source, specs)
+
+
+def _estimate(reading: Reading, layout: Layout, settings: Settings, request: Request) -> Estimate:
+    model, start = layout.model, _initial_point(layout, request.initial_point)
+    total = settings.effort.total_starts(model, reading.least_squares) if start is None else 1
+    smaller = request.smaller.estimate.grown if request.smaller else None
+    try:
+        with _progress(total, request.show_progress) as progress, numerics():
+            effort = replace(settings.effort, progress=progress)
+            task = Task(model, layout.penalties, effort, settings.robust, start, smaller)
+            estimate = reading.estimate(task, layout)
+    except NoOptimumError:
+        advice = "Check initial_point, or leave it out. " * (start is not None)
+        raise ConvergenceError(
+            f"Every start failed, or ran off towards an infinite likelihood. {advice}The "
+            "likelihood is unbounded where the times, or those of one group under ancillary, "
+            "take very few distinct values. Use fewer phases, leave out ancillary, or treat "
+            "rounded times as intervals with fit_interval_censoring."
+        ) from None
+    if not estimate.converged:
+        warn(
+            "The fit did not converge, so its estimates and standard errors are not to be "
+            'trusted. Raise fit_options["maxiter"] if you set it, or try fewer phases, fewer '
+            "covariates or a penalizer.",
+            ConvergenceWarning,
+        )
+    return estimate
+
+
+@quietly
+def _initial_point(layout: Layout, given: Any) -> Floats | None:
+    if given is None:
+        return None
+    report = Report(layout.model, layout.units, layout.names)
+    return report.vector(read_initial_point(given, report.labels))
+
+
+@contextmanager
+def _progress(total: int, shown: bool) -> Iterator[Callable[[int], object]]:
+    if not shown:
+        yield lambda n_phases: None
+        return
+    with tqdm(total=total, desc="Fitting", unit="start") as bar:
+
+        def advance(n_phases: int) -> None:
+            bar.set_postfix(phases=n_phases, refresh=False)
+            bar.update(bar.n < total - 1)
+
+        yield advance
+        bar.update(total - bar.n)

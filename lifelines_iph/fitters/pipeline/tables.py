@@ -1,0 +1,58 @@
+"""The steps of a fit that are particular to a life table."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lifelines_iph.estimation.blocks import ByDesign
+from lifelines_iph.estimation.cells import midpoints
+from lifelines_iph.estimation.estimate import Estimate, Task
+from lifelines_iph.estimation.objectives.losses import as_loss
+from lifelines_iph.estimation.objectives.table_loss import TableLoss, typical_durations
+from lifelines_iph.estimation.parameters import Covariates
+from lifelines_iph.estimation.rows import row_labels
+from lifelines_iph.estimation.tables import fit_table
+from lifelines_iph.fitters.pipeline.layout import Layout, Outline
+from lifelines_iph.inputs.formulas.design import Design
+from lifelines_iph.results.tables.table import Table, TableSource
+
+
+class TableReading:
+    least_squares = True
+
+    def __init__(self, df: pd.DataFrame, source: TableSource, specs: ByDesign[Any]) -> None:
+        if source.rate_at not in ("band", "midpoint"):
+            raise ValueError(f'rate_at must be "band" or "midpoint", not {source.rate_at!r}.')
+        self._source, self._loss = source, as_loss(source.loss)
+        self._columns = columns = source.columns.resolve(df)
+        if source.loss == "poisson" and columns.deaths_col is None:
+            raise ValueError(
+                'loss="poisson" needs deaths_col and exposure_col; rates are not enough.'
+            )
+        self.rows, self.row_weights = df, np.ones(len(df))
+        designs = Design.for_each(df, specs, columns.names)
+        matrices = Covariates(*(design.matrix(df) for design in designs))
+        cells, used, self._left_out = columns.read(
+            df, row_labels(*matrices), keep_zero_deaths=self._loss.keeps_zero_deaths
+        )
+        self._cells, durations = cells, typical_durations(cells, self._loss)
+        steepness = float(np.median(self._loss.steepness(cells)))
+        self.outline = Outline(designs, matrices.take(used), cells.weights, durations, steepness)
+
+    def estimate(self, task: Task, layout: Layout) -> Estimate:
+        if task.effort.em_only:
+            raise ValueError(
+                'The EM maximises a likelihood of lifetimes, not a loss on rates, so method="em" '
+                "does not apply to a life table. It supplies a start in any case."
+            )
+        layout.check_size(self._cells.rate.size, "cells")
+        at_middle = midpoints(self._cells.width, self._source.rate_at)
+        return fit_table(task, TableLoss(self._cells, layout.covariates, self._loss, at_middle))
+
+    def record(self, estimate: Estimate, layout: Layout) -> Table:
+        ranges = [np.array([m.min(axis=0), m.max(axis=0)]) for m in layout.covariates]
+        loss, rate_at = self._source.loss, self._source.rate_at
+        return Table(self._columns, loss, rate_at, self._cells, self._left_out, ranges)

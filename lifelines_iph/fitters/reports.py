@@ -1,0 +1,191 @@
+"""What a fitted regression reports: its parameters, its figures of merit, and its plots."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from itertools import compress
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+from lifelines.statistics import StatisticalResult
+
+from lifelines_iph._typing import Floats
+from lifelines_iph.fitters.base import FitterBase
+from lifelines_iph.results import figures, parameters, scoring
+from lifelines_iph.results.summary import contents
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Reports(FitterBase):
+    @property
+    def params_(self) -> pd.Series:
+        """The parameters by (block, covariate), in the data's units and at covariates zero."""
+        return parameters.params(self._fitted)
+
+    @property
+    def variance_matrix_(self) -> pd.DataFrame:
+        """The covariance of ``params_``; NaN for any on a boundary or not identified."""
+        return parameters.variance_matrix(self._fitted)
+
+    @property
+    def standard_errors_(self) -> pd.Series:
+        """The standard errors of ``params_``."""
+        return parameters.standard_errors(self._fitted)
+
+    @property
+    def confidence_intervals_(self) -> pd.DataFrame:
+        """Wald intervals. Those of β, γ and the clock also span any optimum nearly as good."""
+        return parameters.confidence_intervals(self._fitted, self.alpha)
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        """lifelines' table of ``params_``. Rates and probabilities have no z or p-value."""
+        return parameters.summary(self._fitted, self.alpha)
+
+    @property
+    def boundary_(self) -> list[tuple[str, Hashable]]:
+        """The labels in ``params_`` that ended on a boundary: at 0, or at infinity."""
+        report = self._fitted.report
+        return list(compress(report.labels, report.flags(self._fitted.estimate.boundary)))
+
+    @property
+    def reference_point_(self) -> pd.Series:
+        """The mean of each design column, where the matrices are reported."""
+        return parameters.reference_point(self._fitted)
+
+    @property
+    def initial_distribution_(self) -> Floats:
+        """π, the chance to start in each phase."""
+        return parameters.matrices(self._fitted.lives(self._fitted.mean_subject()))[0]
+
+    @property
+    def sub_intensity_matrix_(self) -> Floats:
+        """m·T at ``reference_point_``."""
+        return parameters.matrices(self._fitted.lives(self._fitted.mean_subject()))[1]
+
+    @property
+    def exit_rates_(self) -> Floats:
+        """m·t at ``reference_point_``."""
+        return parameters.matrices(self._fitted.lives(self._fitted.mean_subject()))[2]
+
+    @property
+    def time_ratios_(self) -> pd.DataFrame:
+        """exp(-β / θ): the factor by which one unit of a covariate stretches every quantile."""
+        return parameters.time_ratios(self._fitted, self.alpha)
+
+    @property
+    def log_likelihood_(self) -> float:
+        """The log-likelihood reached, without any penalty."""
+        return self._fitted.estimate.log_likelihood
+
+    @property
+    def n_parameters_(self) -> int:
+        """The number of identifiable parameters, those on a boundary included."""
+        return self._fitted.estimate.n_parameters
+
+    @property
+    def AIC_(self) -> float:
+        """Akaike's criterion."""
+        return scoring.aic(self._fitted)
+
+    @property
+    def BIC_(self) -> float:
+        """Schwarz's criterion, with the total weight as n."""
+        return scoring.bic(self._fitted)
+
+    @property
+    def search_(self) -> pd.DataFrame:
+        """One row for each start: the penalised objective, its iterations and convergence."""
+        columns = zip(
+            ("objective", "iterations", "converged"), self._fitted.estimate.starts, strict=True
+        )
+        return pd.DataFrame(dict(columns), copy=True).rename_axis("start")
+
+    @property
+    def em_trace_(self) -> Floats:
+        """The log-likelihood after each EM iteration of the winning start."""
+        return self._fitted.estimate.em_trace.copy()
+
+    @property
+    def concordance_index_(self) -> float:
+        """Harrell's concordance of the predicted medians, with weights counting subjects."""
+        return scoring.concordance(self._fitted)
+
+    @property
+    def _ll_null(self) -> float:
+        return scoring.null_estimate(self._fitted).log_likelihood
+
+    def log_likelihood_ratio_test(self) -> StatisticalResult:
+        """Test all the covariates together, against the same phases and clock without them."""
+        return scoring.likelihood_ratio_test(self._fitted)
+
+    def __repr__(self) -> str:
+        fit = self._result
+        return contents.headline(self._class_name, fit.model if fit else self, fit)
+
+    def _repr_html_(self) -> str | None:
+        """In a notebook a fitted model shows its summary, less what would take another fit."""
+        if self._result is None:
+            return None
+        return contents.page(self._class_name, self._result, self.alpha, quick=True)._repr_html_()
+
+    def print_summary(
+        self,
+        decimals: int = 2,
+        style: str | None = None,
+        columns: Sequence[str] | None = None,
+        **kwargs: Any,
+    ) -> None:
+        """Print the covariates' effects, then the clock and the phases, and any notes on the fit.
+
+        Parameters
+        ----------
+        decimals : int
+            The number of decimals shown.
+        style : {"ascii", "html", "latex"}, optional
+            By default HTML in a notebook, and text elsewhere.
+        columns : list, optional
+            The columns of ``summary`` to show for the effects.
+        **kwargs
+            More lines for the header.
+        """
+        contents.page(self._class_name, self._fitted, self.alpha, decimals, columns, kwargs).show(
+            style
+        )
+
+    def plot(
+        self,
+        columns: Any = None,
+        parameter: Any = None,
+        ax: Axes | None = None,
+        **errorbar_kwargs: Any,
+    ) -> Axes:
+        """Plot the covariates' coefficients with their intervals.
+
+        ``columns`` picks covariates, and ``parameter`` a block of ``params_``, such as ``"beta_"``.
+        The clock and the baseline are shown only if picked.
+        """
+        return figures.coefficients(
+            self._fitted, self.alpha, columns, parameter, ax, errorbar_kwargs
+        )
+
+    def plot_partial_effects_on_outcome(
+        self,
+        covariates: Any,
+        values: Any,
+        plot_baseline: bool = True,
+        ax: Axes | None = None,
+        times: Any = None,
+        y: str = "survival_function",
+        **kwargs: Any,
+    ) -> Axes:
+        """Plot a curve for each of ``values``, with the other covariates at their median or mode.
+
+        With several ``covariates``, each of ``values`` is a list with one entry for each. ``y`` is
+        ``"survival_function"``, ``"cumulative_hazard"`` or ``"hazard"``.
+        """
+        return figures.partial_effects(
+            self._fitted, covariates, values, plot_baseline, ax, times, y, kwargs
+        )

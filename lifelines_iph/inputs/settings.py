@@ -1,0 +1,99 @@
+"""The settings that a fit is made with, checked."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lifelines_iph.estimation.search.strategy import Effort
+from lifelines_iph.inputs.columns import listing
+from lifelines_iph.inputs.requests import check_count, check_share, read_options
+from lifelines_iph.model.clocks import Clock, as_clock
+from lifelines_iph.model.distribution import as_generator
+from lifelines_iph.model.links import Link, check_link
+from lifelines_iph.model.structures import STRUCTURES
+
+MAX_PHASES = 100
+#: The "general" structure has p^2 rates, and the ladder a derivative for each in every entry.
+MAX_GENERAL_PHASES = 25
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """A fitter's settings at the time of a fit, with that call's ``robust`` and ``fit_options``."""
+
+    clock: str | Clock
+    n_phases: int
+    structure: str
+    penalizer: Any
+    l1_ratio: float
+    phase_penalizer: float | None
+    link: Link
+    n_starts: int | None
+    n_jobs: int | None
+    seed: int
+    robust: bool = False
+    method: str = "search"
+    maxiter: int | None = None
+
+    def __post_init__(self) -> None:
+        as_clock(self.clock)
+        check_link(self.link)
+        if self.structure not in tuple(STRUCTURES):
+            raise ValueError(
+                f"structure must be one of {list(STRUCTURES)}, not {self.structure!r}."
+            )
+        check_count("n_phases", self.n_phases, MAX_PHASES)
+        if self.structure == "general":
+            check_count('With structure="general", n_phases', self.n_phases, MAX_GENERAL_PHASES)
+        if self.n_starts is not None:
+            check_count("n_starts", self.n_starts)
+        if self.n_jobs is not None and not (isinstance(self.n_jobs, Integral) and self.n_jobs):
+            raise ValueError(f"n_jobs must be None or a whole number but 0, not {self.n_jobs!r}.")
+        if isinstance(self.penalizer, pd.Series):
+            raise ValueError(
+                "penalizer goes by position, so a Series' labels would be ignored. Pass a list or "
+                "an array, in the order of the coefficients in params_."
+            )
+        _check_penalty("penalizer", self.penalizer, most_dimensions=1)
+        if self.phase_penalizer is not None:
+            _check_penalty("phase_penalizer", self.phase_penalizer, most_dimensions=0)
+        check_share("l1_ratio", self.l1_ratio, closed=True)
+        if self.method not in ("search", "em"):
+            raise ValueError(f'The method must be "search" or "em", not {self.method!r}.')
+
+    @property
+    def effort(self) -> Effort:
+        return Effort(self.seed, self.n_starts, self.n_jobs, self.method == "em", self.maxiter)
+
+
+def read_seed(random_state: Any) -> int:
+    """A whole number as it is, or else one drawn from the generator."""
+    try:
+        random = as_generator(random_state)
+    except (TypeError, ValueError):
+        raise ValueError(
+            "random_state must be a whole number of at least 0, a NumPy generator or None, "
+            f"not {random_state!r}."
+        ) from None
+    return int(random_state if isinstance(random_state, Integral) else random.integers(2**63))
+
+
+def read_fit_options(fit_options: Any) -> dict[str, Any]:
+    options = read_options(fit_options)
+    if unknown := sorted(set(options) - {"method", "maxiter"}):
+        raise ValueError(f'fit_options takes "method" and "maxiter", not {listing(unknown)}.')
+    if "maxiter" in options:
+        check_count('fit_options["maxiter"]', options["maxiter"])
+    return options
+
+
+def _check_penalty(name: str, value: Any, most_dimensions: int) -> None:
+    values = np.asarray(value)
+    is_number = values.dtype.kind in "iuf" and values.ndim <= most_dimensions
+    if not (is_number and ((values >= 0) & (values < np.inf)).all()):
+        raise ValueError(f"{name} must be a finite number of at least 0, not {value!r}.")

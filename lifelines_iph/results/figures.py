@@ -1,0 +1,106 @@
+"""The plots that lifelines offers as a regression's own methods."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from lifelines_iph._drawing import axes, literal
+from lifelines_iph.inputs.columns import UnknownColumnError, listing
+from lifelines_iph.results.fit import Fit, level
+from lifelines_iph.results.parameters import confidence_intervals, params
+from lifelines_iph.results.predictions import curves
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_AXIS_NAMES = {
+    "survival_function": "Survival probability",
+    "cumulative_hazard": "Cumulative hazard",
+    "hazard": "Hazard",
+}
+
+
+def coefficients(
+    fit: Fit,
+    alpha: float,
+    columns: Any,
+    parameter: Any,
+    ax: Axes | None,
+    errorbar_kwargs: dict[str, Any],
+) -> Axes:
+    labels, shown = params(fit).index, fit.report.is_effect.copy()
+    if columns is not None or parameter is not None or not shown.any():
+        shown[:] = True
+    if columns is None and parameter is None:  # the log of a zero rate would dwarf the rest
+        shown &= ~fit.report.flags(fit.estimate.boundary)
+    for depth, picked in enumerate((parameter, columns)):
+        if picked is not None:
+            _check_known(_as_list(picked), labels.unique(depth))
+            shown &= labels.isin(_as_list(picked), level=depth)
+    if not shown.any():
+        raise ValueError("No parameter has both these columns and this block. See params_.")
+    coef, limits = params(fit)[shown], confidence_intervals(fit, alpha)[shown]
+    order = np.lexsort((coef, -coef.index.codes[0]))
+    reach = limits.sub(coef, axis=0).abs().iloc[order].to_numpy().T
+    ax, places = axes(ax), np.arange(order.size)
+    ax.errorbar(coef.iloc[order], places, xerr=reach, **_point_style(errorbar_kwargs))
+    ax.axvline(0, color="grey", linestyle="--", linewidth=1)
+    ax.set_yticks(places, [literal(f"{name}: {block}") for block, name in coef.index[order]])
+    ax.set(xlabel=f"coef ({level(alpha)} CI)", ylim=(-0.5, order.size - 0.5))
+    return ax
+
+
+def partial_effects(
+    fit: Fit,
+    covariates: Any,
+    values: Any,
+    plot_baseline: bool,
+    ax: Axes | None,
+    times: Any,
+    y: str,
+    kwargs: dict[str, Any],
+) -> Axes:
+    if y not in _AXIS_NAMES:
+        raise ValueError(f"y must be one of {listing(_AXIS_NAMES)}, not {y!r}.")
+    names, settings = _as_list(covariates), [_as_list(value) for value in _as_list(values)]
+    _check_known(names, fit.columns)
+    if {len(setting) for setting in settings} != {len(names)}:
+        raise ValueError(
+            f"values must hold one or more settings, each with a value for {listing(names)}."
+        )
+    subjects = fit.central_values.iloc[[0] * len(settings)].copy()
+    for name, column in zip(names, zip(*settings, strict=True), strict=True):
+        subjects[name] = list(column)
+    subjects.index = [literal(", ".join(map("{}={}".format, names, s))) for s in settings]
+    if times is None and fit.given_timeline is None:
+        times = np.linspace(fit.timeline[0], fit.timeline[-1], 300)
+    ax = axes(ax)
+    curves(fit, y, subjects, times).plot(ax=ax, **kwargs)
+    if plot_baseline:
+        baseline = curves(fit, y, fit.central_values, times)
+        baseline.plot(ax=ax, color="k", linestyle=":", legend=kwargs.get("legend", True))
+    ax.set(xlabel=kwargs.get("xlabel", "Time"), ylabel=kwargs.get("ylabel", _AXIS_NAMES[y]))
+    return ax
+
+
+def _point_style(given: dict[str, Any]) -> dict[str, Any]:
+    """The defaults under the user's choices, whichever of matplotlib's aliases these use."""
+    from matplotlib.cbook import normalize_kwargs
+    from matplotlib.lines import Line2D
+
+    style = {"color": "k", "markerfacecolor": "white", "capsize": 3}
+    shape = {} if "fmt" in given else {"marker": "s", "linestyle": "none"}
+    return style | shape | normalize_kwargs(given, Line2D)
+
+
+def _as_list(values: Any) -> list[Any]:
+    return list(values) if pd.api.types.is_list_like(values) else [values]
+
+
+def _check_known(names: list[Any], known: Any) -> None:
+    unknown = [name for name in names if name not in known]
+    if unknown:
+        raise UnknownColumnError(f"The model has no {listing(unknown)}. It has {listing(known)}.")

@@ -1,0 +1,100 @@
+"""Curves, quantiles, means and draws for the rows of a frame."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lifelines_iph._typing import Floats, Numeric
+from lifelines_iph.inputs.columns import as_frame
+from lifelines_iph.inputs.requests import (
+    check_grid,
+    check_share,
+    read_per_subject,
+)
+from lifelines_iph.model.clocks import name_of
+from lifelines_iph.model.distribution import IPHDistribution, as_generator
+from lifelines_iph.model.lives import Lives, quietly
+from lifelines_iph.results.fit import Fit
+from lifelines_iph.results.parameters import matrices
+from lifelines_iph.results.tables.extrapolation import warn_if_below
+
+_VALUES_AT_ONCE = 4_000_000
+
+
+def _survival(lives: Lives, at: Floats) -> Floats:
+    values = lives.log_survival(at, relative=False)
+    return np.exp(values, out=values)
+
+
+CURVES: dict[str, Callable[[Lives, Floats], Floats]] = {
+    "survival_function": _survival,
+    "hazard": lambda lives, at: np.exp(lives.log_hazard(at)),
+    "cumulative_hazard": lambda lives, at: 0 - lives.log_survival(at),
+}
+
+
+@quietly
+def curves(fit: Fit, kind: str, df: Any, times: Any, conditional_after: Any = None) -> pd.DataFrame:
+    """Times down, and subjects across."""
+    function, df, times = CURVES[kind], as_frame(df), fit.times(times)
+    check_grid(len(df), times.size)
+    lives = lives_of(fit, df, conditional_after, reach(kind, times))
+    step = max(_VALUES_AT_ONCE // max(times.size, 1), 1)
+    if 0 < len(df) <= step:
+        values = function(lives, times[:, None])
+    else:
+        values = np.empty((times.size, len(df)))
+        for first in range(0, len(df), step):
+            values[:, first : first + step] = function(lives[first : first + step], times[:, None])
+    return pd.DataFrame(values, times, df.index, copy=False)
+
+
+def reach(kind: str, times: Floats) -> float:
+    """The first time that a curve depends on. A hazard depends on none before its own."""
+    return times.min(initial=np.inf) if kind == "hazard" else 0.0
+
+
+@quietly
+def percentile(fit: Fit, df: Any, p: Any, conditional_after: Any) -> pd.Series:
+    df, hazard = as_frame(df), np.abs(np.log(check_share("p", p, closed=True)))
+    return pd.Series(lives_of(fit, df, conditional_after).quantile(hazard), df.index)
+
+
+def rmst(fit: Fit, df: Any, t: Any, conditional_after: Any) -> pd.Series:
+    df = as_frame(df)
+    limit = read_per_subject(t, df, "t")
+    return pd.Series(lives_of(fit, df, conditional_after).moment(1, limit), df.index)
+
+
+def sample(fit: Fit, df: Any, random_state: Any) -> pd.Series:
+    df = as_frame(df)
+    draws = as_generator(random_state).standard_exponential(len(df))
+    return pd.Series(lives_of(fit, df).quantile(draws), df.index)
+
+
+def distribution(subject: Lives) -> IPHDistribution:
+    initial, matrix, exits = matrices(subject)
+    parameters = {name: float(np.squeeze(v)) for name, v in subject.parameters.items()}
+    clock = name_of(subject.clock)
+    return IPHDistribution(initial, matrix, clock, exit_rates=exits, **parameters)
+
+
+def read_origin(fit: Fit, df: pd.DataFrame, conditional_after: Any, reach: float = 0.0) -> Numeric:
+    """``conditional_after``, checked. The result depends on no age below it plus ``reach``."""
+    origin = 0.0
+    if conditional_after is not None:
+        origin = read_per_subject(conditional_after, df, "conditional_after")
+    if np.isinf(origin).any():
+        raise ValueError("conditional_after must be finite.")
+    warn_if_below(fit, origin + reach)
+    return origin
+
+
+def lives_of(
+    fit: Fit, df: pd.DataFrame, conditional_after: Any = None, reach: float = 0.0
+) -> Lives:
+    return fit.lives(fit.covariates(df)).after(read_origin(fit, df, conditional_after, reach))

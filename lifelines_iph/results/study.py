@@ -1,0 +1,65 @@
+"""What a fit keeps of individual lifetimes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from lifelines_iph._typing import Floats
+from lifelines_iph.engine.concordance import concordance
+from lifelines_iph.estimation.estimate import Estimate, Task
+from lifelines_iph.estimation.lifetimes import fit_lifetimes
+from lifelines_iph.estimation.observations import Lifetimes
+from lifelines_iph.estimation.parameters import Covariates
+from lifelines_iph.inputs.outcomes import OutcomeColumns
+from lifelines_iph.model.lives import Lives, quietly
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """The lifetimes that were fitted, one for each row of the frame."""
+
+    columns: OutcomeColumns
+    lifetimes: Lifetimes
+    index: pd.Index
+    #: Higher for those predicted to live longer. The covariates themselves are not kept.
+    ranking: Floats
+
+    @property
+    def weights(self) -> Floats:
+        return self.lifetimes.weights
+
+    @property
+    def durations(self) -> Floats:
+        return self.lifetimes.upper if self.columns.censoring == "left" else self.lifetimes.lower
+
+    def timeline(self) -> Floats:
+        if self.columns.censoring != "interval":
+            return np.unique(self.durations)
+        bounds = np.append(self.lifetimes.lower, self.lifetimes.upper)
+        return np.unique(bounds[np.isfinite(bounds)])
+
+    def estimate_without_covariates(self, task: Task) -> Estimate:
+        counted = self.lifetimes.take(self.weights > 0)
+        return fit_lifetimes(task, counted, Covariates(*np.empty((4, counted.weights.size, 0))))
+
+
+@quietly
+def ranking(lives: Lives, horizon: float) -> Floats:
+    """The log median lifetime, or what orders subjects as it does, also where it is infinite."""
+    if lives.groups is None and not any(np.ndim(value) for value in lives.parameters.values()):
+        return -lives.log_speed
+    medians = lives.quantile(np.full(len(lives), np.log(2)))
+    longest = np.max(medians, where=np.isfinite(medians), initial=0.0)
+    beyond = (longest + 1) * (1 + np.exp(lives.log_survival(horizon)))
+    return np.log(np.where(np.isfinite(medians), medians, beyond))
+
+
+@quietly
+def concordance_of(lifetimes: Lifetimes, order: Floats) -> float:
+    """Subjects whose :func:`ranking` differs by rounding alone are tied, as equal rows must be."""
+    distinct, places = np.unique(order, return_inverse=True)
+    tiers = np.cumsum(np.diff(distinct, prepend=distinct[0]) > 1e-11, dtype=float)
+    return concordance(lifetimes.lower, lifetimes.upper, lifetimes.weights, tiers[places])

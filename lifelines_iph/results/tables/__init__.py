@@ -1,0 +1,1 @@
+"""What a fit to a life table answers."""
