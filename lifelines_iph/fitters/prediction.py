@@ -43,9 +43,9 @@ class Prediction(FitterBase):
         return self.predict_percentile(df, p=0.5, conditional_after=conditional_after)
 
     def predict_percentile(
-        self, df: Any, *, p: float = 0.5, conditional_after: Any = None
+        self, df: Any, *, p: Any = 0.5, conditional_after: Any = None
     ) -> pd.Series:
-        """The time that a share ``p`` outlives."""
+        """The time that a share ``p`` outlives: one share for all, or one for each row."""
         return predictions.percentile(self._fitted, df, p, conditional_after)
 
     def predict_expectation(self, df: Any, conditional_after: Any = None) -> pd.Series:
@@ -116,9 +116,11 @@ class Prediction(FitterBase):
             self._fitted, df, covariate, values, times, self.alpha
         )
 
-    def sample(self, df: Any, random_state: Any = None) -> pd.Series:
+    def sample(
+        self, df: Any, random_state: Any = None, *, conditional_after: Any = None
+    ) -> pd.Series:
         """One simulated lifetime for each row; inf for one who is cured."""
-        return predictions.sample(self._fitted, df, random_state)
+        return predictions.sample(self._fitted, df, random_state, conditional_after)
 
     def distribution(self, row: Any = None) -> IPHDistribution:
         """The law of one subject: a Series, a dict or a one-row frame.

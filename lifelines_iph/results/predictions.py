@@ -60,7 +60,10 @@ def reach(kind: str, times: Floats) -> float:
 
 @quietly
 def percentile(fit: Fit, df: Any, p: Any, conditional_after: Any) -> pd.Series:
-    df, hazard = as_frame(df), np.abs(np.log(check_share("p", p, closed=True)))
+    df = as_frame(df)
+    shares = read_per_subject(p, df, "p") if np.ndim(p) else check_share("p", p, closed=True)
+    check_share("p", np.max(shares, initial=0.0), closed=True)
+    hazard = np.abs(np.log(shares))
     return pd.Series(lives_of(fit, df, conditional_after).quantile(hazard), df.index)
 
 
@@ -70,10 +73,10 @@ def rmst(fit: Fit, df: Any, t: Any, conditional_after: Any) -> pd.Series:
     return pd.Series(lives_of(fit, df, conditional_after).moment(1, limit), df.index)
 
 
-def sample(fit: Fit, df: Any, random_state: Any) -> pd.Series:
+def sample(fit: Fit, df: Any, random_state: Any, conditional_after: Any) -> pd.Series:
     df = as_frame(df)
     draws = as_generator(random_state).standard_exponential(len(df))
-    return pd.Series(lives_of(fit, df).quantile(draws), df.index)
+    return pd.Series(lives_of(fit, df, conditional_after).quantile(draws), df.index)
 
 
 def distribution(subject: Lives) -> IPHDistribution:

@@ -67,7 +67,7 @@ class Design:
         columns = _read(df, levels)
         formula = Formula.learn(df, terms, columns)
         own_labels = {str(label): label for label in levels}
-        names, _ = formula.expand(df, columns)
+        names = formula.expand(df, columns).names
         return cls([own_labels.get(name, name) for name in names], levels, formula)
 
     def __post_init__(self) -> None:
@@ -86,11 +86,17 @@ class Design:
         """The raw columns that the design reads."""
         return list(self.levels)
 
+    def sources(self, df: pd.DataFrame) -> list[set[Hashable]]:
+        """The raw columns that each column is made from. One row of `df` is enough."""
+        if self.formula is not None:
+            return self.formula.expand(df, _read(df, self.levels)).sources
+        return [{label} for label, levels in self.levels.items() for _ in _names(label, levels)]
+
     def matrix(self, df: pd.DataFrame) -> Floats:
         """Give a new array in Fortran order, with one row for each of `df`."""
         check_frame(df)
         if self.formula is not None and len(df) > 0:
-            return self.formula.expand(df, _read(df, self.levels))[1]
+            return self.formula.expand(df, _read(df, self.levels)).matrix
         matrix = np.empty((len(df), len(self.names)), order="F")
         if len(df) > 0:
             targets = iter(matrix.T)

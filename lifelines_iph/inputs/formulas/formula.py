@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import formulaic
 import numpy as np
@@ -20,6 +20,13 @@ from lifelines_iph.inputs.formulas import transforms
 from lifelines_iph.inputs.formulas.categories import learn_levels, level_codes, unseen_fix
 from lifelines_iph.inputs.formulas.syntax import Factor
 from lifelines_iph.inputs.formulas.transforms import Category, Columns, Memory
+
+
+class Expanded(NamedTuple):
+    names: list[str]
+    matrix: Floats
+    #: For each column of the matrix, the raw columns that it is made from.
+    sources: list[set[Hashable]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,8 +63,8 @@ class Formula:
         grouping = (factor for factor in self.factors if factor.code in self.levels)
         return {label for factor in grouping for label in factor.inputs.values()}
 
-    def expand(self, df: pd.DataFrame, columns: Columns) -> tuple[list[str], Floats]:
-        """Give the design's names and matrix, coded as if it had an intercept."""
+    def expand(self, df: pd.DataFrame, columns: Columns) -> Expanded:
+        """Code the terms as if the design had an intercept."""
         values = {factor.name: self._values(df, factor, columns) for factor in self.factors}
         if len(values) < len(self.factors):
             raise ValueError("A column has the same name as a term of the formula. Rename it.")
@@ -77,7 +84,13 @@ class Formula:
         if (rows := ~np.isfinite(matrix).all(axis=1)).any():
             where = describe_rows(df, rows, *columns)
             raise ValueError(f"An interaction overflows in {where}. Rescale its columns.")
-        return list(result.model_spec.column_names[1:]), matrix
+        inputs = {factor.name: factor.inputs.values() for factor in self.factors}
+        sources = [
+            {label for factor in term.factors for label in inputs.get(factor.expr, ())}
+            for term, places in result.model_spec.term_indices.items()
+            for _ in places
+        ]
+        return Expanded(list(result.model_spec.column_names[1:]), matrix, sources[1:])
 
     def _values(self, df: pd.DataFrame, factor: Factor, columns: Columns) -> Any:
         values = transforms.evaluate(df, factor, columns, copy.deepcopy(self.memory[factor.code]))
