@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from lifelines_iph.datasets import load_danish_mortality, load_veterans
+from lifelines_iph.datasets import load_danish_mortality, load_pbc, load_veterans
 
 
 def test_veterans_is_the_published_trial():
@@ -11,6 +11,14 @@ def test_veterans_is_the_published_trial():
     assert veterans["trt"].value_counts().to_dict() == {1: 69, 2: 68}
     assert (veterans["status"] == 0).sum() == 9
     assert veterans.notna().all(axis=None)
+
+
+def test_pbc_is_the_published_trial():
+    pbc = load_pbc()
+    # R's help page: 312 randomised patients come first, and 106 more were only followed.
+    assert pbc["trt"].notna().tolist() == [True] * 312 + [False] * 106
+    assert set(pbc["status"]) == {0, 1, 2}
+    assert pbc[["time", "age", "sex", "edema", "bili", "albumin"]].notna().all(axis=None)
 
 
 def test_danish_mortality_is_a_full_grid_with_an_open_last_band():

@@ -1,5 +1,5 @@
 """Small bundled tables, so that the examples run with no download."""
 
-from lifelines_iph.datasets.loaders import load_danish_mortality, load_veterans
+from lifelines_iph.datasets.loaders import load_danish_mortality, load_pbc, load_veterans
 
-__all__ = ["load_danish_mortality", "load_veterans"]
+__all__ = ["load_danish_mortality", "load_pbc", "load_veterans"]

@@ -25,7 +25,8 @@ def load_veterans() -> pd.DataFrame:
 
     Notes
     -----
-    From Kalbfleisch and Prentice (1980), by way of ``veteran`` in the R package survival.
+    From Kalbfleisch and Prentice (1980), by way of ``veteran`` in the R package survival, which
+    is under the LGPL, version 2 or later.
 
     Examples
     --------
@@ -34,6 +35,41 @@ def load_veterans() -> pd.DataFrame:
     (137, 128)
     """
     return _read("veteran.csv")
+
+
+def load_pbc() -> pd.DataFrame:
+    """Load the Mayo Clinic trial in primary biliary cholangitis, which has two competing events.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row for each of 418 patients. The first 312 were randomised. The others were only
+        followed, and lack ``trt`` and several measurements.
+
+        - ``id``: the patient's number.
+        - ``time``: days until death, transplant or censoring.
+        - ``status``: 0 if censored, 1 for a liver transplant, 2 for death.
+        - ``trt``: 1 for D-penicillamine, 2 for placebo.
+        - ``age``, ``sex``: in years, and ``"f"`` or ``"m"``.
+        - ``ascites``, ``hepato``, ``spiders``: 1 with ascites, with an enlarged liver, and with
+          malformed blood vessels in the skin.
+        - ``edema``: 0 for none, 0.5 if untreated or cured, and 1 if it resists diuretics.
+        - ``bili``, ``chol``, ``trig``: bilirubin, cholesterol and triglycerides, in mg/dl.
+        - ``albumin``, ``copper``: serum albumin in g/dl, and urine copper in µg a day.
+        - ``alk.phos``, ``ast``: alkaline phosphatase (U/l) and aspartate aminotransferase (U/ml).
+        - ``platelet``, ``protime``: the platelet count, and the standardised clotting time.
+        - ``stage``: the histological stage, from 1 to 4.
+
+    Notes
+    -----
+    From ``pbc`` in the R package survival, which is under the LGPL, version 2 or later.
+
+    Examples
+    --------
+    >>> load_pbc()["status"].value_counts().sort_index().tolist()
+    [232, 25, 161]
+    """
+    return _read("pbc.csv")
 
 
 def load_danish_mortality() -> pd.DataFrame:
@@ -53,8 +89,9 @@ def load_danish_mortality() -> pd.DataFrame:
 
     Notes
     -----
-    From Statistics Denmark, by way of ``M.dk`` in the R package Epi. The exposure at age 98 is
-    high, which puts the rate there about 15% below the Human Mortality Database's.
+    From Statistics Denmark, by way of ``M.dk`` in the R package Epi, which is under the GPL,
+    version 2. The exposure at age 98 is high, which puts the rate there about 15% below the Human
+    Mortality Database's.
 
     Examples
     --------

@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 from lifelines.exceptions import StatisticalWarning
@@ -98,13 +99,44 @@ def held_warnings() -> Iterator[list[str]]:
         _held.reset(token)
 
 
+def to_pandas(df: Any) -> pd.DataFrame:
+    """Take a pandas frame as it is, and convert any other: polars, eager or lazy, or Arrow."""
+    if isinstance(df, pd.DataFrame):
+        return df
+    frame = nw.from_native(df, pass_through=True)
+    if isinstance(frame, nw.LazyFrame):
+        frame = frame.collect()
+    if not isinstance(frame, nw.DataFrame):
+        if not (hasattr(df, "__arrow_c_stream__") and hasattr(df, "schema")):
+            raise TypeError(
+                f"Expected a DataFrame of pandas or polars, or an Arrow table, but got "
+                f"{type(df).__name__}."
+            )
+        frame = nw.from_arrow(df, backend="pyarrow")  # record batches
+    if not frame.implementation.is_polars():
+        return frame.to_pandas()
+    # polars' own conversion needs pyarrow, which its users need not have.
+    columns = {series.name: _from_polars(series) for series in frame.iter_columns()}
+    return pd.DataFrame(columns, pd.RangeIndex(len(frame)), copy=False)
+
+
+def _from_polars(series: Any) -> Any:
+    if isinstance(series.dtype, nw.Enum):
+        return pd.Categorical(series.to_numpy(), series.dtype.categories, ordered=True)
+    if series.dtype == nw.Categorical:
+        return pd.Categorical(series.to_numpy())
+    if series.dtype.is_nested() or series.dtype in (nw.Int128, nw.UInt128, nw.Unknown):
+        return pd.Series(series.to_list())
+    return series.to_numpy()
+
+
 def check_frame(df: Any) -> None:
     if not isinstance(df, pd.DataFrame):
         raise TypeError(f"Expected a pandas DataFrame, but got {type(df).__name__}.")
 
 
 def as_frame(subjects: Any) -> pd.DataFrame:
-    """Take a frame as it is, and a Series or a dict as one subject."""
+    """Take any frame, and a Series or a dict as one subject."""
     if isinstance(subjects, pd.Series | Mapping):
         for name, value in subjects.items():
             if pd.api.types.is_list_like(value):
@@ -116,8 +148,7 @@ def as_frame(subjects: Any) -> pd.DataFrame:
         row = [value for _, value in subjects.items()]
         index = [0 if label is None else label]
         return pd.DataFrame([row], index=index, columns=list(subjects.keys()))
-    check_frame(subjects)
-    return subjects
+    return to_pandas(subjects)
 
 
 def check_roles(roles: Mapping[str, Hashable]) -> None:

@@ -75,7 +75,7 @@ def _plain(level: Any) -> Any:
     return level if type(level) in (bool, int, float) else str(level)
 
 
-def learn_levels(values: pd.Series, name: Hashable) -> list[Any]:
+def learn_levels(values: pd.Series, name: Hashable, allow_constant: bool = False) -> list[Any]:
     """List the levels that occur, in their categorical order or else sorted."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         found = values.cat.remove_unused_categories().cat.categories
@@ -83,7 +83,7 @@ def learn_levels(values: pd.Series, name: Hashable) -> list[Any]:
     else:
         found = {_plain(level) for level in _factorize(values)[1]}
         levels = sorted(found, key=lambda level: (isinstance(level, str), level))
-    if len(levels) == 1:
+    if len(levels) == 1 and not allow_constant:
         raise ValueError(
             f"Covariate {show(name)} is constant: it is {show(levels[0])} in every row, so it has "
             "no effect to estimate. Drop it, or leave it out of formula."

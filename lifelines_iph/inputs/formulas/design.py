@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Collection, Hashable, Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -40,9 +41,17 @@ class Design:
 
     @classmethod
     def learn(
-        cls, df: pd.DataFrame, spec: str | Iterable[Hashable] | None, reserved: Collection[Hashable]
+        cls,
+        df: pd.DataFrame,
+        spec: str | Iterable[Hashable] | None,
+        reserved: Collection[Hashable],
+        *,
+        allow_constant: bool = False,
     ) -> Design:
-        """Learn from a formula, a list of columns, or None for all that are not `reserved`."""
+        """Learn from a formula, a list of columns, or None for all that are not `reserved`.
+
+        With `allow_constant`, a category may have a single level, and then makes no column.
+        """
         check_frame(df)
         terms = parse_terms(df, spec, reserved) if isinstance(spec, str) else []
         factors = [factor for term in terms for factor in term]
@@ -61,11 +70,14 @@ class Design:
                 f"The covariates include {listing(taken)}, which the fit already uses for the "
                 "outcome. Leave it out of formula, or copy it to a column of another name."
             )
-        levels = {label: _learn_column(df, label, factors) for label in dict.fromkeys(labels)}
+        levels = {
+            label: _learn_column(df, label, factors, allow_constant)
+            for label in dict.fromkeys(labels)
+        }
         if all(len(term) == 1 and term[0].is_column for term in terms):
             return cls([name for item in levels.items() for name in _names(*item)], levels)
         columns = _read(df, levels)
-        formula = Formula.learn(df, terms, columns)
+        formula = Formula.learn(df, terms, columns, allow_constant)
         own_labels = {str(label): label for label in levels}
         names = formula.expand(df, columns).names
         return cls([own_labels.get(name, name) for name in names], levels, formula)
@@ -76,10 +88,16 @@ class Design:
 
     @classmethod
     def for_each(
-        cls, df: pd.DataFrame, specs: ByDesign[Any], reserved: Collection[Hashable]
+        cls,
+        df: pd.DataFrame,
+        specs: ByDesign[Any],
+        reserved: Collection[Hashable],
+        *,
+        allow_constant: bool = False,
     ) -> ByDesign[Design]:
         """Learn each design, unless it is one already."""
-        return ByDesign(*(s if isinstance(s, cls) else cls.learn(df, s, reserved) for s in specs))
+        learn = partial(cls.learn, df, reserved=reserved, allow_constant=allow_constant)
+        return ByDesign(*(s if isinstance(s, cls) else learn(s) for s in specs))
 
     @property
     def columns(self) -> list[Hashable]:
@@ -110,12 +128,14 @@ class Design:
         return matrix
 
 
-def _learn_column(df: pd.DataFrame, label: Hashable, factors: list[Factor]) -> list[Any] | None:
+def _learn_column(
+    df: pd.DataFrame, label: Hashable, factors: list[Factor], allow_constant: bool
+) -> list[Any] | None:
     uses = [factor.declares_category for factor in factors if label in factor.inputs.values()]
     if (uses and all(uses)) or is_categorical(df, label):
         series = column(df, label)
         refuse_missing(df, series.isna().to_numpy(), label)
-        return learn_levels(series, label)
+        return learn_levels(series, label, allow_constant)
     return None
 
 

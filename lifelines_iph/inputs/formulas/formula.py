@@ -38,7 +38,9 @@ class Formula:
     levels: dict[str, list[Any]]
 
     @classmethod
-    def learn(cls, df: pd.DataFrame, terms: list[list[Factor]], columns: Columns) -> Formula:
+    def learn(
+        cls, df: pd.DataFrame, terms: list[list[Factor]], columns: Columns, allow_constant: bool
+    ) -> Formula:
         formula = cls(terms, {}, {})
         for factor in formula.factors:
             memory = formula.memory[factor.code] = []
@@ -50,7 +52,7 @@ class Formula:
                 if values.levels is not None:
                     listed = list(values.levels)
                     data = pd.Series(pd.Categorical.from_codes(level_codes(data, listed), listed))
-                formula.levels[factor.code] = learn_levels(data, factor.name)
+                formula.levels[factor.code] = learn_levels(data, factor.name, allow_constant)
         return formula
 
     @property

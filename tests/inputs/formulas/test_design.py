@@ -227,3 +227,11 @@ def test_central_values_count_weights_as_subjects(weights):
         central_values(df, designs, np.array(weights, float)),
         central_values(repeated, designs, np.ones(len(repeated))),
     )
+
+
+@pytest.mark.parametrize("spec", ["age + cell", "age + C(cell)", "age * cell", "age + C(age > 0)"])
+def test_a_category_of_one_level_makes_no_column_where_it_is_allowed(df, spec):
+    df["cell"] = "small"
+    design = Design.learn(df, spec, ["time"], allow_constant=True)
+    assert design.names == ["age"]
+    assert_array_equal(design.matrix(df), df[["age"]])
