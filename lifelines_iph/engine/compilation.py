@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import event
+from numba.core.compiler import Compiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -19,35 +19,31 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 _CHECKSUM = zlib.crc32(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py")))))
 
 
-class _Notice(event.Listener):
-    """Tells the user, once in a process, why a call is taking seconds."""
+class _Announced(Compiler):
+    """numba's own compiler. It tells the user, once in a process, why a call is taking seconds."""
 
     given = False
 
-    def on_start(self, compilation: event.Event) -> None:
-        ours = compilation.data["dispatcher"].py_func.__module__.startswith("lifelines_iph.")
-        if ours and not self.given:
-            self.given = True
+    def define_pipelines(self) -> Any:
+        if not _Announced.given:
+            _Announced.given = True
             print(
                 "lifelines_iph is compiling its numerical kernels. This takes some seconds, "
                 "and the result is cached for later runs.",
                 file=sys.stderr,
             )
-
-    def on_end(self, compilation: event.Event) -> None:
-        """Nothing to add."""
-
-
-event.register("numba:compile", _Notice())
+        return super().define_pipelines()
 
 
 def _compiler(**options: Any) -> Callable[[Function], Function]:
+    options |= _OPTIONS | {"pipeline_class": _Announced}
+
     def decorate(function: Function) -> Function:
         function.__qualname__ += f"_{_CHECKSUM:08x}"
         try:
-            compiled = numba.njit(cache=True, **_OPTIONS, **options)(function)
+            compiled = numba.njit(cache=True, **options)(function)
         except RuntimeError:  # numba found no folder that it may write to
-            compiled = numba.njit(**_OPTIONS, **options)(function)
+            compiled = numba.njit(**options)(function)
         return cast(Function, compiled)
 
     return decorate

@@ -10,7 +10,6 @@ from typing import Any, TypeVar
 
 import joblib
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -20,7 +19,10 @@ _limits: list[Any] = []
 
 
 @cache
-def _libraries() -> ThreadpoolController:
+def _libraries() -> Any:
+    # Importing it sets an environment variable, which merely importing this package must not do.
+    from threadpoolctl import ThreadpoolController
+
     return ThreadpoolController()
 
 

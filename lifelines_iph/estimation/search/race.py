@@ -43,6 +43,8 @@ class Found:
     others: list[Descent] = field(default_factory=list)
     #: The search without per-phase effects that led here.
     proportional: Found | None = None
+    #: Whether the search failed, so that a smaller model's optimum stands in for this one's.
+    fell_back: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +88,7 @@ class Race:
             raise NoOptimumError
         raced = leaders[0].value
         best = self._settle_best(leaders)
+        fell_back = any(self._falls_short(best and best[0], inner) for inner in nested)
         for inner in nested:
             if best is None or best[0].value > inner.value + 1e-9:
                 run = Descent(model.embed(inner.model, inner.x))
@@ -103,7 +106,15 @@ class Race:
         ends = [Descent(model.embed(inner.model, inner.x), inner.value) for inner in nested]
         ends += leaders if len(self.stages) > 1 else runs
         others = _distinct(self.problem, [winner, *ends], len(ends) + 1)[1:]
-        return Found(optimum, runs, winner.em_trace or runs[0].em_trace, finalists, others)
+        trace = winner.em_trace or runs[0].em_trace
+        return Found(optimum, runs, trace, finalists, others, fell_back=fell_back)
+
+    def _falls_short(self, own: Optimum | None, inner: Optimum) -> bool:
+        """A phase that adds nothing ends level with the smaller fit. Well behind it is failure."""
+        if own is None:
+            return True
+        smaller = inner.model.n_phases < own.model.n_phases
+        return smaller and own.value > inner.value + self.problem.criterion.unit(inner.value)
 
     def _settle_best(self, leaders: list[Descent]) -> tuple[Optimum, Descent] | None:
         problem, finalists = self.problem, leaders

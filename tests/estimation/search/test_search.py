@@ -19,6 +19,7 @@ from lifelines_iph import (
     select_n_phases,
 )
 from lifelines_iph.estimation.objectives import likelihood
+from lifelines_iph.estimation.search import race, strategy
 from lifelines_iph.estimation.search.canonical import canonical
 from lifelines_iph.estimation.workers import numerics
 from tests import DATA
@@ -191,3 +192,13 @@ def test_one_phase_with_ancillary_is_searched_too():
     """From the plain start it sinks to θ = 0. The value is the best of 100 starts by SciPy."""
     model = MatrixGompertzPIFitter(1).fit(*VETERANS, formula="karno + trt", ancillary=True)
     assert model.log_likelihood_ > -719.88
+
+
+def test_a_search_says_when_the_smaller_fit_stands_in(problem, monkeypatch):
+    sizes = strategy.grow(problem()[0], strategy.Effort(n_starts=8))
+    one, two = next(sizes), next(sizes)
+    assert not one.fell_back and not two.fell_back
+    monkeypatch.setattr(race.Race, "_settle_best", lambda self, leaders: None)
+    three = next(sizes)
+    assert three.fell_back
+    assert three.optimum.value == pytest.approx(two.optimum.value)
