@@ -15,6 +15,7 @@ from lifelines_iph.fitters.base import FitterBase
 from lifelines_iph.inputs.columns import check_frame, numbers
 from lifelines_iph.inputs.tables.columns import TableColumns
 from lifelines_iph.mortality.lee_carter import LeeCarter
+from lifelines_iph.results.tables.rates import Rows, read_rows
 from lifelines_iph.results.tables.table import Table
 
 
@@ -45,7 +46,16 @@ def populations_of(model: Any, df: pd.DataFrame) -> Populations:
     fit = model._fitted
     if not isinstance(model, LeeCarter):
         table, labels = fit.data, row_labels(*fit.covariates(df))
-        widths = dict(zip(table.cells.age, table.cells.width, strict=True))
-        return Populations(table.columns, fit.columns, labels, widths, table.loss)
+        return Populations(table.columns, fit.columns, labels, table.widths(), table.loss)
     labels = pd.factorize(numbers(df, fit.year_col))[0]
     return Populations(fit.columns, [fit.year_col], labels, fit.widths, "log_squared")
+
+
+def rows_of(model: Any, df: pd.DataFrame) -> Rows:
+    """Each row's band, with its observed and fitted values on the scale of the fit."""
+    table = populations_of(model, df)
+    if isinstance(model, FitterBase):
+        return read_rows(model._fitted, df)
+    observed, _, exposure = table.columns.rates(df)
+    age, width = table.columns.bands(df, table.labels, table.widths)
+    return Rows(age, width, observed, model.predict_rate(df).to_numpy(), exposure)

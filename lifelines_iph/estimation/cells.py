@@ -1,6 +1,6 @@
 """What was seen: the cells of a life table."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,6 +20,14 @@ class Cells:
     deaths: Floats
     exposure: Floats
     weights: Floats
+    #: Whether ``rate`` holds the chance to die in the band, of those who enter it. It is below 1.
+    probabilities: bool = False
+
+    def as_rates(self) -> "Cells":
+        """With each probability turned into its band's mean hazard, for checks and for starts."""
+        if not self.probabilities:
+            return self
+        return replace(self, rate=-np.log1p(-self.rate) / self.width, probabilities=False)
 
 
 def midpoints(width: Floats, rate_at: str) -> Flags:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from lifelines_iph.estimation.objectives.losses import LossSetting
 from lifelines_iph.fitters.base import FitterBase
 from lifelines_iph.fitters.pipeline.steps import Request
+from lifelines_iph.inputs.columns import to_pandas
 from lifelines_iph.inputs.requests import (
     read_blocks,
 )
@@ -28,6 +29,8 @@ class LifeTables(FitterBase):
         exposure_col: Hashable = None,
         *,
         rate_col: Hashable = None,
+        qx_col: Hashable = None,
+        lx_col: Hashable = None,
         width_col: Hashable = None,
         formula: str | None = None,
         ancillary: str | bool | None = None,
@@ -42,25 +45,30 @@ class LifeTables(FitterBase):
         timeline: ArrayLike | None = None,
         fit_options: Mapping[str, Any] | None = None,
     ) -> Self:
-        """Fit to death rates by age, with one row for each age band of each population.
+        """Fit to a life table, with one row for each age band of each population.
 
         Parameters
         ----------
         df : DataFrame
             Ages and years go in as they are.
         age_col, width_col : column names
-            Where a band starts, and how wide it is; infinite for an open band. Without
-            ``width_col``, a column ``width`` is used, or else a band runs to the next age.
+            Where a band starts, and how wide it is; infinite for an open band. Ages may be labels
+            such as ``<1``, ``1-4`` and ``85+``. Without those or ``width_col``, a column ``width``
+            is used, or else a band runs to the next age and the last is as wide as the one before.
         deaths_col, exposure_col, rate_col : column names
             Deaths and person-years, or else rates. By default ``deaths`` and ``exposure``, or
             ``rate`` or ``mx``.
+        qx_col, lx_col : column names
+            Or else the probability of death in each band, or the survivors at its start. Both are
+            fitted as probabilities, and a last one of 1 only closes the table. Columns ``qx`` and
+            ``lx`` are used where there are no deaths or rates.
         formula, ancillary : str, optional
             As for ``fit``, but by default there are no covariates.
         weights_col : column name, optional
             Multiplies a cell's loss.
         loss : "log_squared", "poisson" or callable
             A callable takes (fitted rate, observed rate) and works elementwise in
-            ``autograd.numpy``.
+            ``autograd.numpy``. With ``qx`` or ``lx``, a loss compares probabilities.
         rate_at : "band" or "midpoint"
             Fit the central death rate over each band, or the hazard at its middle.
         show_progress, exit_formula, transition_formula, robust, initial_point, timeline
@@ -75,11 +83,13 @@ class LifeTables(FitterBase):
         >>> round(float(model.life_table()["ex"][0]))
         81
         """
-        columns = TableColumns(age_col, deaths_col, exposure_col, rate_col, width_col, weights_col)
+        columns = TableColumns(
+            age_col, deaths_col, exposure_col, rate_col, width_col, weights_col, qx_col, lx_col
+        )
         blocks = read_blocks(formula or "1", ancillary, exit_formula, transition_formula)
         request = Request(blocks, initial_point, timeline, show_progress)
         return self._fit_frame(
-            df, TableSource(columns, loss, rate_at), request, robust, fit_options
+            to_pandas(df), TableSource(columns, loss, rate_at), request, robust, fit_options
         )
 
     @property
@@ -91,11 +101,15 @@ class LifeTables(FitterBase):
     def predict_rate(self, df: Any) -> pd.Series:
         """Death rates for rows shaped like the fitted table's, in any year.
 
-        They are band rates or midpoint hazards, as in the fit. Deaths and exposures are not needed.
+        They are band rates or midpoint hazards, as in the fit. After a fit to probabilities they
+        are band rates too, and ``life_table`` has the probabilities. Only the age and the
+        covariates are needed: a row with no label or width is the fitted band at its age.
         """
         return rates.predict_rate(self._fitted, df)
 
-    def life_table(self, row: Any = None, ages: Any = None) -> pd.DataFrame:
+    def life_table(
+        self, row: Any = None, ages: Any = None, *, interest: float | None = None
+    ) -> pd.DataFrame:
         """The life table of one population.
 
         Parameters
@@ -105,11 +119,28 @@ class LifeTables(FitterBase):
         ages : array, optional
             The increasing ages at which the bands start; the last is open. By default, single
             years over the fitted ages.
+        interest : float, optional
+            A yearly rate, such as 0.03. It adds ``annuity_due``, the value of 1 at the start of
+            each year lived, and ``assurance``, that of 1 at the end of the year of death. Both
+            run for the whole of life in single years, whatever ``ages`` are.
 
         Returns
         -------
         DataFrame
             ``mx``, ``qx``, ``lx``, ``dx``, ``Lx``, ``Tx`` and ``ex`` by age, for 100,000 lives at
             the first age. All are exact for the fitted law, whatever ``rate_at`` was.
+
+        Examples
+        --------
+        >>> from lifelines_iph import MatrixGompertzPIFitter
+        >>> table = pd.DataFrame(
+        ...     {"age": ["60-69", "70-79", "80-89", "90-99", "100+"],
+        ...      "qx": [0.13, 0.315, 0.642, 0.939, 1]}
+        ... )
+        >>> model = MatrixGompertzPIFitter(n_phases=1).fit_life_table(table)
+        >>> model.life_table(interest=0.03).loc[[65], ["ex", "annuity_due"]].round(1)
+               ex  annuity_due
+        age
+        65   17.9         13.7
         """
-        return rates.life_table(self._fitted, row, ages)
+        return rates.life_table(self._fitted, row, ages, interest)

@@ -1,4 +1,4 @@
-"""Observed against fitted death rates."""
+"""Observed against fitted death rates, and their residuals."""
 
 from __future__ import annotations
 
@@ -8,12 +8,21 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from lifelines_iph._drawing import COLOURS, MARKERS, axes, log_y_axis, ordered_colours
+from lifelines_iph._drawing import (
+    COLOURS,
+    GUIDE,
+    MARKERS,
+    axes,
+    literal,
+    log_y_axis,
+    ordered_colours,
+)
 from lifelines_iph._typing import Floats, Integers
-from lifelines_iph.diagnostics.populations import populations_of
-from lifelines_iph.inputs.columns import column, is_numeric, refuse_missing, show
+from lifelines_iph.diagnostics.populations import Populations, populations_of, rows_of
+from lifelines_iph.inputs.columns import column, is_numeric, refuse_missing, show, to_pandas
 from lifelines_iph.mortality.lee_carter import LeeCarter
 from lifelines_iph.plots.phases import observed_range, remaining_life
+from lifelines_iph.results.tables.residuals import residual_columns
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,7 +36,7 @@ def plot_mortality(
     """Plot observed death rates as points and fitted ones as lines, by age, on a log axis.
 
     A band is drawn at its middle. An open band is drawn at its start, with a dash for the fit. A
-    rate of 0 has no point.
+    rate of 0 has no point. A table of ``qx`` or ``lx`` is drawn as probabilities.
 
     Parameters
     ----------
@@ -54,19 +63,19 @@ def plot_mortality(
     >>> women = load_danish_mortality().query("sex == 'female' and age >= 50")
     >>> ax = plot_mortality(LeeCarter().fit(women), women.query("year in (1980, 2010)"))
     """
+    df = to_pandas(df)
     table = populations_of(model, df)
     if phases and isinstance(model, LeeCarter):
         raise ValueError("Lee–Carter has no phases. Leave out phases=True.")
-    if not len(df):
-        raise ValueError("The frame has no rows to plot.")
-    names = table.covariates if by is None else list(by) if isinstance(by, list) else [by]
+    names = _names(table, df, by)
     groups, keys = _groups(df, names)
-    age, width = table.columns.bands(df, table.labels, table.widths)
-    observed = table.columns.rates(df)[0]
+    age, width, observed, fitted, _ = rows_of(model, df)
+    if table.columns.probabilities:  # the 1 that closes a table is not fitted
+        fitted = np.where(np.isinf(width), np.nan, fitted)
     rows = pd.DataFrame({"group": groups, "population": table.labels, "open": np.isinf(width)})
     rows["age"] = age + np.nan_to_num(width, posinf=0) / 2
     rows["observed"] = np.where(observed > 0, observed, np.nan)
-    rows["fitted"] = model.predict_rate(df).to_numpy()
+    rows["fitted"] = fitted
 
     ax, many = axes(ax), len(keys) > len(COLOURS)
     drawn_before = ax.get_legend_handles_labels()[0]
@@ -81,7 +90,8 @@ def plot_mortality(
             dashes, size = "_" if is_open or len(part) == 1 else "-", 0.6 if many else 1.4
             ax.plot(part["age"], part["fitted"], dashes, color=colours[group], lw=size, mew=size)
     log_y_axis(ax)
-    ax.set(xlabel="Age", ylabel="Deaths per person-year")
+    scale = "Probability of death" if table.columns.probabilities else "Deaths per person-year"
+    ax.set(xlabel="Age", ylabel=scale)
     if phases:
         start, marks = observed_range(model)[0], []
         for (group, _), curve in curves:
@@ -98,6 +108,111 @@ def plot_mortality(
     return ax
 
 
+def plot_mortality_residuals(
+    model: Any, df: pd.DataFrame, by: Any = None, kind: str = "deviance", ax: Axes | None = None
+) -> Axes:
+    """Plot a table's deviance residuals, or its actual over expected deaths, by age.
+
+    Up to six groups are drawn as points. More, such as the years of a long table, make a map with
+    age up and the groups across, in which a missed cohort effect shows as a diagonal.
+
+    Parameters
+    ----------
+    model : model fitted with ``fit_life_table``, or a forecaster
+    df : DataFrame
+        Rows shaped like the fitted table's: all or some of them, or other years.
+    by : column name or list of them, optional
+        What makes a group; by default the model's covariates.
+    kind : {"deviance", "actual_over_expected"}
+        The columns of ``compute_residuals``. With deaths and exposures, shading shows where 95% of
+        Poisson's deviance residuals would lie. Without them, the residual is the log of the ratio.
+    ax : matplotlib Axes, optional
+        By default the current ones.
+
+    Returns
+    -------
+    matplotlib Axes
+
+    Examples
+    --------
+    >>> from lifelines_iph import LeeCarter
+    >>> from lifelines_iph.datasets import load_danish_mortality
+    >>> women = load_danish_mortality().query("sex == 'female' and age >= 50")
+    >>> ax = plot_mortality_residuals(LeeCarter().fit(women), women)
+    """
+    if kind not in ("deviance", "actual_over_expected"):
+        raise ValueError(f'kind must be "deviance" or "actual_over_expected", not {kind!r}.')
+    df = to_pandas(df)
+    names = _names(populations_of(model, df), df, by)
+    (groups, keys), rows = _groups(df, names), rows_of(model, df)
+    values, counted = residual_columns(rows)[kind], not np.isnan(rows.exposure).all()
+    centre, label = 1.0, "Actual over expected"
+    if kind == "deviance":
+        centre, label = 0.0, "Deviance residual" if counted else "Log of actual over expected"
+    ax = axes(ax)
+    if len(keys) > len(COLOURS):
+        cells = pd.DataFrame({"age": rows.age, "width": rows.width, "group": groups})
+        _map(ax, cells.assign(value=values), keys, centre, label)
+        return ax
+    middles = rows.age + np.nan_to_num(rows.width, posinf=0) / 2
+    for group, key in enumerate(_labels(keys) if names else [""]):
+        style: dict[str, Any] = {"color": COLOURS[group], "marker": MARKERS[group], "ms": 4}
+        own, named = groups == group, f"{_title(names)} = {key}" if names else None
+        ax.plot(middles[own], values[own], linestyle="", mew=0, alpha=0.8, label=named, **style)
+    ax.axhline(centre, **GUIDE)
+    if kind == "deviance" and counted:
+        ax.axhspan(-1.96, 1.96, color="0.92", lw=0, zorder=0, label="95% of Poisson noise")
+    ax.set(xlabel="Age", ylabel=label)
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(loc="best", fontsize="small", edgecolor="none", framealpha=0.9)
+    return ax
+
+
+def _map(ax: Axes, cells: pd.DataFrame, keys: pd.DataFrame, centre: float, label: str) -> None:
+    """Groups across and ages up. Rows that share a group and a band show their mean."""
+    from matplotlib import colors, ticker
+
+    # An open band is drawn as high as the widest of the others.
+    closed = cells["width"].replace(np.inf, np.nan)
+    cells = cells.assign(end=cells["age"] + closed.fillna(closed.max()).fillna(1))
+    edges = np.unique(cells[["age", "end"]])
+    grid = np.full((edges.size - 1, len(keys)), np.nan)
+    for (age, end, group), value in cells.groupby(["age", "end", "group"])["value"].mean().items():
+        grid[slice(*np.searchsorted(edges, [age, end])), group] = value
+    places = _places(keys)
+    # A few wild cells must not wash out the rest.
+    reach = (cells["value"] - centre).abs().quantile(0.98)
+    norm = colors.CenteredNorm(centre, reach if reach > 0 else 1.0)
+    halves = np.diff(places) / 2
+    sides = np.concatenate([places[:1] - halves[0], places[1:] - halves, places[-1:] + halves[-1]])
+    mesh = ax.pcolormesh(sides, edges, grid, cmap="RdBu_r", norm=norm)
+    ax.figure.colorbar(mesh, ax=ax, label=label, aspect=30, pad=0.02, extend="both")
+    ax.set(xlabel=_title(list(keys)), ylabel="Age", facecolor="0.8")
+    if not _is_scale(keys):
+        step = 1 + len(keys) // 16
+        ax.set_xticks(places[::step], _labels(keys)[::step], rotation=45, ha="right")
+    elif (places % 1 == 0).all():
+        ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+
+
+def _names(table: Populations, df: pd.DataFrame, by: Any) -> list[Hashable]:
+    if not len(df):
+        raise ValueError("The frame has no rows to plot.")
+    return table.covariates if by is None else list(by) if isinstance(by, list) else [by]
+
+
+def _title(names: list[Hashable]) -> str:
+    return literal(", ".join(map(str, names)))
+
+
+def _is_scale(keys: pd.DataFrame) -> bool:
+    return keys.shape[1] == 1 and is_numeric(keys.iloc[:, 0])
+
+
+def _places(keys: pd.DataFrame) -> Floats:
+    return keys.iloc[:, 0].to_numpy(float) if _is_scale(keys) else np.arange(float(len(keys)))
+
+
 def _groups(df: pd.DataFrame, names: list[Hashable]) -> tuple[Integers, pd.DataFrame]:
     """Each row's group, and the groups' values in order."""
     for name in names:
@@ -111,7 +226,7 @@ def _groups(df: pd.DataFrame, names: list[Hashable]) -> tuple[Integers, pd.DataF
 
 def _labels(keys: pd.DataFrame) -> list[str]:
     return [
-        ", ".join(value if isinstance(value, str) else show(value) for value in key)
+        literal(", ".join(value if isinstance(value, str) else show(value) for value in key))
         for key in keys.itertuples(index=False)
     ]
 
@@ -120,14 +235,13 @@ def _colour_bar(ax: Axes, keys: pd.DataFrame) -> Any:
     """Draw a scale for many groups, and give their colours."""
     from matplotlib import cm, colors, ticker
 
-    numeric = keys.shape[1] == 1 and is_numeric(keys.iloc[:, 0])
-    values = keys.iloc[:, 0].to_numpy(float) if numeric else np.arange(len(keys))
+    values = _places(keys)
     scale = cm.ScalarMappable(
         colors.Normalize(values[0], values[-1]),
         colors.ListedColormap(ordered_colours(np.linspace(0, 1, 256))),
     )
-    bar = ax.figure.colorbar(scale, ax=ax, label=", ".join(map(str, keys)), aspect=30, pad=0.02)
-    if not numeric:
+    bar = ax.figure.colorbar(scale, ax=ax, label=_title(list(keys)), aspect=30, pad=0.02)
+    if not _is_scale(keys):
         step = 1 + len(keys) // 16
         bar.set_ticks(values[::step].tolist(), labels=_labels(keys)[::step])
     elif (values % 1 == 0).all():
@@ -169,7 +283,7 @@ def _legend(
         style: dict[str, Any] = {"marker": "|", "ms": 9, "linestyle": ""}
         handles.append(Line2D([], [], color="0.45", label=_PHASES, **style))
     for label, colour, marker in zip(labels, COLOURS, MARKERS, strict=False):
-        named = f"{', '.join(map(str, names))} = {label}"
+        named = f"{_title(names)} = {label}"
         handles.append(Line2D([], [], color=colour, marker=marker, ms=4, label=named))
     ax.legend(
         handles=handles + others, loc="best", fontsize="small", edgecolor="none", framealpha=0.9

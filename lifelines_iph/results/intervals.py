@@ -25,6 +25,12 @@ from lifelines_iph.model.lives import Lives, quietly
 from lifelines_iph.results.fit import Fit
 from lifelines_iph.results.predictions import CURVES, reach, read_origin
 from lifelines_iph.results.study import Study
+from lifelines_iph.results.tables.extrapolation import (
+    warn_if_curve_is_past,
+    warn_if_future,
+    warn_if_mean_is_past,
+    warn_if_quantile_is_past,
+)
 
 _KINDS = (*CURVES, "median", "percentile", "expectation", "rmst")
 ENDS = ("estimate", "lower", "upper")
@@ -42,18 +48,23 @@ def predict(
         raise ValueError('kind="rmst" needs its horizon t, and no other kind takes one.')
     df, alpha = as_frame(df), check_share("alpha", alpha)
     covariates, subjects = fit.covariates(df), df.index.to_flat_index()
+    warn_if_future(fit, df)
     if kind in CURVES:
         at = fit.times(times)
         check_grid(len(df), at.size, values_each=fit.estimate.x.size + 10)
         laws = laws_of(fit, covariates, read_origin(fit, df, conditional_after, reach(kind, at)))
+        warn_if_curve_is_past(fit, laws(fit.estimate.x), at)
         ends = _curve(fit, laws, kind, at[:, None], alpha).transpose(0, 2, 1)
         labels = {"subject": subjects.repeat(at.size), "time": np.tile(at, len(df))}
         return long_frame(labels, ends)
     laws = laws_of(fit, covariates, read_origin(fit, df, conditional_after))
     if kind in ("median", "percentile"):
         share = 0.5 if kind == "median" else check_share("p", p)
-        return long_frame({"subject": subjects}, _quantile(fit, laws, share, alpha))
+        ends = _quantile(fit, laws, share, alpha)
+        warn_if_quantile_is_past(fit, laws(fit.estimate.x), ends[0])
+        return long_frame({"subject": subjects}, ends)
     limit = np.inf if t is None else read_per_subject(t, df, "t")
+    warn_if_mean_is_past(fit, laws(fit.estimate.x), limit)
     return long_frame({"subject": subjects}, _mean(fit, laws, limit, alpha))
 
 

@@ -20,7 +20,12 @@ from lifelines_iph.model.distribution import IPHDistribution, as_generator
 from lifelines_iph.model.lives import Lives, quietly
 from lifelines_iph.results.fit import Fit
 from lifelines_iph.results.parameters import matrices
-from lifelines_iph.results.tables.extrapolation import warn_if_below
+from lifelines_iph.results.tables.extrapolation import (
+    warn_if_below,
+    warn_if_curve_is_past,
+    warn_if_mean_is_past,
+    warn_if_quantile_is_past,
+)
 
 _VALUES_AT_ONCE = 4_000_000
 
@@ -43,6 +48,7 @@ def curves(fit: Fit, kind: str, df: Any, times: Any, conditional_after: Any = No
     function, df, times = CURVES[kind], as_frame(df), fit.times(times)
     check_grid(len(df), times.size)
     lives = lives_of(fit, df, conditional_after, reach(kind, times))
+    warn_if_curve_is_past(fit, lives, times)
     step = max(_VALUES_AT_ONCE // max(times.size, 1), 1)
     if 0 < len(df) <= step:
         values = function(lives, times[:, None])
@@ -64,19 +70,32 @@ def percentile(fit: Fit, df: Any, p: Any, conditional_after: Any) -> pd.Series:
     shares = read_per_subject(p, df, "p") if np.ndim(p) else check_share("p", p, closed=True)
     check_share("p", np.max(shares, initial=0.0), closed=True)
     hazard = np.abs(np.log(shares))
-    return pd.Series(lives_of(fit, df, conditional_after).quantile(hazard), df.index)
+    lives = lives_of(fit, df, conditional_after)
+    times = lives.quantile(hazard)
+    warn_if_quantile_is_past(fit, lives, times)
+    return pd.Series(times, df.index)
 
 
 def rmst(fit: Fit, df: Any, t: Any, conditional_after: Any) -> pd.Series:
     df = as_frame(df)
     limit = read_per_subject(t, df, "t")
-    return pd.Series(lives_of(fit, df, conditional_after).moment(1, limit), df.index)
+    lives = lives_of(fit, df, conditional_after)
+    warn_if_mean_is_past(fit, lives, limit)
+    return pd.Series(lives.moment(1, limit), df.index)
 
 
 def sample(fit: Fit, df: Any, random_state: Any, conditional_after: Any) -> pd.Series:
     df = as_frame(df)
     draws = as_generator(random_state).standard_exponential(len(df))
-    return pd.Series(lives_of(fit, df, conditional_after).quantile(draws), df.index)
+    lives = lives_of(fit, df, conditional_after)
+    warn_if_mean_is_past(fit, lives)
+    return pd.Series(lives.quantile(draws), df.index)
+
+
+def law_of(fit: Fit, row: Any) -> IPHDistribution:
+    subject = lives_of(fit, fit.one_subject(row))
+    warn_if_mean_is_past(fit, subject)
+    return distribution(subject)
 
 
 def distribution(subject: Lives) -> IPHDistribution:

@@ -30,6 +30,8 @@ class Rates(NamedTuple):
 class Bands:
     """The hazard at the middle of some cells, and (S(a) - S(b)) / ∫ S over the others.
 
+    For a table of probabilities it is 1 - S(b) / S(a), which needs no nodes.
+
     The points are the middles; then each other band's start, end and nodes; and last four probes
     of the mean subject, at the start and middle of the first band and at the oldest age.
     """
@@ -39,8 +41,11 @@ class Bands:
         oldest = float(np.max(cells.age + np.where(cells.width < np.inf, cells.width, 0)))
         age, width, rate = (a[self._integrated] for a in (cells.age, cells.width, cells.rate))
         bands, which = distinct_rows(age, width)
+        self._probabilities = cells.probabilities
         rules = [
-            _rule(age[row], width[row], float(np.quantile(rate[which == i], 0.75)), oldest, rough)
+            _ends(age[row], width[row])
+            if cells.probabilities
+            else _rule(age[row], width[row], np.quantile(rate[which == i], 0.75), oldest, rough)
             for i, row in enumerate(bands)
         ]
         own = [rules[i] for i in which]
@@ -86,17 +91,22 @@ class Bands:
         log_survival = at_points[split:]
         at_start = self._started * log_survival[firsts]
         lived = self._weights * np.exp(log_survival - np.repeat(at_start, counts))
-        exposure = np.add.reduceat(lived, firsts)
+        exposure = np.ones(firsts.size) if self._probabilities else np.add.reduceat(lived, firsts)
         hazard = np.where(self._closed, at_start - log_survival[firsts + 1], np.inf)
-        odds = 1 / np.expm1(hazard)
+        odds, by_start = 1 / np.expm1(hazard), 0.0 if self._probabilities else 1.0
         shares = -lived / np.repeat(exposure, counts)
-        shares[firsts], shares[firsts + 1] = self._started * (1 + odds), -odds
+        shares[firsts], shares[firsts + 1] = self._started * (by_start + odds), -odds
         values = np.empty(split + firsts.size)
         jacobian = np.empty((values.size, by_point.shape[1]))
         values[self._middles], jacobian[self._middles] = at_points[:split], by_point[:split]
         values[self._integrated] = np.log(-np.expm1(-hazard) / exposure)
         jacobian[self._integrated] = np.add.reduceat(shares[:, None] * by_point[split:], firsts)
         return values, jacobian
+
+
+def _ends(age: float, width: float) -> Floats:
+    """A rule without nodes. S(0) is 1, so any positive time can hold the place of age 0."""
+    return np.array([[age or width, age + width], [0, 0]])
 
 
 def _rule(age: float, width: float, rate: float, oldest: float, rough: bool) -> Floats:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -102,14 +103,15 @@ class TableLoss:
             coarse[:, j] = ranks * _POOLS_PER_COVARIATE // levels.size
         populations = row_labels(coarse)
         first, pools = distinct_rows(populations, cells.age, cells.width)
-        if first.size == pools.size and self.at_middle.all():
+        if first.size == pools.size and (self.at_middle.all() or cells.probabilities):
             return []
         pooled = Cells(cells.age[first], cells.width[first], *self.loss.pooled(cells, pools))
+        pooled = replace(pooled, probabilities=cells.probabilities)
         members = populations == np.arange(populations.max() + 1)[:, None]
         shares = members / members.sum(axis=1, keepdims=True)
         means = Covariates(*((shares @ m)[populations[first]] for m in self.covariates))
         gentle = pooled.width <= np.minimum(pooled.age / 4, 0.02 * pooled.age.max())
-        gentle &= pooled.width * pooled.rate < 0.3
+        gentle &= (pooled.width * pooled.rate < 0.3) & (not cells.probabilities)
         stand_in = TableLoss(pooled, means, self.loss, self.at_middle[first] | gentle, rough=True)
         stand_in.size, stand_in.margin = self.size, np.inf
         return [stand_in]
@@ -126,7 +128,7 @@ class TableLoss:
     @cached_property
     def _implied_deaths(self) -> Likelihood:
         """Each population as a cohort of 1,000 that dies at the middles of its bands."""
-        cells, populations = self.cells, row_labels(*self.covariates)
+        cells, populations = self.cells.as_rates(), row_labels(*self.covariates)
         width = np.where(cells.width < np.inf, cells.width, 2 / self._by_age[1][-1])
         parts = []
         for population in range(populations.max() + 1):
@@ -165,7 +167,7 @@ def typical_durations(cells: Cells, loss: Loss) -> Floats:
 def _rates_by_age(cells: Cells, loss: Loss) -> tuple[Floats, Floats]:
     """The edges of the bands, and a positive rate between each two, over all populations."""
     ages, pools = np.unique(cells.age, return_inverse=True)
-    rate = loss.pooled(cells, pools)[0]
+    rate = loss.pooled(cells.as_rates(), pools)[0]
     rate = np.interp(ages, ages[rate > 0], rate[rate > 0])
     last = cells.width[cells.age == ages[-1]].min()
     return np.append(ages, ages[-1] + (last if last < np.inf else 1 / rate[-1])), rate

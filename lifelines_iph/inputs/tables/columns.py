@@ -21,17 +21,25 @@ from lifelines_iph.inputs.columns import (
     warn,
 )
 from lifelines_iph.inputs.tables import rate_scale
-from lifelines_iph.inputs.tables.bands import check_bands, infer_widths
-
-_AGE_FIX = (
-    "Give each band's first age as a number. For a file of the Human Mortality Database, "
-    "read_hmd turns ages such as '110+' and '1-4' into an age and a width."
+from lifelines_iph.inputs.tables.bands import (
+    Bands,
+    asked_bands,
+    check_bands,
+    read_ages,
+    steps,
+    table_bands,
 )
+from lifelines_iph.inputs.tables.guesses import warn_of_guessed_widths
+from lifelines_iph.inputs.tables.probabilities import closing_rows, qx_from_lx, read_qx
+
+#: The reason for leaving out the last rows of a table of probabilities, which say nothing.
+CLOSING = "the end of the table"
+_SCALE_FIX = "divide such figures by 100, 1,000 or 100,000."
 
 
 @dataclass(frozen=True)
 class TableColumns:
-    """Which columns of a frame hold a life table: deaths and exposures, or else rates."""
+    """Which columns hold a life table: deaths and exposures, rates, probabilities or survivors."""
 
     age_col: Hashable = "age"
     deaths_col: Hashable = None
@@ -39,6 +47,8 @@ class TableColumns:
     rate_col: Hashable = None
     width_col: Hashable = None
     weights_col: Hashable = None
+    qx_col: Hashable = None
+    lx_col: Hashable = None
 
     def __post_init__(self) -> None:
         check_roles(vars(self))
@@ -48,7 +58,12 @@ class TableColumns:
         """The columns in use."""
         return [name for name in vars(self).values() if name is not None]
 
-    def resolve(self, df: pd.DataFrame) -> TableColumns:
+    @property
+    def probabilities(self) -> bool:
+        """Whether the table gives the chance to die in each band, and not a rate."""
+        return self.qx_col is not None or self.lx_col is not None
+
+    def resolve(self, df: pd.DataFrame, take_probabilities: bool = False) -> TableColumns:
         """Fill in the columns that were not named, from those that `df` has."""
         check_frame(df)
         free = set(df.columns).difference(self.names)
@@ -56,39 +71,67 @@ class TableColumns:
         if self.width_col is None and "width" in free:
             table = replace(self, width_col="width")
         counts = (self.deaths_col is not None) + (self.exposure_col is not None)
-        if counts and self.rate_col is not None:
-            raise ValueError("Give either deaths_col and exposure_col, or rate_col, but not both.")
+        given = ["deaths_col and exposure_col"] * bool(counts)
+        given += [role for role in ("rate_col", "qx_col", "lx_col") if vars(self)[role] is not None]
+        if len(given) > 1:
+            raise ValueError(f"Give either {given[0]}, or {given[1]}, but not both.")
         if counts == 1:
             raise ValueError(
                 "deaths_col and exposure_col go together. Give both, or give rate_col alone."
             )
-        if counts or self.rate_col is not None:
+        if given:
             return table
         if {"deaths", "exposure"} <= free:
             return replace(table, deaths_col="deaths", exposure_col="exposure")
         for name in ("rate", "mx"):
             if name in free:
                 return replace(table, rate_col=name)
+        if take_probabilities and free & {"qx", "lx"}:
+            return replace(table, qx_col="qx") if "qx" in free else replace(table, lx_col="lx")
+        others = (
+            "Name death probabilities with qx_col, and survivors with lx_col."
+            if take_probabilities
+            else "Death probabilities (qx) and survivors (lx) are not rates: only fit_life_table "
+            "takes those."
+        )
         raise ValueError(
             "Found neither columns 'deaths' and 'exposure' nor a column 'rate' or 'mx'. Name them "
-            f"with deaths_col and exposure_col, or rate_col. The columns are: {listing(df, 20)}."
+            f"with deaths_col and exposure_col, or rate_col. {others} The columns are: "
+            f"{listing(df, 20)}."
         )
+
+    def ages(self, df: pd.DataFrame) -> Floats:
+        """Give each band's first age, be it written as a number or as a label."""
+        return read_ages(df, self.age_col)[0]
 
     def bands(
         self, df: pd.DataFrame, groups: Integers, known_bands: Mapping[float, float] | None = None
     ) -> tuple[Floats, Floats]:
         """Give each row's age and width; `groups` labels its population.
 
-        Rows to predict for may lack the width column. Then `known_bands`, the fitted table's
-        widths by age, decides for the ages that it holds.
+        Rows to predict for come with `known_bands`, the fitted table's widths by age. They may
+        lack the width column, and none of them depends on the others.
         """
-        age = numbers(df, self.age_col, allow_negative=False, text_fix=_AGE_FIX)
+        bands = self.table_bands(df, groups) if known_bands is None else self.asked(df, known_bands)
+        return bands.age, bands.width
+
+    def table_bands(self, df: pd.DataFrame, groups: Integers) -> Bands:
+        """Give the bands of a whole table."""
+        if len(df) == 0:
+            raise ValueError("The life table has no rows.")
+        name = "width" if self.width_col is None and "width" in df.columns else self.width_col
+        bands = table_bands(df, self.age_col, name, groups, gapless=self.lx_col is not None)
+        if self.qx_col is None:
+            return bands
+        certain = read_qx(df, self.qx_col, bands) == 1
+        is_open = certain & bands.guessed & np.isnan(steps(bands.age, groups))
+        return bands._replace(width=np.where(is_open, np.inf, bands.width))
+
+    def asked(self, df: pd.DataFrame, known_bands: Mapping[float, float]) -> Bands:
+        """Give the bands of rows to predict for."""
         name = "width" if self.width_col is None else self.width_col
-        if name not in df.columns and (self.width_col is None or known_bands is not None):
-            return age, infer_widths(df, self.age_col, age, groups, known_bands or {})
-        width = numbers(df, name, allow_infinite=True, allow_negative=False)
-        refuse(df, width == 0, [name], "is 0", "A band needs a positive width; inf is an open one.")
-        return age, width
+        name = next((own for own in (name, "width") if own in df.columns), None)
+        return asked_bands(df, self.age_col, name, known_bands)
 
     def read(
         self,
@@ -98,27 +141,32 @@ class TableColumns:
         keep_zero_deaths: bool,
         suggest_poisson: bool = True,
         suggest_formula: bool = True,
+        bands: Bands | None = None,
     ) -> tuple[Cells, Flags, dict[str, int]]:
         """Give the cells to fit, the rows that they are, and the others' count by reason.
 
-        The reasons are "zero weight", "no exposure", "no value" and "zero deaths". Only those
-        that occur are listed, and a row counts under the first that applies.
+        Only the reasons that occur are listed, and a row counts under the first that applies.
+        The `bands` are by default those of `df` as a whole table.
         """
         table = self.resolve(df)
-        if len(df) == 0:
-            raise ValueError("The life table has no rows.")
-        age, width = table.bands(df, groups)
+        bands = table.table_bands(df, groups) if bands is None else bands
+        age, width, guessed = bands
         check_bands(df, table.names, age, width, groups, suggest_formula)
-        rate, deaths, exposure = table.rates(df)
+        rate, deaths, exposure = table.observed(df, bands, groups)
         weights = np.ones(len(df))
         if table.weights_col is not None:
             weights = numbers(df, table.weights_col, allow_negative=False)
+        closing = np.zeros(len(df), dtype=bool)
+        if table.probabilities:
+            closing = closing_rows(rate, bands, groups, table.lx_col is not None)
 
         used, left_out = np.ones(len(df), dtype=bool), {}
         for reason, rows in {
+            CLOSING: closing,
             "zero weight": weights == 0,
             "no exposure": exposure == 0,
             "no value": np.isnan(rate),
+            "no survivors": (rate == 1) & table.probabilities,
             "zero deaths": (rate == 0) & (not keep_zero_deaths),
         }.items():
             if count := int(np.count_nonzero(rows & used)):
@@ -129,10 +177,32 @@ class TableColumns:
             raise ValueError(
                 f"Nothing is left to fit: no usable row has any deaths ({len(df):,} rows{reasons})."
             )
-        cells = Cells(*(values[used] for values in (age, width, rate, deaths, exposure, weights)))
+        cells = Cells(
+            age[used],
+            width[used],
+            rate[used],
+            deaths[used],
+            exposure[used],
+            weights[used],
+            table.probabilities,
+        )
         table._check_scale(df, cells, used & (rate >= np.median(cells.rate)))
+        if guessed.any() and table.lx_col is None:
+            is_last = np.isnan(steps(age, groups))
+            warn_of_guessed_widths(cells, guessed[used], (guessed & is_last)[used])
         _warn_left_out(left_out, suggest_poisson)
         return cells, used, left_out
+
+    def observed(
+        self, df: pd.DataFrame, bands: Bands, groups: Integers
+    ) -> tuple[Floats, Floats, Floats]:
+        """Give each row's rate or probability, deaths and exposure, with NaN for the unknown."""
+        rate, deaths, exposure = self.rates(df)
+        if self.qx_col is not None:
+            rate = read_qx(df, self.qx_col, bands)
+        elif self.lx_col is not None:
+            rate = qx_from_lx(df, self.lx_col, bands, groups)
+        return rate, deaths, exposure
 
     def rates(self, df: pd.DataFrame) -> tuple[Floats, Floats, Floats]:
         """Give each row's rate, deaths and exposure, with NaN for what is not known."""
@@ -142,11 +212,11 @@ class TableColumns:
             for name in (self.rate_col, self.deaths_col, self.exposure_col)
         )
         if self.rate_col is None:
-            rate = np.divide(deaths, exposure, out=unknown, where=exposure > 0)
+            rate = np.divide(deaths, exposure, out=unknown.copy(), where=exposure > 0)
         return rate, deaths, exposure
 
     def _check_scale(self, df: pd.DataFrame, cells: Cells, high: Flags) -> None:
-        if self.rate_col is None:
+        if self.deaths_col is not None:
             if rate_scale.impossible(cells) or rate_scale.swapped(cells):
                 fix = (
                     "Are deaths_col and exposure_col swapped? If the exposures are in thousands, "
@@ -155,13 +225,24 @@ class TableColumns:
                 problem = f"is far too large for the exposures in {show(self.exposure_col)}"
                 refuse(df, high, [self.deaths_col, self.exposure_col], problem, fix)
             return
-        problem = "looks like rates per 1,000 (or per 100,000)"
-        fix = "Rates must be deaths per person-year: divide such figures by 1,000 (or 100,000)."
-        if rate_scale.impossible(cells):
-            refuse(df, high, [self.rate_col, self.age_col], problem, fix)
-        if rate_scale.doubtful(cells):
-            where = describe_rows(df, high, self.rate_col, self.age_col)
-            warn(f"If ages are people's years, {show(self.rate_col)} {problem} in {where}. {fix}")
+        problem = "looks like per cents, or figures per 1,000 (per milles) or per 100,000,"
+        if self.rate_col is None:
+            name, fix = self.qx_col, f"Probabilities must be shares of 1: {_SCALE_FIX}"
+        else:
+            name, fix = self.rate_col, f"Rates must be deaths per person-year: {_SCALE_FIX}"
+            if rate_scale.impossible(cells):
+                fix += " If they are probabilities (qx), fit_life_table then takes them as qx_col."
+                refuse(df, high, [name, self.age_col], problem, fix)
+            if rate_scale.like_probabilities(cells, name):
+                warn(
+                    f"Column {show(name)} looks like death probabilities (qx), but is fitted as "
+                    "deaths per person-year. Over a band of five years the two differ about "
+                    "fivefold. fit_life_table takes probabilities as qx_col, in place of rate_col."
+                )
+                return
+        if name is not None and rate_scale.doubtful(cells.as_rates()):
+            where = describe_rows(df, high, name, self.age_col)
+            warn(f"If ages are people's years, {show(name)} {problem} in {where}. {fix}")
 
 
 def _warn_left_out(left_out: dict[str, int], suggest_poisson: bool) -> None:

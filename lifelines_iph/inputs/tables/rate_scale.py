@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Hashable
+
 import numpy as np
 import pandas as pd
 
@@ -9,6 +12,7 @@ from lifelines_iph.estimation.cells import Cells
 
 #: From here on, real rates above 1 are common: one death in a few months of exposure.
 _OLD_AGE = 90
+_PROBABILITY = re.compile(r"^q$|(?<![a-z])n?q[_(]?x(?![a-z])|(?<![a-z])prob", re.IGNORECASE)
 
 
 def _by_age(cells: Cells) -> pd.DataFrame:
@@ -42,7 +46,25 @@ def swapped(cells: Cells) -> bool:
 
 
 def doubtful(cells: Cells) -> bool:
-    """Say whether the rates are possible, yet just what young people have per 1,000."""
+    """Say whether the rates are possible, yet just what people have per 100 or per 1,000."""
     rate = _by_age(cells)["rate"]
-    of_the_young = 9 <= rate.index[-1] < 60 and (rate.index[0] >= 1 or _infant_peak(rate))
-    return bool(of_the_young and rate.median() > 0.05)
+    of_people = 9 <= rate.index[-1] < _OLD_AGE and (rate.index[0] >= 1 or _infant_peak(rate))
+    # Above the rates of any population at peace, be it of the eighteenth century.
+    ceiling = np.maximum(0.05, 0.001 * np.exp(0.08 * np.minimum(rate.index, _OLD_AGE)))
+    return bool(of_people and (rate / ceiling).median() > 1)
+
+
+def like_probabilities(cells: Cells, name: Hashable) -> bool:
+    """Say whether a column of rates has the name or the values of a table's qx."""
+    if _PROBABILITY.search(str(name)):
+        return True
+    if cells.rate.max() > 1:
+        return False
+    rate, oldest = _by_age(cells)["rate"], cells.age == cells.age.max()
+    # A raw rate can be 1 by chance, as one death in one person-year, but not after a smooth rise.
+    closes = (cells.rate[oldest] == 1).all() and rate.tail(6).is_monotonic_increasing
+    # Over five years, the chance to die at these ages is above any yearly rate.
+    old = (cells.width >= 5) & (cells.width < np.inf) & (cells.age >= 85) & (cells.age < 100)
+    ceiling = 0.42 + 0.026 * (cells.age[old] - 85)
+    too_high = old.sum() > 1 and np.median(cells.rate[old] / ceiling) > 1
+    return bool(too_high or (closes and len(rate) > 2 and rate.iloc[-2] < 1))

@@ -3,15 +3,22 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 
 from lifelines_iph._typing import Floats, Numeric
 from lifelines_iph.estimation.parameters import Covariates
-from lifelines_iph.inputs.columns import warn
+from lifelines_iph.inputs.columns import numbers, show, warn
+from lifelines_iph.model.lives import Lives, quietly
 from lifelines_iph.results.fit import Fit
 from lifelines_iph.results.tables.table import Table
 
 #: A forecast this many times above or below its trend gets a warning.
 _WILD = 3
+#: A table is whole if under this share of its lives outlast it. At 100, that is under a tenth.
+_OUTLASTING_A_WHOLE_TABLE = 0.2
+#: A mean rests on later ages if they hold this share of it. The fit may make them hold anything,
+#: so it also does if that share of the lives reaches them.
+_SHARE_OF_YEARS, _SHARE_OF_LIVES = 0.1, 0.8
 
 
 def warn_if_below(fit: Fit, ages: Numeric) -> None:
@@ -22,6 +29,80 @@ def warn_if_below(fit: Fit, ages: Numeric) -> None:
             "where the data say nothing. Ask from that age on, as with "
             f"conditional_after={first:g}."
         )
+
+
+def warn_if_past(fit: Fit, ages: Numeric) -> bool:
+    """``ages`` are those that a result is for. True if it warned.
+
+    It is ordinary to run a whole table on to 110 or 120, so that warns only if all lie past it.
+    """
+    if not isinstance(fit.data, Table):
+        return False
+    past = np.asarray(ages) > fit.data.last_age * (1 + 1e-9)
+    if not past.any() or (not past.all() and _is_whole(fit)):
+        return False
+    _warn_past(fit.data)
+    return True
+
+
+def warn_if_curve_is_past(fit: Fit, lives: Lives, times: Floats) -> None:
+    """For each of ``lives`` at all of ``times``, which count from their origins."""
+    if times.size and len(lives):
+        origin = _origin(lives)
+        warn_if_past(fit, [np.min(origin) + times.min(), np.max(origin) + times.max()])
+
+
+def warn_if_quantile_is_past(fit: Fit, lives: Lives, times: Floats) -> None:
+    """For one time for each of ``lives``, which depends on all ages up to it."""
+    if len(lives):
+        warn_if_past(fit, [np.min(_origin(lives)), np.max(_origin(lives) + times)])
+
+
+@quietly
+def warn_if_mean_is_past(fit: Fit, lives: Lives, limit: Numeric = np.inf) -> None:
+    """For what depends on all of ``lives`` up to ``limit``: a mean, a draw or the law itself."""
+    if not isinstance(fit.data, Table) or not len(lives):
+        return
+    origin = _origin(lives)
+    seen = np.broadcast_to(np.clip(fit.data.last_age - origin, 0, limit), len(lives))
+    if (seen == limit).all() or warn_if_past(fit, origin) or _is_whole(fit):
+        return
+    years = 1 - lives.moment(1, seen) / lives.moment(1, limit)
+    reaching = np.exp(lives.log_survival(seen)) * np.isinf(limit)
+    if (years > _SHARE_OF_YEARS).any() or (reaching > _SHARE_OF_LIVES).any():
+        _warn_past(fit.data)
+
+
+def warn_if_future(fit: Fit, *frames: pd.DataFrame) -> None:
+    """For an interval, whose subjects are the rows of ``frames``."""
+    if not isinstance(fit.data, Table):
+        return
+    for name, last in fit.data.last_years.items():
+        if any((numbers(df, name) > last).any() for df in frames):
+            warn(
+                f"This interval is for a {show(name)} after the last fitted one, {last:g}. It "
+                "takes the trend to go on for certain and leaves out the future's randomness, so "
+                "it is far too narrow. For a forecast's interval, use PhaseTypeForecaster."
+            )
+            return
+
+
+def _origin(lives: Lives) -> Numeric:
+    return 0.0 if lives.origin is None else lives.origin
+
+
+def _is_whole(fit: Fit) -> bool:
+    first, last = fit.table.cells.age.min(), fit.table.last_age
+    outlasting = np.exp(fit.lives(fit.mean_subject()).after(first).log_survival(last - first))
+    return bool(outlasting[0] < _OUTLASTING_A_WHOLE_TABLE)
+
+
+def _warn_past(table: Table) -> None:
+    warn(
+        f"The fitted table ends at age {table.last_age:g}, and this result extrapolates past it, "
+        "where the data say nothing. Ask only up to that age, as with predict_rmst, or fit a table "
+        "that goes further or has a rate for an open last band."
+    )
 
 
 def warn_if_trend_bends(fit: Fit, covariates: Covariates, ages: Floats) -> None:

@@ -19,6 +19,8 @@ def table_notes(fit: Fit, table: Table) -> Iterator[str]:
         yield f"{basis}. Variances allow for an overdispersion of {fit.estimate.dispersion:.3g}."
     else:
         yield f"{basis}, taken as independent normal errors with one variance."
+    if table.cells.probabilities:
+        yield "What was fitted is the probability of death in each band, in place of its rate."
     if not fit.settings.robust and (fit.weights != 1).any():
         yield "A weight of 2 counts as two cells. If weights are mere emphasis, pass robust=True."
     if table.rate_at == "midpoint" and table.cells.age.min() == 0:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,67 +10,136 @@ import pandas as pd
 from lifelines_iph._typing import Floats
 from lifelines_iph.estimation.cells import midpoints
 from lifelines_iph.estimation.objectives.losses import as_loss
-from lifelines_iph.estimation.parameters import Covariates
-from lifelines_iph.estimation.rows import row_labels
-from lifelines_iph.inputs.columns import as_frame
-from lifelines_iph.inputs.requests import (
-    read_times,
-)
+from lifelines_iph.estimation.rows import distinct_rows, row_labels
+from lifelines_iph.inputs.columns import as_frame, to_pandas
+from lifelines_iph.inputs.requests import check_grid, read_times
+from lifelines_iph.inputs.tables.bands import Bands
+from lifelines_iph.inputs.tables.probabilities import closing_rows
 from lifelines_iph.model.lives import Lives, quietly
 from lifelines_iph.results import actuarial
 from lifelines_iph.results.fit import Fit
-from lifelines_iph.results.predictions import read_origin
-from lifelines_iph.results.tables.extrapolation import warn_if_below, warn_if_trend_bends
+from lifelines_iph.results.tables.extrapolation import (
+    warn_if_below,
+    warn_if_mean_is_past,
+    warn_if_past,
+    warn_if_trend_bends,
+)
+
+#: Payments are added up over these numbers of years in turn, until what is left is negligible.
+_HORIZONS, _NEGLIGIBLE = (128, 512, 2048, 16_384), 1e-14
+
+
+class Rows(NamedTuple):
+    """The rows of a table. Observed and fitted values are both rates, or both probabilities."""
+
+    age: Floats
+    width: Floats
+    observed: Floats
+    fitted: Floats
+    exposure: Floats
 
 
 def predict_rate(fit: Fit, df: Any) -> pd.Series:
     df = as_frame(df)
-    return pd.Series(_rates(fit, df, fit.covariates(df)), df.index, name="rate")
+    return pd.Series(_fitted(fit, df, _asked_bands(fit, df), False), df.index, name="rate")
+
+
+def read_rows(fit: Fit, df: pd.DataFrame) -> Rows:
+    """Rows that only close a table of probabilities have no observed value."""
+    columns, bands = fit.table.columns, _asked_bands(fit, df)
+    groups = row_labels(*fit.covariates(df))
+    observed, _, exposure = columns.observed(df, bands, groups)
+    if columns.probabilities:
+        closing = closing_rows(observed, bands, groups, columns.lx_col is not None)
+        observed = np.where(closing, np.nan, observed)
+    fitted = _fitted(fit, df, bands, columns.probabilities)
+    return Rows(bands.age, bands.width, observed, fitted, exposure)
 
 
 @quietly
-def life_table(fit: Fit, row: Any, ages: Any) -> pd.DataFrame:
-    if ages is None:
-        cells = fit.table.cells
-        last = np.max(cells.age + np.where(np.isfinite(cells.width), cells.width - 1, 0))
-        ages = np.arange(cells.age.min(), max(last, cells.age.max()) + 0.5)
-    ages = read_times(ages, "ages")
-    if not ages.size or not (np.diff(ages) > 0).all():
-        raise ValueError("ages must hold at least one age, and increase.")
+def life_table(fit: Fit, row: Any, ages: Any, interest: Any = None) -> pd.DataFrame:
+    if interest is not None:
+        interest = actuarial.check_interest(interest)
+    ages = read_times(fit.table.single_ages() if ages is None else ages, "ages")
+    if not ages.size or not (np.diff(ages) > 0).all() or np.isinf(ages[-1]):
+        raise ValueError("ages must hold at least one age, be finite, and increase.")
     row, widths = fit.one_subject(row), np.diff(ages, append=np.inf)
     covariates = fit.covariates(row).take(np.zeros(ages.size, np.intp))
+    lives = fit.lives(covariates).after(ages)
     warn_if_below(fit, ages[0])
+    if not warn_if_past(fit, ages):
+        warn_if_mean_is_past(fit, lives[:1])
     warn_if_trend_bends(fit, covariates, ages + np.minimum(widths, 1) / 2)
-    columns = actuarial.columns(*_bands(fit.lives(covariates).after(ages), widths))
+    columns = actuarial.columns(_dying(lives, widths), lives.moment(1, widths))
+    if interest is not None:
+        columns |= _present_values(lives, interest)
     whole = (ages % 1 == 0).all()
     return pd.DataFrame(columns, pd.Index(ages.astype(int) if whole else ages, name="age"))
 
 
 @quietly
-def score(fit: Fit, df: pd.DataFrame) -> float:
-    loss, covariates = as_loss(fit.table.loss), fit.covariates(df)
-    groups = row_labels(*covariates)
-    cells, used, _ = fit.table.columns.read(df, groups, keep_zero_deaths=loss.keeps_zero_deaths)
-    log_rates = np.log(_rates(fit, df, covariates)[used])
+def score(fit: Fit, df: Any) -> float:
+    df, columns, loss = to_pandas(df), fit.table.columns, as_loss(fit.table.loss)
+    groups, bands = row_labels(*fit.covariates(df)), _asked_bands(fit, df)
+    stated = bands._replace(guessed=np.zeros(len(df), bool))  # the fit has settled them
+    cells, used, _ = columns.read(df, groups, keep_zero_deaths=loss.keeps_zero_deaths, bands=stated)
+    log_rates = np.log(_fitted(fit, df, bands, columns.probabilities)[used])
     total = loss.held_out(log_rates, cells, fit.estimate.loss / fit.weights.sum())
     return float(total / cells.weights.sum())
 
 
-@quietly
-def _rates(fit: Fit, df: pd.DataFrame, covariates: Covariates) -> Floats:
+def _asked_bands(fit: Fit, df: pd.DataFrame) -> Bands:
     table = fit.table
-    known = dict(zip(table.cells.age, table.cells.width, strict=True))
-    age, width = table.columns.bands(df, row_labels(*covariates), known)
-    lives = fit.lives(covariates).after(read_origin(fit, df, age))
+    if not table.has_several_grids or not len(df):
+        return table.columns.asked(df, table.widths())
+    design = np.hstack([design.matrix(df) for design in fit.designs])
+    first, populations = distinct_rows(design)
+    bands = Bands(np.empty(len(df)), np.empty(len(df)), np.empty(len(df), bool))
+    for population, row in enumerate(first):
+        own = populations == population
+        parts = table.columns.asked(df[own], table.widths(design[row]))
+        for whole, part in zip(bands, parts, strict=True):
+            whole[own] = part
+    return bands
+
+
+@quietly
+def _fitted(fit: Fit, df: pd.DataFrame, bands: Bands, probabilities: bool) -> Floats:
+    covariates, (age, width, _) = fit.covariates(df), bands
+    lives = fit.lives(covariates).after(age)
+    warn_if_below(fit, age)
+    warn_if_past(fit, age)
     warn_if_trend_bends(fit, covariates, age + np.minimum(width, 1) / 2)
-    middle = midpoints(width, table.rate_at)
+    if probabilities:
+        return _dying(lives, width)
+    middle = midpoints(width, fit.table.rate_at)
     rates = np.empty(len(df))
     rates[middle] = np.exp(lives[middle].log_hazard(width[middle] / 2))
-    dying, lived = _bands(lives[~middle], width[~middle])
-    rates[~middle] = dying / lived
+    lives, width = lives[~middle], width[~middle]
+    rates[~middle] = _dying(lives, width) / lives.moment(1, width)
     return rates
 
 
-def _bands(lives: Lives, widths: Floats) -> tuple[Floats, Floats]:
-    """For those who enter each band: the chance to die in it, and the mean time lived in it."""
-    return 0 - np.expm1(lives.log_survival(widths)), lives.moment(1, widths)
+def _dying(lives: Lives, widths: Floats) -> Floats:
+    """The chance to die in each band, for those who enter it."""
+    return 0 - np.expm1(lives.log_survival(widths))
+
+
+def _present_values(lives: Lives, interest: float) -> dict[str, Floats]:
+    """From the law's own single years after each age, whatever the table's bands are."""
+    for horizon in _HORIZONS:
+        left = lives.log_survival(np.full(len(lives), float(horizon)))
+        if (left - horizon * np.log1p(interest) < np.log(_NEGLIGIBLE)).all():
+            break
+    else:
+        raise ValueError(
+            f"At interest={interest:g}, payments after {horizon:,} years still count: the fitted "
+            "law has a heavy tail or a cured fraction. Use a higher rate, or the Gompertz clock."
+        )
+    check_grid(len(lives), horizon, values_each=8)
+    log_survival = lives.log_survival(np.arange(horizon + 1.0)[:, None]).T
+    dying = np.nan_to_num(-np.expm1(np.diff(log_survival)), nan=1.0)
+    return {
+        "annuity_due": actuarial.annuity_due(dying, interest)[:, 0],
+        "assurance": actuarial.assurance(dying, interest)[:, 0],
+    }

@@ -54,8 +54,8 @@ def test_a_missing_row_does_not_silently_widen_a_band():
 def test_known_bands_win_at_prediction():
     known = {0.0: 1.0, 60.0: 5.0, 110.0: np.inf}
     assert widths([0, 60, 60], [110], known=known) == [1, 5, 5, np.inf]
-    with pytest.raises(ValueError, match=r"lone age.*age=61.*width"):
-        widths([61], known=known)
+    with pytest.warns(StatisticalWarning, match=r"No fitted band starts.*age=61.*width"):
+        assert widths([61], known=known) == [1]
     fitted, row = TableColumns(width_col="n"), pd.DataFrame({"age": [60]})
     assert fitted.bands(row, np.zeros(1, int), known)[1].tolist() == [5]
 
@@ -91,7 +91,7 @@ def test_zero_deaths(suggest):
         (table().assign(width=-1), "'width' has negative"),
         (table().assign(width=0), "positive width"),
         (table().assign(width=2), "overlaps"),
-        (table(0, 1).assign(age=["109", "110+"]), "read_hmd"),
+        (table(0, 1).assign(age=["109", "Total"]), "not an age.*Drop totals"),
         (table().assign(deaths=0), "Nothing is left"),
         (table().head(0), "no rows"),
         (table().assign(exposure=10.0), "thousands"),
