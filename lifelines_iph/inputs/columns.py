@@ -99,19 +99,24 @@ def held_warnings() -> Iterator[list[str]]:
         _held.reset(token)
 
 
+def is_frame(value: Any) -> bool:
+    known = isinstance(nw.from_native(value, pass_through=True), nw.DataFrame | nw.LazyFrame)
+    return known or (hasattr(value, "__arrow_c_stream__") and hasattr(value, "schema"))
+
+
 def to_pandas(df: Any) -> pd.DataFrame:
     """Take a pandas frame as it is, and convert any other: polars, eager or lazy, or Arrow."""
     if isinstance(df, pd.DataFrame):
         return df
+    if not is_frame(df):
+        raise TypeError(
+            "Expected a DataFrame of pandas or polars, or an Arrow table, but got "
+            f"{type(df).__name__}."
+        )
     frame = nw.from_native(df, pass_through=True)
     if isinstance(frame, nw.LazyFrame):
         frame = frame.collect()
     if not isinstance(frame, nw.DataFrame):
-        if not (hasattr(df, "__arrow_c_stream__") and hasattr(df, "schema")):
-            raise TypeError(
-                f"Expected a DataFrame of pandas or polars, or an Arrow table, but got "
-                f"{type(df).__name__}."
-            )
         frame = nw.from_arrow(df, backend="pyarrow")  # record batches
     if not frame.implementation.is_polars():
         return frame.to_pandas()
@@ -281,10 +286,14 @@ def events(df: pd.DataFrame, name: Hashable) -> Flags:
     other = ~happened & (values != 0)
     if other.any():
         found = np.unique(values if np.isfinite(values).all() else series.astype(str))
+        several = (
+            " If the codes are competing causes, with 0 for censored, CompetingRisksFitter takes "
+            "the column as it is."
+        )
         fix = (
             f"Its codes are {listing(found)}, but an event must be 1 and a censored row 0 (or "
             "true/false, yes/no). Say which code is the event, as in "
             f"df[{show(name)}] = df[{show(name)}] == {show(found[-1])}."
         )
-        refuse(df, other, [name], "is neither 0 nor 1", fix)
+        refuse(df, other, [name], "is neither 0 nor 1", fix + several * (len(found) > 2))
     return happened

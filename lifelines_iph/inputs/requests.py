@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence, Sized
 from numbers import Integral, Real
 from typing import Any
 
@@ -12,40 +12,66 @@ import pandas as pd
 
 from lifelines_iph._typing import Floats, Numeric
 from lifelines_iph.estimation.blocks import ByDesign
-from lifelines_iph.inputs.columns import listing
-
-#: The most values that one prediction may hold: 1.6 GB of floats.
-MAX_GRID = 200_000_000
+from lifelines_iph.inputs.columns import is_frame, listing
+from lifelines_iph.inputs.limits import MAX_COUNTS, MAX_GRID, MAX_TIMES
 
 
-def read_times(times: Any, name: str = "times") -> Floats:
+def read_times(times: Any, name: str = "times", most: int = MAX_TIMES) -> Floats:
     """One or more times, none negative or missing."""
+    if _longer_than(times, most):
+        raise ValueError(f"{name} holds too many values: the limit is {most:,}.")
     given = np.atleast_1d(np.asarray(times))
-    if given.dtype.kind in "mM" or given.ndim > 1:
+    if given.dtype.kind in "mMc" or given.ndim > 1:
         raise ValueError(f"{name} must be a number or a flat list of numbers, in the data's unit.")
     try:
         values = given.astype(float)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         raise ValueError(f"{name} must hold numbers, not {listing(given, 3)}.") from None
+    if np.ma.isMaskedArray(times):
+        values[np.atleast_1d(np.ma.getmaskarray(times))] = np.nan
     if not (values >= 0).all():
         wrong = listing(values[~(values >= 0)], 3)
         raise ValueError(f"{name} must not be negative or missing, but holds {wrong}.")
     return values
 
 
+def _longer_than(values: Any, most: int) -> bool:
+    if isinstance(values, range):  # it can be too long for len()
+        return bool(values[most:])
+    return isinstance(values, Sized) and getattr(values, "ndim", 1) > 0 and len(values) > most
+
+
 def read_per_subject(values: Any, df: pd.DataFrame, name: str) -> Numeric:
-    """One time for all subjects as a float, or one for each row, by position."""
-    if np.ndim(values) == 2 and np.shape(values)[1] == 1:
+    """One time for all subjects as a float, or one for each row.
+
+    They go by position, but a Series with the labels of `df` in another order goes by those.
+    """
+    if not isinstance(values, range) and np.ndim(values) == 2 and np.shape(values)[1] == 1:
         values = values.iloc[:, 0] if isinstance(values, pd.DataFrame) else np.ravel(values)
-    times = read_times(values, name)
-    if times.size not in (1, len(df)):
+    times = read_times(values, name, max(len(df), MAX_TIMES))
+    if times.size == 1:
+        return float(times[0])
+    if times.size != len(df):
         raise ValueError(
             f"{name} needs one value, or one for each of {len(df)} rows: got {times.size}."
         )
-    reordered = isinstance(values, pd.Series) and not values.index.equals(df.index)
-    if reordered and values.index.is_unique and df.index.isin(values.index).all():
-        times = times[values.index.get_indexer(df.index)]  # the same labels: go by them
-    return float(times[0]) if times.size == 1 else times
+    return _aligned(times, values.index, df.index, name) if isinstance(values, pd.Series) else times
+
+
+def _aligned(values: Floats, own: pd.Index, rows: pd.Index, name: str) -> Floats:
+    own, rows = own.to_flat_index(), rows.to_flat_index()
+    if own.equals(rows):
+        return values
+    shared = rows.isin(own)
+    if own.is_unique and rows.is_unique and shared.all():
+        return values[own.get_indexer(rows)]
+    unlabelled = pd.RangeIndex(len(rows))
+    if own.equals(unlabelled) or rows.equals(unlabelled) or not shared.any():
+        return values
+    raise ValueError(
+        f"{name} is a Series whose labels are like those of the rows, but do not match them one "
+        "to one. Put it in the order of the rows, and pass its .to_numpy()."
+    )
 
 
 def check_share(name: str, value: Any, closed: bool = False) -> float:
@@ -111,7 +137,7 @@ def read_blocks(
             "fit_intercept=False does not apply: the rates in T carry the scale, and are always "
             "fitted. Leave the argument out."
         )
-    if isinstance(ancillary, pd.DataFrame | np.ndarray):
+    if is_frame(ancillary) or isinstance(ancillary, np.ndarray):
         raise ValueError(
             "ancillary cannot be a frame. Put its columns in df, and write a formula such as "
             'ancillary="age + sex", or ancillary=True for the covariates of formula.'
@@ -138,11 +164,21 @@ def read_blocks(
     return ByDesign(intensity, *map(chosen, (given["theta_"], exits, moves)))
 
 
-def check_count(name: str, value: Any, most: float = np.inf, least: int = 1) -> None:
+def check_count(name: str, value: Any, most: float | None = None, least: int = 1) -> None:
+    """By default, `most` is the limit for arguments of this name."""
+    most = MAX_COUNTS.get(name, np.inf) if most is None else most
     if (
         isinstance(value, bool)
         or not isinstance(value, Integral)
         or not least <= int(value) <= most
     ):
-        limits = f"from {least} to {most}" if most < np.inf else f"of at least {least}"
+        limits = f"from {least} to {most:,}" if most < np.inf else f"of at least {least}"
         raise ValueError(f"{name} must be a whole number {limits}, not {value!r}.")
+
+
+def check_jobs(n_jobs: Any) -> None:
+    most = MAX_COUNTS["n_jobs"]
+    if n_jobs is not None and not (isinstance(n_jobs, Integral) and 0 != int(n_jobs) <= most):
+        raise ValueError(
+            f"n_jobs must be None or a whole number up to {most:,} other than 0, not {n_jobs!r}."
+        )

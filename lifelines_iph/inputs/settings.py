@@ -11,15 +11,12 @@ import pandas as pd
 
 from lifelines_iph.estimation.search.strategy import Effort
 from lifelines_iph.inputs.columns import listing
-from lifelines_iph.inputs.requests import check_count, check_share, read_options
+from lifelines_iph.inputs.limits import MAX_GENERAL_PHASES
+from lifelines_iph.inputs.requests import check_count, check_jobs, check_share, read_options
 from lifelines_iph.model.clocks import Clock, as_clock
 from lifelines_iph.model.distribution import as_generator
 from lifelines_iph.model.links import Link, check_link
 from lifelines_iph.model.structures import STRUCTURES
-
-MAX_PHASES = 100
-#: The "general" structure has p^2 rates, and the ladder a derivative for each in every entry.
-MAX_GENERAL_PHASES = 25
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,13 +44,12 @@ class Settings:
             raise ValueError(
                 f"structure must be one of {list(STRUCTURES)}, not {self.structure!r}."
             )
-        check_count("n_phases", self.n_phases, MAX_PHASES)
+        check_count("n_phases", self.n_phases)
         if self.structure == "general":
             check_count('With structure="general", n_phases', self.n_phases, MAX_GENERAL_PHASES)
         if self.n_starts is not None:
             check_count("n_starts", self.n_starts)
-        if self.n_jobs is not None and not (isinstance(self.n_jobs, Integral) and self.n_jobs):
-            raise ValueError(f"n_jobs must be None or a whole number but 0, not {self.n_jobs!r}.")
+        check_jobs(self.n_jobs)
         if isinstance(self.penalizer, pd.Series):
             raise ValueError(
                 "penalizer goes by position, so a Series' labels would be ignored. Pass a list or "

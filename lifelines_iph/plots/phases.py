@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 from scipy.integrate import cumulative_trapezoid
 
-from lifelines_iph._drawing import COLOURS, GUIDE, MARKERS, axes, ordered_colours
+from lifelines_iph._drawing import COLOURS, GUIDE, MARKERS, axes, literal, ordered_colours
 from lifelines_iph.diagnostics.populations import is_mortality_model
 from lifelines_iph.fitters.prediction import Prediction
 from lifelines_iph.fitters.univariate import IPHFitter
 from lifelines_iph.inputs.columns import listing, show
-from lifelines_iph.inputs.requests import read_times
+from lifelines_iph.inputs.requests import check_grid, read_times
 from lifelines_iph.model.distribution import IPHDistribution
 from lifelines_iph.results.fit import level
 from lifelines_iph.results.predictions import distribution, lives_of
@@ -58,6 +58,7 @@ def plot_phases(model: Any, row: Any = None, times: Any = None, ax: Axes | None 
         end = law.ppf(0.99 * law.cdf(np.inf)) or 1.0
     if at is None:
         at = start + (end - start) * np.linspace(0, 1, 500) ** 2
+    check_grid(1, at.size, values_each=4 * law.initial.size)
     shares, ax = law.occupancy(at - start).to_numpy(), axes(ax)
     count = shares.shape[1] - 1
     tones = np.linspace(0.15, 1, count) if count > 2 else np.array([0.3, 0.75])[:count]
@@ -149,7 +150,9 @@ def plot_phase_effects(
     shared = covariate in [*designs.intensity.names, *designs.shape.names]
     effect = "Extra effect" if shared else "Effect"
     ax.set_xlabel(f"{_time_label(model)} while in the phase (median and middle 80%)")
-    ax.set_ylabel(f"{effect} of {covariate} on the log rate ({level(model.alpha)} CI)")
+    ax.set_ylabel(
+        f"{effect} of {literal(str(covariate))} on the log rate ({level(model.alpha)} CI)"
+    )
     bottom, top = ax.get_ylim()
     room = top - bottom  # for the names and the legend
     ax.set_ylim(bottom - 0.03 * room, top + 0.13 * room)

@@ -87,7 +87,7 @@ def test_events(values, dtype):
     ("values", "message"),
     [
         ([1, 2, 1], r"codes are 1, 2,.*== 2\."),
-        ([2, 0, 1], "codes are 0, 1, 2,"),
+        ([2, 0, 1], "codes are 0, 1, 2,.*CompetingRisksFitter"),
         (["dead", "alive"], "codes are 'alive', 'dead'"),
         (["yes", None], "missing"),
     ],

@@ -23,11 +23,12 @@ from lifelines_iph.inputs.columns import (
     refuse_missing,
     show,
     text_to_numbers,
+    warn,
 )
+from lifelines_iph.inputs.limits import MAX_LEVELS, MAX_TEXT_LEVELS
 
-#: The most levels that text is taken to have, and the most that the user can declare.
-MAX_TEXT_LEVELS = 100
-MAX_LEVELS = 1000
+#: Up to this many different whole numbers, written as text, are more likely codes than amounts.
+_FEW_CODES = 10
 
 _DECIMAL_COMMA = r"[+-]?[\d.,' ]*,\d+(?:[eE][+-]?\d+)?"
 _MARKED_NUMBER = r"\W*\d[\d.,' ]*\D*"
@@ -67,6 +68,29 @@ def is_categorical(df: pd.DataFrame, name: Hashable) -> bool:
         fix = f"Drop the column, or name the covariates in formula. {declare}"
         refuse(df, words, [name], f"looks like an id, with {count:,} different texts", fix)
     return True
+
+
+def warn_of_codes(df: pd.DataFrame, name: Hashable) -> None:
+    """Warn if a column that enters as a number is text that looks like codes."""
+    series = df[name]
+    if holds_numbers(series):
+        return
+    texts = sorted(set(distinct_text(series)[1][:-1]), key=lambda text: (len(text), text))
+    # With two values, a line and an indicator are the same model.
+    if len(texts) < 3 or not all(map(str.isdecimal, texts)):
+        return
+    padded = any(len(text) > 1 and text[0] == "0" for text in texts)
+    numbered = texts == [str(number + 1) for number in range(len(texts))]
+    years = texts[0] >= "1700" and texts[-1] <= "2200" and len(texts[0]) == 4
+    same_length = 3 <= len(texts[0]) == len(texts[-1]) and not years
+    repeated = len(texts) <= min(len(df) / 3, MAX_TEXT_LEVELS)
+    if len(texts) <= _FEW_CODES or padded or (repeated and (numbered or same_length)):
+        warn(
+            f"Column {show(name)} is text that looks like codes ({listing(texts, 5)}), but it is "
+            "read as a number, with one slope. For categories, use "
+            f"df[{show(name)}].astype('category') or C() in the formula. For a number without "
+            f"this warning, use df[{show(name)}].astype(float)."
+        )
 
 
 def _plain(level: Any) -> Any:

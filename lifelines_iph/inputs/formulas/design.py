@@ -16,13 +16,20 @@ from lifelines_iph.estimation.blocks import ByDesign
 from lifelines_iph.inputs.columns import (
     check_frame,
     column,
+    is_frame,
     listing,
     numbers,
     refuse_missing,
 )
-from lifelines_iph.inputs.formulas.categories import is_categorical, learn_levels, read_codes
+from lifelines_iph.inputs.formulas.categories import (
+    is_categorical,
+    learn_levels,
+    read_codes,
+    warn_of_codes,
+)
 from lifelines_iph.inputs.formulas.formula import Formula
 from lifelines_iph.inputs.formulas.syntax import Factor, parse_terms
+from lifelines_iph.inputs.limits import check_design_size
 
 #: The levels of each raw column, or None for a numeric one.
 Levels = dict[Hashable, list[Any] | None]
@@ -59,12 +66,13 @@ class Design:
             labels = [label for label in df.columns if label not in reserved]
         elif isinstance(spec, str):
             labels = [label for factor in factors for label in factor.inputs.values()]
-        elif pd.api.types.is_list_like(spec) and not isinstance(spec, pd.DataFrame | dict):
+        elif pd.api.types.is_list_like(spec) and not (is_frame(spec) or isinstance(spec, dict)):
             labels = list(spec)
         else:
             raise TypeError(
                 f"Covariates are a formula or a list of column names, not a {type(spec).__name__}."
             )
+        check_design_size(len(df), len(set(labels)))
         if taken := [label for label in reserved if label is not None and label in labels]:
             raise ValueError(
                 f"The covariates include {listing(taken)}, which the fit already uses for the "
@@ -74,12 +82,19 @@ class Design:
             label: _learn_column(df, label, factors, allow_constant)
             for label in dict.fromkeys(labels)
         }
+        bare = {label for f in factors if f.is_column for label in f.inputs.values()}
+        for label, known in levels.items():
+            if known is None and (label in bare or not terms):
+                warn_of_codes(df, label)
         if all(len(term) == 1 and term[0].is_column for term in terms):
+            check_design_size(
+                len(df), sum(1 if own is None else len(own) - 1 for own in levels.values())
+            )
             return cls([name for item in levels.items() for name in _names(*item)], levels)
         columns = _read(df, levels)
         formula = Formula.learn(df, terms, columns, allow_constant)
         own_labels = {str(label): label for label in levels}
-        names = formula.expand(df, columns).names
+        names = formula.expand(df.head(1), _read(df.head(1), levels)).names
         return cls([own_labels.get(name, name) for name in names], levels, formula)
 
     def __post_init__(self) -> None:
@@ -113,6 +128,7 @@ class Design:
     def matrix(self, df: pd.DataFrame) -> Floats:
         """Give a new array in Fortran order, with one row for each of `df`."""
         check_frame(df)
+        check_design_size(len(df), len(self.names))
         if self.formula is not None and len(df) > 0:
             return self.formula.expand(df, _read(df, self.levels)).matrix
         matrix = np.empty((len(df), len(self.names)), order="F")
@@ -157,7 +173,7 @@ def _read(df: pd.DataFrame, levels: Levels) -> dict[Hashable, pd.Series]:
 
 def central_values(df: pd.DataFrame, designs: Iterable[Design], weights: Floats) -> pd.DataFrame:
     """Give a typical subject: the median of each number, and the mode of each category."""
-    medians, modes = {}, {}
+    designs, medians, modes = list(designs), {}, {}
     for design in designs:
         grouped = design.formula.grouped_columns if design.formula else set()
         for label, levels in design.levels.items():
@@ -169,7 +185,16 @@ def central_values(df: pd.DataFrame, designs: Iterable[Design], weights: Floats)
                 medians[label] = _median(numbers(df, label), weights)
     typical = medians | modes
     ordered = {label: [typical[label]] for label in df.columns if label in typical}
-    return pd.DataFrame(ordered, index=["baseline"])
+    subject = pd.DataFrame(ordered, index=["baseline"])
+    for design in designs:
+        whole = (design.formula and design.formula.kinds) or {}
+        if halves := [label for label in whole if label in medians and typical[label] % 1]:
+            try:
+                design.matrix(subject)
+            except ValueError:  # a term such as I(old & treated) has no value between two subjects
+                for label in halves:
+                    subject[label] = np.floor(typical[label])
+    return subject
 
 
 def _median(values: Floats, weights: Floats) -> float:

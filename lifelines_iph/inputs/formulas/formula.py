@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import copy
+import itertools
+import math
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -18,8 +20,10 @@ from lifelines_iph._typing import Floats
 from lifelines_iph.inputs.columns import describe_rows
 from lifelines_iph.inputs.formulas import transforms
 from lifelines_iph.inputs.formulas.categories import learn_levels, level_codes, unseen_fix
+from lifelines_iph.inputs.formulas.kinds import Kinds, as_kind, kind_of
 from lifelines_iph.inputs.formulas.syntax import Factor
 from lifelines_iph.inputs.formulas.transforms import Category, Columns, Memory
+from lifelines_iph.inputs.limits import MAX_LEVELS, check_design_size
 
 
 class Expanded(NamedTuple):
@@ -36,24 +40,61 @@ class Formula:
     terms: list[list[Factor]]
     memory: dict[str, Memory]
     levels: dict[str, list[Any]]
+    #: None in a model saved in format 1, whose terms were fitted as plain Python on floats.
+    kinds: Kinds | None = None
 
     @classmethod
     def learn(
         cls, df: pd.DataFrame, terms: list[list[Factor]], columns: Columns, allow_constant: bool
     ) -> Formula:
-        formula = cls(terms, {}, {})
+        computed = (factor for term in terms for factor in term if not factor.is_column)
+        labels = dict.fromkeys(label for factor in computed for label in factor.inputs.values())
+        kinds = {label: kind for label in labels if (kind := kind_of(df[label], columns[label]))}
+        formula, widths = cls(terms, {}, {}, kinds), {}
+        typed = formula._typed(df, columns)
         for factor in formula.factors:
             memory = formula.memory[factor.code] = []
-            values = transforms.evaluate(df, factor, columns, memory)
+            values = transforms.evaluate(df, factor, columns if factor.is_column else typed, memory)
+            widths[factor.code] = transforms.width(values)
             if not factor.is_column:
-                transforms.check_row_by_row(factor, columns, memory, values)
+                transforms.check_row_by_row(factor, typed, memory, values)
             if isinstance(values, Category):
                 data = pd.Series(values.data)
                 if values.levels is not None:
-                    listed = list(values.levels)
+                    listed = list(itertools.islice(values.levels, MAX_LEVELS + 1))
+                    if len(listed) > MAX_LEVELS:
+                        raise ValueError(
+                            f"{factor.name} lists over {MAX_LEVELS:,} levels, which is the limit."
+                        )
                     data = pd.Series(pd.Categorical.from_codes(level_codes(data, listed), listed))
                 formula.levels[factor.code] = learn_levels(data, factor.name, allow_constant)
+        formula._check_size(len(df), widths)
         return formula
+
+    def _check_size(self, n_rows: int, widths: dict[str, int]) -> None:
+        """Count the columns without making them.
+
+        A term spans its numbers times each subset of its categories. What terms share counts once.
+        """
+        spanned: set[frozenset[str]] = {frozenset()}
+        sizes = widths | {code: len(levels) - 1 for code, levels in self.levels.items()}
+        total = 0
+        for term in self.terms:
+            codes = [factor.code for factor in term]
+            alone = math.prod(max(sizes[code], 1) + (code in self.levels) for code in codes)
+            check_design_size(0, alone - 1)
+            choices = [(code, "") if code in self.levels else (code,) for code in codes]
+            parts = {frozenset(filter(None, part)) for part in itertools.product(*choices)}
+            total += sum(math.prod(sizes[code] for code in part) for part in parts - spanned)
+            spanned |= parts
+            check_design_size(n_rows, total)
+
+    def _typed(self, df: pd.DataFrame, columns: Columns) -> Columns:
+        """The columns as the code of a term sees them."""
+        kinds = self.kinds or {}
+        return {
+            label: as_kind(df[label], read, kinds.get(label)) for label, read in columns.items()
+        }
 
     @property
     def factors(self) -> list[Factor]:
@@ -67,7 +108,11 @@ class Formula:
 
     def expand(self, df: pd.DataFrame, columns: Columns) -> Expanded:
         """Code the terms as if the design had an intercept."""
-        values = {factor.name: self._values(df, factor, columns) for factor in self.factors}
+        typed = self._typed(df, columns)
+        values = {
+            factor.name: self._values(df, factor, columns if factor.is_column else typed)
+            for factor in self.factors
+        }
         if len(values) < len(self.factors):
             raise ValueError("A column has the same name as a term of the formula. Rename it.")
         # formulaic only looks the finished factors up: it applies contrasts and multiplies.
@@ -95,9 +140,11 @@ class Formula:
         return Expanded(list(result.model_spec.column_names[1:]), matrix, sources[1:])
 
     def _values(self, df: pd.DataFrame, factor: Factor, columns: Columns) -> Any:
-        values = transforms.evaluate(df, factor, columns, copy.deepcopy(self.memory[factor.code]))
+        memory = copy.deepcopy(self.memory[factor.code])
+        values = transforms.evaluate(df, factor, columns, memory, plain=self.kinds is None)
         if factor.code not in self.levels:
-            return values
+            is_whole = getattr(values, "dtype", np.dtype(float)).kind in "biu"
+            return values * 1.0 if is_whole else values  # or an interaction could overflow
         levels = self.levels[factor.code]
         codes = level_codes(pd.Series(values.data), levels)
         if (rows := codes < 0).any():

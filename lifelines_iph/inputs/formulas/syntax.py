@@ -6,15 +6,26 @@ aliases every label works, and no label ever becomes code.
 
 from __future__ import annotations
 
+import functools
 import re
 from collections.abc import Collection, Hashable
 from dataclasses import dataclass
+from typing import Any
 
 import formulaic
 import pandas as pd
 from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
+from formulaic.parser.algos import tokenize
+from formulaic.parser.types import Operator, Token
 
 from lifelines_iph.inputs.columns import unknown_column
+from lifelines_iph.inputs.limits import (
+    MAX_COLUMNS,
+    MAX_FORMULA_LENGTH,
+    MAX_PRODUCTS,
+    check_design_size,
+)
 
 _ALIAS = re.compile(r"_column_\d+_")
 _TOKEN = re.compile(
@@ -23,7 +34,6 @@ _TOKEN = re.compile(
     | \bQ\(\s*(?P<quote>['"])(?P<quoted>.*?)(?P=quote)\s*\)
     | '(?:\\.|[^'\\])*' | "(?:\\.|[^"\\])*"
     | (?P<word>(?:[\w.]|[^\x00-\x7f\s])+) (?P<not_a_value>\s*(?:\(|=(?!=)))?
-    | (?P<tilde>~)
     """,
     re.VERBOSE,
 )
@@ -58,20 +68,20 @@ class _Aliases:
         self.by_text |= {name: alias for alias, name in self.labels.items() if type(name) is str}
         self.free = [alias for alias, label in self.labels.items() if label not in reserved]
         self.spelling: dict[str, str] = {}
+        self.written_out = 0
 
     def __call__(self, token: re.Match[str]) -> str:
-        if token["tilde"]:
-            raise ValueError(
-                "A formula lists covariates only, as in 'age + sex', and has no '~'. "
-                "The outcome's columns are named by the other arguments."
-            )
         if (text := token["backticked"] or token["quoted"]) is not None:
             if text not in self.by_text:
                 raise unknown_column(self.df, text)
             return self._alias(text, token[0])
         word = token["word"]
         if word == "." and token.string[: token.start()][-1:] not in (")", "]", "`"):
-            return f"({' + '.join(self.free) or 1})"
+            check_design_size(0, len(self.free))
+            others = f"({' + '.join(self.free) or 1})"
+            self.written_out += len(others)
+            _check_length(self.written_out)
+            return others
         if word is None or _NUMBER.fullmatch(word):
             return token[0]
         if word in self.by_text and not token["not_a_value"]:
@@ -94,12 +104,68 @@ class _Aliases:
         return Factor(str(inputs[code]) if code in inputs else self.restore(code), code, inputs)
 
 
+class _Limited(DefaultOperatorResolver):
+    """formulaic's operators, which refuse before they multiply out too many terms."""
+
+    products = 0
+
+    @property
+    def operators(self) -> list[Operator]:
+        operators = super().operators
+        for operator in operators:
+            if operator.arity == 2 and not operator.structural:
+                operator.to_terms = functools.partial(
+                    self._apply, operator.symbol, operator.to_terms
+                )
+        return operators
+
+    def _apply(self, symbol: str, to_terms: Any, left: Any, right: Any, **context: Any) -> Any:
+        if symbol in ("**", "^"):
+            text = str(next(iter(right), ""))
+            power = int(text) if text.isdecimal() else 1
+            self.products += power * len(left) ** min(power, 64)
+        elif symbol in ("*", ":"):
+            self.products += len(left) * len(right)
+        if self.products <= MAX_PRODUCTS:
+            terms = to_terms(left, right, **context)
+            if len(terms) <= MAX_COLUMNS + 1:  # with the intercept
+                return terms
+        raise ValueError(
+            f"The formula has too many terms: the limit is {MAX_COLUMNS:,}, and {MAX_PRODUCTS:,} "
+            "products in multiplying them out. Write fewer interactions: (a + b + c)**2 has the "
+            "pairs alone, where a * b * c has every combination."
+        )
+
+
+def _check_length(length: int) -> None:
+    if length > MAX_FORMULA_LENGTH:
+        raise ValueError(
+            f"The formula is too long: the limit is {MAX_FORMULA_LENGTH:,} characters. Leave it "
+            "out to use every other column."
+        )
+
+
+def _parse(aliased: str) -> Any:
+    tokens = list(tokenize(aliased))[1:]  # R's "~ age" has nothing on the left
+    if any(token.kind is Token.Kind.OPERATOR and "~" in token.token for token in tokens):
+        raise ValueError(
+            "A formula lists covariates only, as in 'age + sex', and has no '~'. The outcome's "
+            "columns are named by the other arguments, and a negation is written I(~old)."
+        )
+    return formulaic.Formula(aliased, _parser=DefaultFormulaParser(_Limited()))
+
+
 def parse_terms(df: pd.DataFrame, text: str, reserved: Collection[Hashable]) -> list[list[Factor]]:
     """List the terms other than the intercept; ``.`` is every column that is not `reserved`."""
+    _check_length(len(text))
     aliases = _Aliases(df, reserved)
     aliased = _TOKEN.sub(aliases, text)
     try:
-        formula = formulaic.Formula(aliased)
+        formula = _parse(aliased)
+    except (RecursionError, MemoryError):  # how Python's own parser gives up
+        raise ValueError(
+            "The formula is nested too deeply. Compute its terms as columns."
+        ) from None
     except (FormulaicError, SyntaxError) as error:
         reason = aliases.restore(str(error).splitlines()[0])
         raise ValueError(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import functools
+import inspect
 import itertools
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
@@ -15,7 +16,9 @@ from formulaic.transforms import TRANSFORMS
 
 from lifelines_iph._typing import Flags
 from lifelines_iph.inputs.columns import describe_rows, show, unknown_column
+from lifelines_iph.inputs.formulas import expressions
 from lifelines_iph.inputs.formulas.syntax import Factor
+from lifelines_iph.inputs.limits import MAX_BASIS, check_design_size
 
 #: What each call of a stateful transform has learnt (knots, means), in the order of the calls.
 Memory = list[dict[str, Any]]
@@ -56,7 +59,21 @@ def _not_finite(values: Any) -> Flags:
     return (~np.isfinite(table) if table.dtype.kind == "f" else pd.isna(table)).any(axis=1)
 
 
-def _run(factor: Factor, columns: Columns, memory: Memory) -> Any:
+def width(values: Any) -> int:
+    return len(values) if isinstance(values, dict) else _table(values).shape[1]
+
+
+def _check_basis(transform: Any, x: Any, args: Any, kwargs: Any) -> None:
+    """Refuse a spline or a polynomial that is too large, before it is built."""
+    given = inspect.signature(transform).bind_partial(x, *args, **kwargs).arguments
+    knots = given.get("knots")
+    sizes = [given.get("df") or 0, given.get("degree") or 0, 0 if knots is None else len(knots)]
+    if (size := max(sizes)) > MAX_BASIS:
+        raise ValueError(f"its df, degree and number of knots have a limit of {MAX_BASIS}.")
+    check_design_size(len(x), size)
+
+
+def _run(factor: Factor, columns: Columns, memory: Memory, plain: bool = False) -> Any:
     """Run the factor's code. Transforms read `memory`, and add to it what is not there yet."""
     calls = itertools.count()
 
@@ -66,6 +83,8 @@ def _run(factor: Factor, columns: Columns, memory: Memory) -> Any:
         state = memory[call]
         if (rows := _not_finite(x)).any():
             raise _RowsError(rows, "is not finite", _NOT_FINITE)
+        _check_basis(transform, x, args, kwargs)
+        x = x * 1.0 if _table(x).dtype.kind in "biu" else x
         try:
             return transform(x, *args, _state=state, **kwargs)
         except ValueError:
@@ -83,24 +102,38 @@ def _run(factor: Factor, columns: Columns, memory: Memory) -> Any:
         for name, function in TRANSFORMS.items()
         if name not in ("hashed", "lag")
     }
-    names |= {"C": Category} | {alias: columns[label] for alias, label in factor.inputs.items()}
+    inputs = {alias: columns[label] for alias, label in factor.inputs.items()}
+    names |= {"C": Category} | inputs
     with np.errstate(all="ignore"):
-        values = eval(factor.code, names)  # the user's formula; columns are there as aliases
+        values = (
+            eval(factor.code, names)
+            if plain
+            else expressions.run(factor.code, names, inputs.values())
+        )
     is_text = not isinstance(values, Category) and _table(values).dtype.kind in "OSU"
     is_categorical = isinstance(getattr(values, "dtype", None), pd.CategoricalDtype)
     return Category(values) if is_text or is_categorical else values
 
 
-def evaluate(df: pd.DataFrame, factor: Factor, columns: Columns, memory: Memory) -> Any:
-    """Give finite numbers or a `Category`; `columns` are those of `df`, read and checked."""
+def evaluate(
+    df: pd.DataFrame, factor: Factor, columns: Columns, memory: Memory, plain: bool = False
+) -> Any:
+    """Give finite numbers or a `Category`; `columns` are those of `df`, read and checked.
+
+    With `plain`, the code runs as Python would run it, and not through :mod:`expressions`.
+    """
     try:
-        values = _run(factor, columns, memory)
+        values = _run(factor, columns, memory, plain)
     except _RowsError as error:
         raise rows_error(df, factor, *error.args) from None
     except Exception as error:
         if isinstance(error, NameError) and f"{error.name}(" not in factor.code:
             raise unknown_column(df, error.name) from None
-        raise ValueError(f"Cannot evaluate the term {factor.name}: {error}") from error
+        fix = " Text of digits is read as numbers: keep it as text with astype('category')."
+        raise ValueError(
+            f"Cannot evaluate the term {factor.name}: {error}"
+            + fix * (".str accessor" in str(error))
+        ) from error
     table = _table(values)
     if table.ndim != 2 or len(table) != len(df) or table.dtype.kind in "cmM":
         raise ValueError(f"The term {factor.name} must give a number or a category for each row.")
@@ -114,7 +147,12 @@ def check_row_by_row(factor: Factor, columns: Columns, memory: Memory, values: A
     table = _table(values)
     inputs = {label: columns[label] for label in factor.inputs.values()}
     # Extreme rows are those that a mean, a rank or a quantile of the others moves the most.
-    extremes = (row for series in inputs.values() for row in (series.argmin(), series.argmax()))
+    ranked = (
+        series.astype(str) if series.dtype == object else series for series in inputs.values()
+    )
+    extremes = (
+        row for series in ranked for row in (series.values.argmin(), series.values.argmax())
+    )
     for row in {0, len(table) - 1, *extremes}:
         alone = {label: series.iloc[[row]] for label, series in inputs.items()}
         try:

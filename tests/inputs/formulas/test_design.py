@@ -80,6 +80,7 @@ def test_a_saved_design_gives_each_row_alone_its_values(df, formula):
         lambda df: df.set_axis(pd.MultiIndex.from_product([range(30), ["b", "a"]])),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Column 'grade' is text that looks like codes")
 def test_untidy_frames_give_the_same_matrix(df, spec, change):
     untidy = change(df)
     before = untidy.copy()
