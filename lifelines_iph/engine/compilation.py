@@ -1,5 +1,6 @@
 """How kernels are compiled and cached."""
 
+import gc
 import sys
 import zlib
 from collections.abc import Callable
@@ -12,7 +13,10 @@ from numba.core.compiler import Compiler
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Not "nnan" or "ninf": a log probability may be -inf, and a wild trial point must come back NaN.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+# Kernels allocate nothing. Counting references to arrays would cost more than the arithmetic of a
+# few phases, and each kind of allocation is one more function to compile.
+_OPTIONS |= {"_nrt": False, "no_cfunc_wrapper": True}
 
 # numba renews a cached kernel when its own file changes, but not when one that it calls does. So
 # the cache's file names carry a checksum of the whole engine.
@@ -34,24 +38,30 @@ class _Announced(Compiler):
             )
         return super().define_pipelines()
 
-
-def _compiler(**options: Any) -> Callable[[Function], Function]:
-    options |= _OPTIONS | {"pipeline_class": _Announced}
-
-    def decorate(function: Function) -> Function:
-        function.__qualname__ += f"_{_CHECKSUM:08x}"
+    def compile_extra(self, function: Any) -> Any:
+        # Compiling makes millions of objects, and the collector would spend a sixth of the time
+        # on finding that they are all still in use.
+        collecting = gc.isenabled()
+        gc.disable()
         try:
-            compiled = numba.njit(cache=True, **options)(function)
-        except RuntimeError:  # numba found no folder that it may write to
-            compiled = numba.njit(**options)(function)
-        return cast(Function, compiled)
-
-    return decorate
+            return super().compile_extra(function)
+        finally:
+            if collecting:
+                gc.enable()
 
 
-#: Compiles on first use, without the GIL, and caches the result where that is possible.
-kernel = _compiler(_nrt=True)
+def kernel(function: Function) -> Function:
+    """Compile on first use, and cache the result where that is possible."""
+    function.__qualname__ += f"_{_CHECKSUM:08x}"
+    try:
+        compiled = numba.njit(cache=True, pipeline_class=_Announced, **_OPTIONS)(function)
+    except RuntimeError:  # numba found no folder that it may write to
+        compiled = numba.njit(pipeline_class=_Announced, **_OPTIONS)(function)
+    return cast(Function, compiled)
 
-#: The same for a function that allocates nothing. It skips the counting of references to arrays,
-#: which costs more than the arithmetic when a chain has few phases.
-inner_loop = _compiler(_nrt=False, forceinline=True)
+
+def inner_loop(function: Function) -> Function:
+    """A part of kernels, which Python cannot call. It is cached inside them."""
+    return cast(
+        Function, numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
+    )

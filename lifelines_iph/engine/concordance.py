@@ -3,7 +3,7 @@
 import numpy as np
 
 from lifelines_iph._typing import Flags, Floats, Integers
-from lifelines_iph.engine.compilation import inner_loop
+from lifelines_iph.engine.compilation import kernel
 
 
 def concordance(lower: Floats, upper: Floats, weights: Floats, predicted: Floats) -> float:
@@ -25,7 +25,7 @@ def concordance(lower: Floats, upper: Floats, weights: Floats, predicted: Floats
     return agreeing / total if total else 0.5
 
 
-@inner_loop
+@kernel
 def _count_pairs(
     earlier: Integers, later: Integers, rows: Floats, exact: Flags, ranks: Integers, tree: Floats
 ) -> tuple[float, float]:

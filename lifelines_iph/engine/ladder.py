@@ -7,8 +7,11 @@ probabilities keep their relative accuracy however stiff the rates are.
 A *state* is an array of shape (phases + 1, channels). Its last row is the mass that has left the
 chain, and the other rows share a log scale that travels beside it. Channel 0 holds values and the
 rest their derivatives, carried forward: one for each log rate, then whatever the caller seeds.
-With ``split``, a rate's channel leaves out its effect on the diagonal of T, and the last channels
-differentiate by that diagonal. These are the E-step's expected jumps and times.
+For STATISTICS, a rate's channel leaves out its effect on the diagonal of T, and the channels after
+the initial vector's differentiate by that diagonal. These are the E-step's jumps and times.
+
+The series is uniformization. Events come at a constant *pace*, no slower than any phase is left,
+and ``moves`` holds the chance that an event is each of the jumps, and then that it is no jump.
 """
 
 import math
@@ -17,81 +20,89 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lifelines_iph._typing import Floats, Integers
+from lifelines_iph.engine.channels import add, add_product, assign, clear
 from lifelines_iph.engine.compilation import inner_loop, kernel
 
 #: What a point asks for: log S, log f, log(f / S) or log(1 - S).
 SURVIVAL, DENSITY, HAZARD, ENDED = range(4)
 
+#: What is differentiated by, in the order of the derivatives:
+#: nothing; the log rates; those and the logits of the initial vector; or, for the E-step, each
+#: log rate with the diagonal of T held, each log initial probability and each diagonal entry.
+VALUES, RATES, RATES_AND_INITIAL, STATISTICS = range(4)
+
 _RESCALE_BELOW = 1e-3
+#: For a point or two, the series alone is cheaper than a ladder up to this many expected events.
+_FEW_EVENTS = 24.0
+_MOST_EVENTS = 100
 
 
 @inner_loop
-def copy_state(state: Floats, out: Floats) -> None:
-    for j in range(state.shape[0]):
-        for c in range(state.shape[1]):
-            out[j, c] = state[j, c]
+def uniformize(sources: Integers, rates: Floats, derivatives: int, moves: Floats) -> float:
+    """Fill ``moves``, and return the pace."""
+    jumps = rates.size
+    phases = moves.shape[0] - jumps
+    clear(moves)
+    pace = 1e-300
+    for e in range(jumps):
+        moves[jumps + sources[e], 0] += rates[e]
+        if moves[jumps + sources[e], 0] > pace:
+            pace = moves[jumps + sources[e], 0]
+    for i in range(phases):
+        moves[jumps + i, 0] = 1 - moves[jumps + i, 0] / pace
+        if derivatives == STATISTICS:
+            moves[jumps + i, 1 + jumps + phases + i] = 1 / pace
+    for e in range(jumps):
+        moves[e, 0] = chance = rates[e] / pace
+        if derivatives != VALUES:
+            moves[e, 1 + e] = chance
+            moves[jumps + sources[e], 1 + e] = 0.0 if derivatives == STATISTICS else -chance
+    return pace
 
 
 @inner_loop
 def _series(
     state: Floats,
-    z: float,
+    events: float,
     sources: Integers,
     targets: Integers,
-    rates: Floats,
-    split: bool,
+    moves: Floats,
+    precision: float,
     work: Floats,
 ) -> None:
-    """Advance an unscaled state in place by Taylor's series, for z times any rate up to 1/4."""
-    phases, channels = state.shape[0] - 1, state.shape[1]
-    term, following = work[0], work[1]
-    copy_state(state, term)
-    for order in range(1, phases + 20):
-        following.fill(0.0)
-        dt = z / order
-        for e in range(rates.size):
-            i, j, share = sources[e], min(targets[e], phases), rates[e] * dt
-            flow = share * term[i, 0]
-            for c in range(channels):
-                following[j, c] += share * term[i, c]
-                following[i, c] -= share * term[i, c]
-            if channels > 1:
-                following[j, 1 + e] += flow
-                if not split:
-                    following[i, 1 + e] -= flow
-        if split:
-            for i in range(phases):
-                following[i, channels - phases + i] += dt * term[i, 0]
-        settled = order > phases
-        for j in range(phases + 1):
-            for c in range(channels):
-                state[j, c] += following[j, c]
-            if abs(following[j, 0]) > 1e-17 * state[j, 0]:
-                settled = False
-        if settled:
-            break
-        term, following = following, term
+    """Advance an unscaled state in place, by the time in which so many events are expected."""
+    phases, jumps = state.shape[0] - 1, sources.size
+    # The last phase may be reached only after a jump through each other, so count on from there.
+    none = chance = math.exp(-events)
+    terms = 0
+    while (chance > precision or terms < events) and terms < _MOST_EVENTS:
+        terms += 1
+        chance *= events / terms
+    assign(work[0], 1.0, state)
+    for done in range(terms + phases):
+        inner, outer = work[done & 1], work[~done & 1]
+        factor = events / (terms + phases - done)
+        assign(outer, 1.0, state)
+        add(outer[phases], factor, inner[phases])
+        for i in range(phases):
+            add_product(outer[i], factor, inner[i], moves[jumps + i])
+        for e in range(jumps):
+            j = targets[e] if targets[e] < phases else phases
+            add_product(outer[j], factor, inner[sources[e]], moves[e])
+    assign(state, none, work[(terms + phases) & 1])
 
 
 @inner_loop
-def multiply(state: Floats, weight: float, rung: Floats, out: Floats) -> float:
+def _multiply(state: Floats, weight: float, rung: Floats, out: Floats) -> float:
     """Put ``state`` (times ``weight``) through a rung, and return the living mass, unscaled."""
-    phases, channels = state.shape[0] - 1, state.shape[1]
-    for c in range(channels):
-        for j in range(phases):
-            out[j, c] = 0.0
-        out[phases, c] = state[phases, c]
+    phases = state.shape[0] - 1
+    clear(out)
+    assign(out[phases], 1.0, state[phases])
     for i in range(phases):
-        if state[i, 0] == 0.0:
-            continue
-        for j in range(phases + 1):
-            if rung[i, j, 0] == 0.0:
-                continue
-            factor = weight if j == phases else 1.0
-            a, b = factor * state[i, 0], factor * rung[i, j, 0]
-            out[j, 0] += a * rung[i, j, 0]
-            for c in range(1, channels):
-                out[j, c] += a * rung[i, j, c] + b * state[i, c]
+        if state[i, 0] != 0.0:
+            for j in range(phases + 1):
+                if rung[i, j, 0] != 0.0:
+                    add_product(out[j], weight if j == phases else 1.0, state[i], rung[i, j])
     living = 0.0
     for j in range(phases):
         living += out[j, 0]
@@ -99,69 +110,66 @@ def multiply(state: Floats, weight: float, rung: Floats, out: Floats) -> float:
 
 
 @inner_loop
-def _scale_living(state: Floats, factor: float) -> None:
-    for j in range(state.shape[0] - 1):
-        for c in range(state.shape[1]):
-            state[j, c] *= factor
-
-
-@inner_loop
 def step(state: Floats, log_scale: float, rung: Floats, rung_scale: float, out: Floats) -> float:
     """Advance a state by one rung into ``out``, and return the log scale of the result."""
-    living = multiply(state, 1.0 if log_scale == 0.0 else math.exp(log_scale), rung, out)
+    living = _multiply(state, 1.0 if log_scale == 0.0 else math.exp(log_scale), rung, out)
     log_scale += rung_scale
     if not _RESCALE_BELOW < living < 1 / _RESCALE_BELOW:
-        _scale_living(out, 1 / living)
+        assign(out[:-1], 1 / living, out)
         log_scale += math.log(living)
     return log_scale
 
 
-@kernel
+@inner_loop
+def lowest_rung(pace: float) -> int:
+    """The power of two in which at most a quarter of an event is expected."""
+    return -2 - math.frexp(pace)[1]
+
+
+@inner_loop
 def build(
-    start: Floats,
+    events: float,
     sources: Integers,
     targets: Integers,
-    rates: Floats,
-    split: bool,
-    lowest: int,
-    highest: int,
-) -> tuple[Floats, Floats, int]:
-    """Rungs for the times 2^lowest, or less, to 2^highest; their log scales; the first power."""
-    phases, channels = start.shape[0] - 1, start.shape[1]
-    total = 1e-300
-    for rate in rates:
-        total += rate
-    lowest = min(lowest, highest, -4 - math.frexp(total)[1])
-    rungs = np.zeros((highest - lowest + 1, phases, phases + 1, channels))
-    log_scales = np.zeros(highest - lowest + 1)
-    work = np.empty((2, phases + 1, channels))
+    moves: Floats,
+    derivatives: int,
+    precision: float,
+    rungs: Floats,
+    log_scales: Floats,
+    work: Floats,
+) -> None:
+    """Fill the rungs and their log scales. The lowest is the time for so many ``events``."""
+    phases = rungs.shape[1]
+    clear(rungs[0])
+    log_scales[0] = 0.0
     for i in range(phases):
         rungs[0, i, i, 0] = 1.0
-        _series(rungs[0, i], math.ldexp(1.0, lowest), sources, targets, rates, split, work)
-    for r in range(highest - lowest):
+        _series(rungs[0, i], events, sources, targets, moves, precision, work)
+    drift = work[0, 0]
+    for r in range(rungs.shape[0] - 1):
+        rung, squared = rungs[r], rungs[r + 1]
         weight, largest = math.exp(log_scales[r]), 0.0
         for i in range(phases):
-            row = rungs[r + 1, i]
-            living = multiply(rungs[r, i], weight, rungs[r], row)
-            largest = max(largest, living)
+            row = squared[i]
+            living = _multiply(rung[i], weight, rung, row)
+            largest = living if living > largest else largest
             # Squaring doubles the rounding error of an entry near 1, and would swamp the slow
             # rates. The mass that has left is accurate, so make the row add up to 1 again.
-            if weight == 1.0 and row[phases, 0] < 0.5:
-                _scale_living(row, (1 - row[phases, 0]) / living)
+            staying = 1 - row[phases, 0]
+            if weight == 1.0 and staying > 0.5:
+                assign(drift, 1.0, row[phases])
+                for j in range(phases):
+                    assign(row[j], staying / living, row[j])
+                    add(drift, 1.0, row[j])
                 # Likewise its derivatives add up to 0, unless they are counts.
-                for c in range(1, 1 if split else channels):
-                    drift = 0.0
-                    for j in range(phases + 1):
-                        drift += row[j, c]
-                    drift /= 1 - row[phases, 0]
-                    for j in range(phases):
-                        row[j, c] -= drift * row[j, 0]
+                drift[0] = 0.0
+                for j in range(0 if derivatives == STATISTICS else phases):
+                    add(row[j], -row[j, 0] / staying, drift)
         log_scales[r + 1] = 2 * log_scales[r]
         if not _RESCALE_BELOW < largest < 1 / _RESCALE_BELOW:
             log_scales[r + 1] += math.log(largest)
             for i in range(phases):
-                _scale_living(rungs[r + 1, i], 1 / largest)
-    return rungs, log_scales, lowest
+                assign(squared[i][:-1], 1 / largest, squared[i])
 
 
 @inner_loop
@@ -170,100 +178,111 @@ def read(
     log_scale: float,
     sources: Integers,
     targets: Integers,
-    rates: Floats,
+    moves: Floats,
+    pace: float,
     out: Floats,
-) -> None:
-    """Write log S, log f and the log hazard, with their derivatives, into three rows of ``out``."""
-    phases, channels = state.shape[0] - 1, state.shape[1]
-    for c in range(channels):
-        out[SURVIVAL, c] = out[DENSITY, c] = 0.0
+) -> float:
+    """Write log S, log f and the log hazard into three rows of ``out``. Returns the living mass."""
+    phases = state.shape[0] - 1
+    survival, density, hazard = out[SURVIVAL], out[DENSITY], out[HAZARD]
+    clear(out)
     for j in range(phases):
-        for c in range(channels):
-            out[SURVIVAL, c] += state[j, c]
-    for e in range(rates.size):
+        add(survival, 1.0, state[j])
+    for e in range(sources.size):
         if targets[e] == phases:
-            i, rate = sources[e], rates[e]
-            for c in range(channels):
-                out[DENSITY, c] += rate * state[i, c]
-            if channels > 1:
-                out[DENSITY, 1 + e] += rate * state[i, 0]
-    living, dying, left = out[SURVIVAL, 0], out[DENSITY, 0], state[phases, 0]
-    per_living, per_dying = 1 / living, 1 / dying
-    for c in range(1, channels):
-        out[SURVIVAL, c] *= per_living
-        out[DENSITY, c] *= per_dying
-        out[HAZARD, c] = out[DENSITY, c] - out[SURVIVAL, c]
-    out[SURVIVAL, 0] = math.log1p(-left) if left < 0.5 else math.log(living) + log_scale
-    out[HAZARD, 0] = math.log(dying * per_living)
-    out[DENSITY, 0] = out[HAZARD, 0] + out[SURVIVAL, 0]
+            add_product(density, pace, state[sources[e]], moves[e])
+    living, dying, left = survival[0], density[0], state[phases, 0]
+    assign(survival, 1 / living, survival)
+    assign(density, 1 / dying, density)
+    assign(hazard, 1.0, density)
+    add(hazard, -1.0, survival)
+    survival[0] = math.log1p(-left) if left < 0.5 else math.log(living) + log_scale
+    hazard[0] = math.log(dying / living)
+    density[0] = hazard[0] + survival[0]
+    return living
 
 
 @kernel
 def climb(
-    start: Floats,
+    starts: Floats,
     sources: Integers,
     targets: Integers,
     rates: Floats,
-    split: bool,
+    derivatives: int,
+    precision: float,
     groups: Integers,
     spans: Floats,
     kinds: NDArray[np.int8],
     out: Floats,
     shares: Floats,
-) -> None:
-    """Evaluate each point exactly, on its group's row of ``rates``.
+    results: Floats,
+    moves: Floats,
+    rungs: Floats,
+    log_scales: Floats,
+    work: Floats,
+) -> bool:
+    """Evaluate each point exactly, on its group's row of ``rates``. False if rungs ran out.
 
     Point n has survived ``spans[n, 0]`` and is evaluated ``spans[n, 1]`` later. Values are
     conditional on that survival, and derivatives are those of the joint probability. ``shares``,
-    unless empty, receives the distribution of the living over the phases. A ladder is built
-    for each run of equal ``groups``.
+    unless it has no columns, receives the distribution of the living over the phases. A ladder is
+    built for each run of equal ``groups``, and the groups are shared evenly among the ``starts``.
     """
-    phases, channels = start.shape[0] - 1, start.shape[1]
-    work = np.empty((2, phases + 1, channels))
-    state, spare = np.empty((phases + 1, channels)), np.empty((phases + 1, channels))
-    results = np.empty((4, channels))
+    phases = starts.shape[1] - 1
     first = 0
     while first < groups.size:
-        last, longest = first, 1e-300
-        while last < groups.size and groups[last] == groups[first]:
-            longest = max(longest, spans[last, 0], spans[last, 1])
+        group, last, longest = groups[first], first, 1e-300
+        while last < groups.size and groups[last] == group:
+            for leg in range(2):
+                longest = spans[last, leg] if spans[last, leg] > longest else longest
             last += 1
-        own, highest = rates[groups[first]], math.frexp(longest)[1] - 1
-        rungs, log_scales, lowest = build(start, sources, targets, own, split, highest, highest)
+        pace = uniformize(sources, rates[group], derivatives, moves)
+        lowest = lowest_rung(pace)
+        count = math.frexp(longest)[1] - lowest
+        if count <= 0 or pace * longest * (last - first) ** 2 < _FEW_EVENTS:
+            count, spacing = 0, math.inf
+        elif count > rungs.shape[0]:
+            return False
+        else:
+            spacing = math.ldexp(1.0, lowest)
+            own = rungs[:count]
+            build(
+                pace * spacing,
+                sources,
+                targets,
+                moves,
+                derivatives,
+                precision,
+                own,
+                log_scales,
+                work,
+            )
         for n in range(first, last):
-            copy_state(start, state)
-            log_scale = 0.0
+            here, log_scale = 2, 0.0
+            assign(work[here], 1.0, starts[group * starts.shape[0] // rates.shape[0]])
             for leg in range(2):
                 z = spans[n, leg]
-                if z == 0.0:
+                if leg == 0 and z == 0.0:
                     continue
-                log_scale = 0.0
-                remainder = np.fmod(z, math.ldexp(1.0, lowest))
-                _series(state, remainder, sources, targets, own, split, work)
-                z -= remainder
+                remainder = z % spacing
+                _series(work[here], pace * remainder, sources, targets, moves, precision, work)
+                z, log_scale = z - remainder, 0.0
                 while z > 0.0:
                     power = math.frexp(z)[1] - 1
                     r = power - lowest
-                    log_scale = step(state, log_scale, rungs[r], log_scales[r], spare)
-                    state, spare = spare, state
-                    z -= math.ldexp(1.0, power)
+                    log_scale = step(work[here], log_scale, rungs[r], log_scales[r], work[here ^ 1])
+                    here, z = here ^ 1, z - math.ldexp(1.0, power)
+                state = work[here]
+                living = read(state, log_scale, sources, targets, moves, pace, results)
                 if leg == 0:
-                    _scale_living(state, 1 / _living(state))
-                    state[phases].fill(0.0)
-            read(state, log_scale, sources, targets, own, results)
-            results[ENDED, 0] = math.log(state[phases, 0])
-            for c in range(1, channels):
-                results[ENDED, c] = state[phases, c] / state[phases, 0]
-            for c in range(channels):
-                out[n, c] = results[kinds[n], c]
+                    assign(state, 1 / living, state)
+                    clear(state[phases])
+            if kinds[n] == ENDED:
+                assign(out[n], 1 / state[phases, 0], state[phases])
+                out[n, 0] = math.log(state[phases, 0])
+            else:
+                assign(out[n], 1.0, results[kinds[n]])
             for j in range(shares.shape[1]):
-                shares[n, j] = state[j, 0] / _living(state)
+                shares[n, j] = state[j, 0] / living
         first = last
-
-
-@inner_loop
-def _living(state: Floats) -> float:
-    total = 0.0
-    for j in range(state.shape[0] - 1):
-        total += state[j, 0]
-    return total
+    return True

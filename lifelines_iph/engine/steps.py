@@ -3,10 +3,10 @@
 import math
 
 from lifelines_iph._typing import Floats
-from lifelines_iph.engine.compilation import inner_loop
+from lifelines_iph.engine.compilation import kernel
 
 
-@inner_loop
+@kernel
 def update_inverse(inverse: Floats, step: Floats, change: Floats, image: Floats) -> None:
     """The BFGS update of an inverse Hessian, in place. ``image`` is scratch space."""
     bend = reach = 0.0
@@ -23,7 +23,7 @@ def update_inverse(inverse: Floats, step: Floats, change: Floats, image: Floats)
                 inverse[i, j] += (outer - step[i] * image[j] - image[i] * step[j]) / bend
 
 
-@inner_loop
+@kernel
 def unfold(folded: Floats, log_scales: Floats, x: Floats, slopes: Floats) -> None:
     """x = log(scale * (2 sinh(s / 2))^2) and dx / ds; where the scale is NaN, x = s."""
     for i in range(folded.size):

@@ -185,3 +185,32 @@ def test_the_ends_of_the_range_and_no_points_at_all(path):
     result = path(chain, z, np.full(5, SURVIVAL, np.int8), RATES)
     assert_allclose(result.values, [0, 0, -1e-300, np.nan, np.nan], rtol=1e-10, atol=1e-320)
     assert path(chain, z[:0], KINDS[:0], RATES).jacobian().shape == (0, 5)
+
+
+@pytest.mark.parametrize(("size", "n_groups"), [(50, 1), (50, 3), (900, 3), (50, 50)])
+def test_several_chains_at_once_are_each_as_alone(size, n_groups):
+    random, chain = np.random.default_rng(0), CHAINS["cycle"]
+    rates = chain.rates * random.lognormal(0, 3, (4, n_groups, chain.rates.size))
+    several = chain._replace(initial=random.dirichlet(np.ones(chain.initial.size), 4), rates=rates)
+    z, kinds = random.lognormal(0, 3, (4, size)), random.choice(KINDS, size)
+    z[2, 7] = 1e-305  # which a table leaves to the ladder
+    groups, weights = random.integers(n_groups, size=size) if n_groups > 1 else None, np.log(z)
+    together = evaluate(several, z, kinds, groups, RATES_AND_INITIAL)
+    for i in range(4):
+        own = chain._replace(initial=several.initial[i], rates=rates[i])
+        alone = Climbed(own, z[i], kinds, groups, RATES_AND_INITIAL)
+        assert_allclose(together.values[i], alone.values, rtol=1e-10)
+        scale = 1 + np.abs(alone.jacobian()).max(axis=1)
+        assert_allclose(together.slopes[i] / scale, alone.slopes / scale, atol=1e-8)
+        gap = (together.jacobian()[i] - alone.jacobian()) / scale[:, None]
+        assert_allclose(gap, 0, atol=1e-8)
+        assert_allclose(together.pull_back(weights)[i], alone.pull_back(weights[i]), rtol=1e-7)
+
+
+@pytest.mark.parametrize("events", [0.2, 3.0, 23.9, 24.1])
+@pytest.mark.parametrize("name", CHAINS)
+def test_a_lone_point_agrees_with_mpmath_with_or_without_a_ladder(name, events):
+    chain = CHAINS[name]
+    z = events / np.bincount(chain.sources, chain.rates[0]).max()
+    found = [climbed(chain, np.array([z]), KINDS[[kind]]).values[0] for kind in KINDS]
+    assert_allclose(found, oracles.log_values(chain, z)[:3].astype(float), rtol=1e-11, atol=1e-13)
