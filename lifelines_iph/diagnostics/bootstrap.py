@@ -113,7 +113,9 @@ def bootstrap(
     fitted = model._fitted.study.lifetimes
     lifetimes = model._fitted.study.columns.read(df)
     if not all(
-        np.array_equal(np.sort(vars(lifetimes)[k]), np.sort(v)) for k, v in vars(fitted).items()
+        np.array_equal(np.sort(vars(lifetimes)[k]), np.sort(v))
+        for k, v in vars(fitted).items()
+        if v is not None
     ):
         raise ValueError("df is not the data that the model was fitted to.")
     model._fitted.covariates(df)  # a faulty column is an error, not a failure of every refit

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import Any, Generic, Literal, NamedTuple, TypeVar
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from lifelines_iph._typing import Floats, Numeric
 
@@ -31,6 +32,15 @@ class ByDesign(NamedTuple, Generic[Item]):
 
 
 Names = ByDesign[Sequence[Hashable]]
+#: For each design, None or the matrix that takes the vector's coefficients to standardised ones.
+Turns = ByDesign[Floats | None]
+UNTURNED: Turns = ByDesign._make([None] * 4)
+
+
+def turn(turns: Turns, widths: ByDesign[int], *designs: str) -> Floats:
+    """The turn of some designs side by side."""
+    own = ((getattr(turns, name), getattr(widths, name)) for name in designs)
+    return block_diag(*(np.eye(width) if matrix is None else matrix for matrix, width in own))
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +50,8 @@ class Penalties:
     penalizer: Floats | float = 0.0
     l1_ratio: float = 0.0
     phase_penalizer: float = 0.0
+    #: Those of the units. A penalty is on the coefficients of the columns before they are turned.
+    turns: Turns = UNTURNED
 
     def by_column(self, widths: ByDesign[int]) -> ByDesign[Floats]:
         """The whole penalty on each column of the designs."""
@@ -99,7 +111,8 @@ class Coefficients(Block):
             penalties.l1_ratio,
         )
         if net.any():
-            yield Prior(np.diag(np.sqrt((1 - share) * net)), lasso=share * net)
+            standardized = turn(penalties.turns, model.widths, self.design)
+            yield Prior(np.sqrt((1 - share) * net)[:, None] * standardized, lasso=share * net)
 
 
 class LogClock(Block):
@@ -152,7 +165,10 @@ class PhaseEffects(Block):
 
     def priors(self, model: Any, penalties: Penalties, rows: float) -> Iterator[Prior]:
         if penalties.phase_penalizer and self.size(model):
-            yield Prior(np.sqrt(rows * penalties.phase_penalizer) * model.effect_basis)
+            jumps, columns = np.nonzero(model.acts_on)
+            each = turn(penalties.turns, model.widths, "exits", "moves")[columns][:, columns]
+            standardized = (each * (jumps == jumps[:, None])) @ model.effect_basis
+            yield Prior(np.sqrt(rows * penalties.phase_penalizer) * standardized)
 
 
 def _jump_names(model: Any) -> list[str]:

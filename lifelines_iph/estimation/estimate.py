@@ -16,6 +16,9 @@ from lifelines_iph.estimation.parameters import Model
 from lifelines_iph.estimation.search import strategy as search
 from lifelines_iph.estimation.search.race import Found
 from lifelines_iph.estimation.search.strategy import Effort
+from lifelines_iph.estimation.smoothing.priors import Smoothing
+
+_SUMS = ("log_likelihood", "events", "em_trace", "loss")
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +28,8 @@ class Estimate:
     boundary: Flags
     converged: bool
     uncertainty: Uncertainty
-    n_parameters: int
+    #: Effective parameters, where there are priors.
+    n_parameters: float
     log_likelihood: float
     #: The expected number of observed deaths in each phase.
     events: Floats
@@ -36,6 +40,12 @@ class Estimate:
     #: For a life table: the loss, and the factor by which the variances were scaled.
     loss: float = np.nan
     dispersion: float = np.nan
+    #: By how much clusters or unequal sampling weights widen the variance of the effects.
+    design_effect: float = 1.0
+    #: The prior standard deviation of each block, if there are priors.
+    smoothing: dict[str, float] | None = None
+    #: Whether the search failed at this size, so that a smaller fit stands for it.
+    fell_back: bool = False
     #: The best proportional fit. A search for more phases may go on from it. It is not saved.
     grown: Found | None = None
 
@@ -52,8 +62,15 @@ class Estimate:
             em_trace=np.array(found.em_trace),
             starts=(objectives, iterations, converged),
             grown=found.proportional,
+            fell_back=found.fell_back or bool(found.proportional and found.proportional.fell_back),
             **figures,
         )
+
+    def reweighted(self, factor: float) -> Estimate:
+        """With the sums that it would have had, were every weight so many times as large."""
+        objectives, *rest = self.starts
+        sums = {name: factor * getattr(self, name) for name in _SUMS}
+        return replace(self, starts=(factor * objectives, *rest), **sums)  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +84,8 @@ class Task:
     initial_point: Floats | None = None
     #: The ``grown`` of a fit to the same data with fewer phases. It spares the smaller sizes.
     smaller: Found | None = None
+    #: Priors to learn, from one start, in place of a search.
+    smoothing: Smoothing | None = None
 
 
 def best_fit(task: Task, problem: Problem) -> Found:

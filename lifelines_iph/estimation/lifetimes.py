@@ -3,46 +3,63 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from lifelines_iph._typing import Floats
 from lifelines_iph.engine.evaluation import EXACT
 from lifelines_iph.estimation.estimate import Estimate, Task, best_fit
+from lifelines_iph.estimation.history import History, laws
 from lifelines_iph.estimation.inference.counting import count_parameters
-from lifelines_iph.estimation.inference.uncertainty import Uncertainty, rivals
+from lifelines_iph.estimation.inference.uncertainty import Uncertainty, design_effect, rivals
 from lifelines_iph.estimation.objectives.likelihood import Likelihood, log_likelihoods
 from lifelines_iph.estimation.objectives.problem import Problem
-from lifelines_iph.estimation.observations import Lifetimes
-from lifelines_iph.estimation.parameters import Covariates
-from lifelines_iph.estimation.rows import merged_rows
+from lifelines_iph.estimation.observations import Lifetimes, sampling_scale
+from lifelines_iph.estimation.parameters import Covariates, Model
 from lifelines_iph.estimation.search.em import expectations
 
 
-def fit_lifetimes(task: Task, lifetimes: Lifetimes, covariates: Covariates) -> Estimate:
-    likelihood = whole = Likelihood(lifetimes, covariates)
-    columns = [
-        lifetimes.lower,
-        lifetimes.upper,
-        lifetimes.entry,
-        *(c for m in covariates for c in m.T),
-    ]
-    merged = merged_rows(columns, lifetimes.weights)
-    if merged is not None:
-        likelihood = whole.take(*merged)
-    problem = Problem(likelihood, task.model, task.penalties)
-    found = best_fit(task, problem)
-    optimum, model = found.optimum, task.model
-    spread = whole.score_spread(model, optimum.x) if task.robust else None
-    jumps = expectations(likelihood, model, optimum.x, EXACT, unseen=False)[0]
-    exits = model.targets == model.n_phases
-    terms = log_likelihoods(model.lives(optimum.x, likelihood.covariates), likelihood.lifetimes)
-    if not np.isfinite(terms).all():  # beyond the floats, where no step can be judged
-        found = replace(found, optimum=replace(optimum, converged=False))
+def fit_lifetimes(
+    task: Task, lifetimes: Lifetimes, covariates: Covariates, history: History | None = None
+) -> Estimate:
+    """Sampling weights are put on Kish's scale for the fit, so that their own cannot matter."""
+    scale = sampling_scale(lifetimes.weights) if task.robust else 1.0
+    if scale != 1:
+        lifetimes = lifetimes.weighted(scale * lifetimes.weights)
+    whole = Likelihood(lifetimes, covariates, history)
+    estimate = _searched(task, Problem(whole.merged(), task.model, task.penalties), whole)
+    # Beyond the floats no step can be judged.
+    converged = estimate.converged and bool(np.isfinite(estimate.log_likelihood))
+    return replace(estimate, converged=converged).reweighted(1 / scale)
+
+
+def _searched(task: Task, problem: Problem, whole: Likelihood) -> Estimate:
+    model, found = task.model, best_fit(task, problem)
+
+    def filling(x: Floats) -> Floats | None:
+        return whole.score_spread(model, x) if task.robust else None
+
+    uncertainty, effect = Uncertainty.at(problem, found.optimum, 1.0, filling(found.optimum.x)), 1.0
+    if task.robust and (whole.lifetimes.clusters is not None or np.ptp(whole.lifetimes.weights)):
+        nominal = Uncertainty.at(problem, found.optimum, 1.0, None)
+        effect = design_effect(uncertainty, nominal, np.r_[model.beta, model.gamma, model.effects])
     return Estimate.of(
         found,
-        uncertainty=Uncertainty.at(problem, optimum, 1.0, spread),
-        rivals=rivals(problem, found, whole, task.robust),
-        n_parameters=count_parameters(model, covariates),
-        log_likelihood=float(likelihood.lifetimes.weights @ terms),
-        events=np.bincount(model.sources[exits], jumps[exits], model.n_phases),
+        uncertainty=uncertainty,
+        rivals=rivals(problem, found, filling, effect),
+        design_effect=effect,
+        n_parameters=count_parameters(model, whole.covariates),
+        **_totals(problem.criterion.for_em(), model, found.optimum.x),
     )
+
+
+def _totals(likelihood: Likelihood, model: Model, x: Floats) -> dict[str, Any]:
+    """The log-likelihood, and the expected number of the observed deaths in each phase."""
+    jumps = expectations(likelihood, model, x, EXACT, unseen=False)[0]
+    exits, lifetimes = model.targets == model.n_phases, likelihood.lifetimes
+    terms = log_likelihoods(laws(model, x, likelihood.covariates, likelihood.history), lifetimes)
+    return {
+        "log_likelihood": float(lifetimes.weights @ terms),
+        "events": np.bincount(model.sources[exits], jumps[exits], model.n_phases),
+    }

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lifelines_iph._typing import Flags, Floats, Numeric
+from lifelines_iph._typing import Flags, Floats, Integers, Numeric
+
+#: An upper bound this many times the latest time that anyone reached stands for "never seen".
+_FAR = 3.0
 
 
 @dataclass(frozen=True)
@@ -22,6 +25,10 @@ class Lifetimes:
     upper: Floats
     entry: Floats
     weights: Floats
+    #: The population's hazard at each exit, where the model is of the excess over it.
+    background: Floats | None = None
+    #: The same number for lives that may depend on each other.
+    clusters: Integers | None = None
 
     @property
     def exact(self) -> Flags:
@@ -31,16 +38,45 @@ class Lifetimes:
     def ended(self) -> Flags:
         return np.isfinite(self.upper)
 
+    @property
+    def dated(self) -> Flags:
+        """Those that ended, and whose bounds say something of when."""
+        near = self.upper <= _FAR * self.lower.max()
+        return near if near.any() else self.ended
+
     def take(self, rows: Numeric) -> Lifetimes:
-        return Lifetimes(self.lower[rows], self.upper[rows], self.entry[rows], self.weights[rows])
+        return replace(self, **{name: a[rows] for name, a in vars(self).items() if a is not None})
+
+    def weighted(self, weights: Floats) -> Lifetimes:
+        return replace(self, weights=weights)
+
+    def event_times(self) -> tuple[Floats, Floats]:
+        """The times of the deaths, a window's being its middle, and their weights."""
+        rows = self.dated & (self.weights > 0)
+        return (self.lower[rows] + self.upper[rows]) / 2, self.weights[rows]
 
     def typical_durations(self) -> Floats:
-        """Evenly spaced quantiles of the positive times, for a clock to take its start from."""
-        times = np.where(self.ended, (self.lower + self.upper) / 2, self.lower)
-        weights = self.weights * (times > 0)
-        shares = (np.arange(200) + 0.5 + 1e-7) / 200  # off the ties that whole weights would make
-        if np.ptp(weights) == 0:  # sorting is several times quicker than finding the order
-            return np.sort(times)[(shares * times.size).astype(np.intp)]
-        order = np.argsort(times)
-        reached = np.cumsum(weights[order])
-        return times[order[np.searchsorted(reached, shares * reached[-1])]]
+        """Evenly spaced quantiles of the positive times, for a clock to take its start from.
+
+        Follow-up after the last death says nothing of the clock's pace, and is cut off.
+        """
+        dated = self.dated
+        times = np.where(dated, (self.lower + self.upper) / 2, self.lower)
+        np.minimum(times, times.max(where=dated, initial=0), out=times)
+        return quantiles(times, self.weights * (times > 0), (np.arange(200) + 0.5) / 200)
+
+
+def quantiles(values: Floats, weights: Floats, shares: Floats) -> Floats:
+    """The least values with these shares of the weight at or below them."""
+    shares = np.minimum(shares + 5e-10, 1 - 1e-12)  # off the ties that whole weights would make
+    if np.ptp(weights) == 0:  # sorting is several times quicker than finding the order
+        return np.sort(values)[(shares * values.size).astype(np.intp)]
+    order = np.argsort(values)
+    reached = np.cumsum(weights[order])
+    return values[order[np.searchsorted(reached, shares * reached[-1])]]
+
+
+def sampling_scale(weights: Floats) -> float:
+    """The factor that makes sampling weights add up to Kish's effective number of subjects."""
+    shares = weights / weights.max()
+    return float(shares.sum() / (shares @ shares) / weights.max())

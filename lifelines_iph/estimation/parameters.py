@@ -26,7 +26,7 @@ from lifelines_iph.estimation.blocks import (
     PhaseEffects,
 )
 from lifelines_iph.estimation.rows import distinct_rows
-from lifelines_iph.model.clocks import Clock
+from lifelines_iph.model.clocks import Clock, Reader
 from lifelines_iph.model.links import Link, log_link
 from lifelines_iph.model.lives import Lives
 from lifelines_iph.model.phase_type import PhaseType
@@ -46,6 +46,9 @@ class Covariates(NamedTuple):
 
     def take(self, rows: Numeric) -> Covariates:
         return Covariates(*(np.asfortranarray(matrix[rows]) for matrix in self))
+
+    def stacked(self, other: Covariates) -> Covariates:
+        return Covariates(*(np.vstack(pair) for pair in zip(self, other, strict=True)))
 
     def phase_patterns(self) -> tuple[Floats, Integers]:
         """The distinct rows of the per-phase covariates, and which of them each row has."""
@@ -145,6 +148,10 @@ class Model:
                 basis = np.column_stack([basis, rest / np.sqrt(rest @ rest)])
         return basis[:, n_shared:]
 
+    @cached_property
+    def reference_reader(self) -> Reader:
+        return self.clock._reader(self.reference_time, np.log(self.reference_time))
+
     def neutral(self) -> Floats:
         """No effect of any covariate, and the clock's own starting values."""
         x = np.zeros(self.size)
@@ -188,7 +195,7 @@ class Model:
             parameters["theta"] = parameters["theta"] * np.exp(shape @ x[self.gamma])
         return parameters
 
-    def log_link(self, x: Floats, intensity: Floats) -> tuple[Numeric, Floats | None]:
+    def log_link(self, x: Floats, intensity: Floats) -> tuple[Numeric, Floats]:
         """log m against the mean subject's, and its derivatives by β."""
         if not self.widths.intensity:
             return 0.0, intensity

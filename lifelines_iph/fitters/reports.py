@@ -81,7 +81,7 @@ class Reports(FitterBase):
         return self._fitted.estimate.log_likelihood
 
     @property
-    def n_parameters_(self) -> int:
+    def n_parameters_(self) -> float:
         """The number of identifiable parameters, those on a boundary included."""
         return self._fitted.estimate.n_parameters
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
@@ -10,23 +9,25 @@ import pandas as pd
 from scipy.optimize import linprog
 
 from lifelines_iph._typing import Flags, Floats
+from lifelines_iph.estimation.inference.units import covariance_root, is_constant, nearly_collinear
 from lifelines_iph.estimation.observations import Lifetimes
 from lifelines_iph.inputs.columns import listing, show
 
 _CHUNK = 16_384
 #: The variance of a standardised combination below which only rounding keeps it from 0.
 _NO_VARIANCE = 1e-12
+#: The spread of a combination, against the size of its terms, that rounding alone could give.
+_ONLY_ROUNDING = 1e-13
 #: The share in such a combination from which a column counts as involved.
 _INVOLVED = 1e-4
 
 
-def check_variation(matrix: Floats, names: Sequence[Hashable]) -> None:
-    """Refuse constant columns, and those whose variance a float cannot hold."""
+def check_variation(matrix: Floats, names: Sequence[Hashable], held: Flags) -> None:
+    """Refuse a variance that a float cannot hold, and a constant column that is not ``held``."""
     if not len(names):
         return
-    low, high = matrix.min(axis=0), matrix.max(axis=0)
-    reach = high / 2 - low / 2
-    if (constant := reach <= 5e-15 * np.abs(high)).any():
+    low, high, steady = matrix.min(axis=0), matrix.max(axis=0), is_constant(matrix)
+    if (constant := steady & ~held).any():
         first = int(constant.argmax())
         others = [names[place] for place in np.flatnonzero(constant)[1:]]
         raise ValueError(
@@ -35,7 +36,7 @@ def check_variation(matrix: Floats, names: Sequence[Hashable]) -> None:
             "Drop it, or leave it out of formula; the model has its own intercept."
             + (f" Also constant: {listing(others)}." if others else "")
         )
-    if (extreme := np.abs(np.log10(reach)) > 100).any():
+    if (extreme := np.abs(np.log10(np.where(steady, 1, high / 2 - low / 2))) > 100).any():
         first = int(extreme.argmax())
         raise ValueError(
             f"Covariate {show(names[first])} runs from {show(low[first])} to {show(high[first])}, "
@@ -43,15 +44,22 @@ def check_variation(matrix: Floats, names: Sequence[Hashable]) -> None:
         )
 
 
-def check_independence(matrix: Floats, names: Sequence[Hashable]) -> None:
-    """Refuse collinear columns. None may be constant."""
-    if len(names) < 2:
+def check_independence(
+    standardized: Floats, names: Sequence[Hashable], held: Flags, offsets: Floats
+) -> None:
+    """Refuse collinear columns, among those that no penalty holds.
+
+    ``offsets`` are the means over the spreads: a column far from 0 has fewer digits of its own.
+    """
+    free = np.flatnonzero(~held)
+    if not nearly_collinear(standardized, free):
         return
-    _, covariance = _moments(matrix, np.ones(len(matrix), bool), np.ptp(matrix, axis=0))
-    deviation = np.sqrt(np.diag(covariance))
-    flat = _flat_directions(covariance / np.outer(deviation, deviation))
+    rounding = 1 + np.abs(offsets[free])
+    _, lengths, axes = np.linalg.svd(covariance_root(standardized, free) / rounding)
+    flat = (axes[lengths < _ONLY_ROUNDING] / rounding).T
     if flat.size:
-        involved = list(itertools.compress(names, np.linalg.norm(flat, axis=1) > _INVOLVED))
+        shares = np.linalg.norm(flat / np.linalg.norm(flat, axis=0), axis=1)
+        involved = [names[place] for place in free[shares > _INVOLVED]]
         is_spline = any(str(name).startswith(("cr(", "cs(", "cc(")) for name in involved)
         raise ValueError(
             f"Covariates {listing(involved)} are collinear: a "
@@ -69,7 +77,7 @@ def separating_covariates(
 
     With left censoring the mirror image counts too: lives seen to last, against the others.
     """
-    ended, lasted = lifetimes.ended, lifetimes.lower > lifetimes.entry
+    ended, lasted = lifetimes.dated, lifetimes.lower > lifetimes.entry
     counted = (lifetimes.weights > 0) & (ended | lasted)
     separating = np.zeros(len(names), dtype=bool)
     for flags in (ended, lasted):

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import autograd.numpy as anp
@@ -22,8 +23,12 @@ class ClockTerms(NamedTuple):
 
     log_time: Numeric
     log_rate: Numeric
-    log_time_by: tuple[Numeric, ...]
-    log_rate_by: tuple[Numeric, ...]
+    log_time_by: tuple[Numeric, ...] | Floats
+    log_rate_by: tuple[Numeric, ...] | Floats
+
+
+#: A clock's terms at some fixed times, as a function of its parameters.
+Reader = Callable[..., ClockTerms]
 
 
 class Clock(ABC):
@@ -83,6 +88,10 @@ class Clock(ABC):
 
     def _from_log_time(self, log_time: Numeric, **parameters: Numeric) -> Numeric:
         return self.inverse(np.exp(log_time), **parameters)
+
+    def _reader(self, y: Numeric, log_y: Numeric) -> Reader:
+        """A fit reads the same times again and again, so a clock may prepare for them."""
+        return partial(self._terms, y, log_y)
 
     def _terms(self, y: Numeric, log_y: Numeric, **parameters: Numeric) -> ClockTerms:
         """By central differences, good to 1e-10: nested autograd would slow the search tenfold."""

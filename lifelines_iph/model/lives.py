@@ -134,6 +134,10 @@ class Lives:
             z = np.where(short, np.exp(self._log_mean_rate(times) + np.log(times)), z)
         return np.where(times == 0, 0.0, z)
 
+    def log_rate(self, y: Numeric) -> Floats:
+        """The log of the rate at which operational time passes, at a time that counts from 0."""
+        return self.clock.log_rate(y, **self.parameters) + self.log_speed
+
     def tail_exponent(self) -> Floats:
         """The a for which the mortal lives' survival falls like y^-a; inf for a lighter tail."""
         with np.errstate(all="ignore"):
@@ -236,7 +240,7 @@ class Lives:
     def _log_hazard(self, times: Numeric) -> Floats:
         z, before = self.elapsed(times), self._before()
         log_hazard = self.law.log_hazard(z if before is None else before + z, self.groups)
-        return log_hazard + self._log_rate(times if self.origin is None else self.origin + times)
+        return log_hazard + self.log_rate(times if self.origin is None else self.origin + times)
 
     def _earliest(self) -> Floats:
         fastest = self.law.chain.rates.max(initial=self.law.decay.max())
@@ -248,9 +252,6 @@ class Lives:
 
     def _log_time(self, y: Numeric) -> Floats:
         return self.clock._log_time(y, **self.parameters) + self.log_speed
-
-    def _log_rate(self, y: Numeric) -> Floats:
-        return self.clock.log_rate(y, **self.parameters) + self.log_speed
 
     def _before(self) -> Floats | None:
         if self.origin is None or not self.survived:
@@ -274,7 +275,7 @@ class Lives:
 
     def _log_mean_rate(self, times: Numeric) -> Floats:
         """Over a short time after the origin, by Gauss's rule of two points."""
-        early, late = (self._log_rate(self.origin + times * (0.5 + s / 12**0.5)) for s in (-1, 1))
+        early, late = (self.log_rate(self.origin + times * (0.5 + s / 12**0.5)) for s in (-1, 1))
         return np.logaddexp(early, late) - np.log(2)
 
 

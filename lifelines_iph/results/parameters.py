@@ -123,7 +123,7 @@ def time_ratios(fit: Fit, alpha: float) -> pd.DataFrame:
         )
 
     def log_ratios(x: Floats) -> Floats:
-        return -x[model.beta] / fit.units.spreads.intensity / np.exp(x[model.log_clock].sum())
+        return -fit.units.per_unit("intensity") @ x[model.beta] / np.exp(x[model.log_clock].sum())
 
     ends = fit.limits(log_ratios, alpha, prediction=False)
     index = _covariate_index(fit.designs.intensity.names)

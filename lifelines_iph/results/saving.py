@@ -110,7 +110,8 @@ _MODEL = _record(
 )
 _ESTIMATE = _record(
     Estimate,
-    "x boundary converged n_parameters log_likelihood events em_trace starts loss dispersion",
+    "x boundary converged n_parameters log_likelihood events em_trace starts loss dispersion "
+    "design_effect smoothing fell_back",
     model=_MODEL,
     uncertainty=_UNCERTAINTY,
     rivals=_each(_record(Rival, "x shortfall", uncertainty=_UNCERTAINTY)),
@@ -122,7 +123,7 @@ _STUDY = _record(
         OutcomeColumns,
         "censoring duration_col lower_bound_col upper_bound_col event_col entry_col weights_col",
     ),
-    lifetimes=_record(Lifetimes, "lower upper entry weights"),
+    lifetimes=_record(Lifetimes, "lower upper entry weights background clusters"),
     index=Codec(_plain_index, _index),
 )
 _TABLE = _record(
@@ -141,7 +142,7 @@ _FIT = _record(
         clock=_CLOCK,
     ),
     designs=_each(DESIGN, ByDesign._make),
-    units=_record(Units, "", means=_BY_DESIGN, spreads=_BY_DESIGN),
+    units=_record(Units, "", means=_BY_DESIGN, spreads=_BY_DESIGN, turns=_BY_DESIGN),
     penalties=_record(Penalties, "penalizer l1_ratio phase_penalizer"),
     estimate=_ESTIMATE,
     data=Codec(

@@ -19,7 +19,11 @@ ONES = np.ones(N)
 
 def check(*columns):
     matrix, names = np.array(columns, dtype=float).T, list("abcd")[: len(columns)]
-    return check_variation(matrix, names) or check_independence(matrix, names)
+    held = np.zeros(len(names), bool)
+    check_variation(matrix, names, held)
+    spreads = matrix.std(axis=0)
+    offsets = matrix.mean(axis=0) / spreads
+    check_independence((matrix - matrix.mean(axis=0)) / spreads, names, held, offsets)
 
 
 def separating(ended, *columns, weights=ONES, left=False):

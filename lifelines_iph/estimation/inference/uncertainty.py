@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lifelines_iph._typing import Flags, Floats
-from lifelines_iph.estimation.objectives.likelihood import Likelihood
+from lifelines_iph._typing import Flags, Floats, Numeric
 from lifelines_iph.estimation.objectives.problem import Problem
 from lifelines_iph.estimation.search.race import Found
 from lifelines_iph.estimation.search.settling import (
@@ -20,6 +19,8 @@ from lifelines_iph.estimation.search.settling import (
 )
 
 _STEP = 1e-4
+#: A curvature below this share of the least that identifies a direction is rounding error.
+_NOISE = 0.01
 #: The best of several optima leads partly by luck, which the chi-squared law knows nothing of.
 #: So this much of a rival's shortfall is forgiven: what AIC charges for a phase.
 _LUCK = 4.0
@@ -57,7 +58,8 @@ class Uncertainty(NamedTuple):
         directions = np.zeros((eigenvalues.size, optimum.x.size))
         directions[:, free] = vectors.T
         known = eigenvalues > threshold
-        flat = directions[~known] * np.sqrt(dispersion / threshold)
+        least = np.maximum(np.abs(eigenvalues[~known, None]), _NOISE * threshold)
+        flat = directions[~known] * np.sqrt(dispersion / np.minimum(least, threshold))
         directions, eigenvalues = directions[known], eigenvalues[known, None]
         if score_spread is None:
             return cls(directions * np.sqrt(dispersion / eigenvalues), flat)
@@ -68,7 +70,10 @@ class Uncertainty(NamedTuple):
     def sensitivities(
         self, function: Callable[[Floats], Floats], x: Floats
     ) -> tuple[Floats, Flags]:
-        """The change in a function along each direction of spread, and where it is identified."""
+        """The change in a function along each direction, and where it is identified.
+
+        The flat directions count too, so that none makes an interval narrower by being flat.
+        """
 
         def along(directions: Floats) -> list[Floats]:
             steps = _STEP / np.maximum(np.abs(directions).max(axis=1, initial=0), 1e-300)
@@ -77,9 +82,10 @@ class Uncertainty(NamedTuple):
                 for step, direction in zip(steps, directions, strict=True)
             ]
 
-        changes = np.array(along(self.spread) or [0 * function(x)])
-        loose = sum(change**2 for change in along(self.flat))
-        return changes, loose <= (changes**2).sum(axis=0) + 1e-12
+        known, loose = along(self.spread) or [0 * function(x)], along(self.flat)
+        changes = np.array(known + loose)
+        squares = changes**2
+        return changes, squares[len(known) :].sum(axis=0) <= squares[: len(known)].sum(0) + 1e-12
 
     def standard_error(self, function: Callable[[Floats], Floats], x: Floats) -> Floats:
         """By the delta method; NaN for a value that moves along a flat direction."""
@@ -96,20 +102,36 @@ class Rival(NamedTuple):
     uncertainty: Uncertainty
 
 
-def rivals(problem: Problem, found: Found, whole: Likelihood, robust: bool) -> list[Rival]:
-    """Those among the ends of the search that an interval of any usual level would take in."""
-    weights = whole.lifetimes.weights
-    unit = weights @ weights / weights.sum() if robust else 1.0
+#: The filling of a sandwich at a parameter vector, or None for errors from the model alone.
+Filling = Callable[[Floats], Floats | None]
+
+
+def rivals(problem: Problem, found: Found, filling: Filling, unit: float) -> list[Rival]:
+    """Those among the ends of the search that an interval of any usual level would take in.
+
+    ``unit`` is the fall in the log-likelihood that is worth 1 among independent subjects.
+    """
     result = []
     for end in found.others[:_MOST_RIVALS]:
         if 2 * (end.value - found.optimum.value) < _RIVALS_WITHIN * unit:
             there = settle(problem, end.x, move=False)
             if there.value == np.inf:
                 continue
-            spread = whole.score_spread(problem.model, there.x) if robust else None
             shortfall = 2 * (there.value - found.optimum.value) / unit
-            result.append(Rival(there.x, shortfall, Uncertainty.at(problem, there, 1.0, spread)))
+            own = Uncertainty.at(problem, there, 1.0, filling(there.x))
+            result.append(Rival(there.x, shortfall, own))
     return result
+
+
+def design_effect(actual: Uncertainty, nominal: Uncertainty, entries: Numeric) -> float:
+    """The mean factor by which some entries' variance exceeds the model's own (Rao and Scott)."""
+    actual_variance, variance = (
+        u.spread[:, entries].T @ u.spread[:, entries] for u in (actual, nominal)
+    )
+    rank = np.linalg.matrix_rank(variance, hermitian=True) if variance.size else 0
+    if not rank:
+        return 1.0
+    return float(np.trace(np.linalg.pinv(variance, hermitian=True) @ actual_variance) / rank) or 1.0
 
 
 def limits(

@@ -3,40 +3,106 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import log_softmax
 
-from lifelines_iph._typing import Flags, Floats, Integers
-from lifelines_iph.estimation.blocks import ByDesign, Names
+from lifelines_iph._typing import Flags, Floats, Integers, Numeric
+from lifelines_iph.estimation.blocks import UNTURNED, ByDesign, Names, Turns, turn
 from lifelines_iph.estimation.parameters import LOG_ZERO, Covariates, Model
+
+#: Columns are turned if a unit combination of them has less variance than this. Otherwise the
+#: optimisers and the Hessian cope, and turning would only cost time.
+_CORRELATED = 0.02
+_ROWS_AT_ONCE = 8192
 
 
 class Units(NamedTuple):
-    """The mean and standard deviation of each column of the four design matrices."""
+    """The mean and standard deviation of each column of the four design matrices, and the turn
+    that makes a matrix's standardised columns uncorrelated where they were nearly collinear.
+    """
 
     means: ByDesign[Floats]
     spreads: ByDesign[Floats]
+    turns: Turns = UNTURNED
 
     @classmethod
-    def of(cls, matrices: Sequence[Floats], weights: Floats) -> Units:
-        total = weights.sum()
-        count = total if (weights % 1 == 0).all() else np.count_nonzero(weights)
-        means = ByDesign(*(weights @ matrix / total for matrix in matrices))
-        variances = (
-            np.array([weights @ (column - at) ** 2 for column, at in zip(m.T, mean, strict=True)])
-            for m, mean in zip(matrices, means, strict=True)
-        )
-        unbiased = count / max(count - 1, 1)
-        return cls(means, ByDesign(*(np.sqrt(v / total * unbiased) for v in variances)))
+    def of(cls, matrices: Sequence[Floats], weights: Floats, count: float) -> Units:
+        """For rows that stand for ``count`` subjects. A constant column will become zeros."""
+        shares, unbiased = weights / weights.sum(), count / max(count - 1, 1)
+        means, spreads = [shares @ matrix for matrix in matrices], []
+        for matrix, mean in zip(matrices, means, strict=True):
+            constant = is_constant(matrix)
+            mean[constant] = matrix[0, constant]
+            squares = [shares @ (own - at) ** 2 for own, at in zip(matrix.T, mean, strict=True)]
+            spreads.append(np.where(constant, 1.0, np.sqrt(np.array(squares) * unbiased)))
+        return cls(ByDesign._make(means), ByDesign._make(spreads))
 
     def standardize(self, matrices: Sequence[Floats]) -> Covariates:
         """In place: at ten million rows a copy is 80 MB a column."""
         for matrix, mean, spread in zip(matrices, self.means, self.spreads, strict=True):
             matrix -= mean
             matrix /= spread
-        return Covariates(*matrices)
+        return self.turned(Covariates(*matrices))
+
+    def turned(self, standardized: Covariates) -> Covariates:
+        return Covariates(*map(_turned, standardized, self.turns))
+
+    def per_unit(self, *designs: str) -> Floats:
+        """The matrix that takes the vector's coefficients to those per unit of each column."""
+        widths = ByDesign[int]._make(map(len, self.means))
+        spreads = np.concatenate([getattr(self.spreads, name) for name in designs])
+        return turn(self.turns, widths, *designs) / spreads[:, None]
+
+
+def is_constant(matrix: Floats) -> Flags:
+    """Whether each column varies by no more than rounding."""
+    low, high = matrix.min(axis=0), matrix.max(axis=0)
+    return high / 2 - low / 2 <= 5e-15 * np.abs(high)
+
+
+def decorrelating_turn(standardized: Floats, ridge: Floats, fixed: Flags) -> Floats | None:
+    """The least change that makes the columns' covariance, plus a ridge, the identity.
+
+    The ``fixed`` columns keep their axes, as a lasso needs.
+    """
+    free = np.flatnonzero(~fixed)
+    if not nearly_collinear(standardized, free, ridge[free]):
+        return None
+    root = np.vstack([covariance_root(standardized, free), np.diag(np.sqrt(ridge[free]))])
+    _, lengths, axes = np.linalg.svd(root, full_matrices=False)
+    result = np.eye(fixed.size)
+    result[np.ix_(free, free)] = axes.T / lengths @ axes
+    return result
+
+
+def nearly_collinear(standardized: Floats, columns: Integers, ridge: Numeric = 0.0) -> bool:
+    if columns.size < 2:
+        return False
+    gram = (standardized.T @ standardized)[np.ix_(columns, columns)] / len(standardized)
+    return bool(np.linalg.eigvalsh(gram + ridge * np.eye(columns.size))[0] < _CORRELATED)
+
+
+def covariance_root(matrix: Floats, columns: Integers) -> Floats:
+    """R with R'R the covariance of some columns. Forming that itself would lose half the digits."""
+    root: Any = np.zeros((columns.size + 1,) * 2)
+    for first in range(0, len(matrix), _ROWS_AT_ONCE):
+        rows = matrix[first : first + _ROWS_AT_ONCE, columns]
+        root = np.linalg.qr(np.vstack([root, np.insert(rows, 0, 1.0, axis=1)]), mode="r")
+    return root[1:, 1:] / np.sqrt(len(matrix))
+
+
+def _turned(matrix: Floats, by: Floats | None) -> Floats:
+    """Without BLAS, whose sums depend on a row's place: equal rows must stay equal."""
+    if by is None:
+        return matrix
+    result = np.zeros(matrix.shape, order="F")
+    for first in range(0, len(matrix), _ROWS_AT_ONCE):
+        rows = slice(first, first + _ROWS_AT_ONCE)
+        for column, shares in zip(matrix[rows].T, by, strict=True):
+            result[rows].T[:] += shares[:, None] * column
+    return result
 
 
 class Report:
@@ -48,7 +114,9 @@ class Report:
 
     def __init__(self, model: Model, units: Units, names: Names) -> None:
         self.model, self.units = model, units
-        self._phase_means, self._phase_spreads = (np.append(p.exits, p.moves) for p in units)
+        self._phase_means = np.append(units.means.exits, units.means.moves)
+        self._beta, self._gamma = units.per_unit("intensity"), units.per_unit("shape")
+        self._by_phase = units.per_unit("exits", "moves")
         entries = [(at, block.kind) for block in model.blocks for at in block.labels(model, names)]
         blocks = list(dict.fromkeys(label[0] for label, _ in entries))
         self.order: Integers = np.argsort([blocks.index(e[0][0]) for e in entries], kind="stable")
@@ -60,12 +128,11 @@ class Report:
         self.is_effect: Flags = kinds == "effect"
 
     def values(self, x: Floats) -> Floats:
-        model, (means, spreads) = self.model, self.units
+        model, means = self.model, self.units.means
         own = x[: model.effects.start].copy()
-        own[model.beta] /= spreads.intensity
-        own[model.gamma] /= spreads.shape
+        own[model.beta], own[model.gamma] = self._beta @ x[model.beta], self._gamma @ x[model.gamma]
         own[self._theta] -= means.shape @ own[model.gamma]
-        effects = model.phase_coefficients(x) / self._phase_spreads
+        effects = model.phase_coefficients(x) @ self._by_phase.T
         own[model.log_rates] -= self._rate_shift(x) + effects @ self._phase_means
         if model.free_initial:
             own[model.logits] = log_softmax(own[model.logits])
@@ -73,16 +140,17 @@ class Report:
 
     def vector(self, values: Floats) -> Floats:
         """The inverse of :meth:`values`."""
-        model, (means, spreads) = self.model, self.units
+        model, means = self.model, self.units.means
         own = np.empty(values.size)
         own[self.order] = values
         x = np.append(own[: model.effects.start], np.zeros(model.effect_basis.shape[1]))
         effects = np.zeros(model.acts_on.shape)
         effects[model.acts_on] = own[model.effects.start :]
         x[self._theta] += means.shape @ x[model.gamma]
-        x[model.beta] *= spreads.intensity
-        x[model.gamma] *= spreads.shape
-        x[model.effects] = (effects * self._phase_spreads)[model.acts_on] @ model.effect_basis
+        x[model.beta] = np.linalg.solve(self._beta, x[model.beta])
+        x[model.gamma] = np.linalg.solve(self._gamma, x[model.gamma])
+        by_jump = np.linalg.solve(self._by_phase, effects.T).T
+        x[model.effects] = by_jump[model.acts_on] @ model.effect_basis
         x[model.log_rates] += self._rate_shift(x) + effects @ self._phase_means
         x[model.baseline] = x[model.baseline].clip(LOG_ZERO)
         return x

@@ -3,24 +3,29 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, reduce
+from itertools import accumulate, pairwise
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from lifelines_iph._typing import Floats, Integers
 from lifelines_iph.engine.evaluation import EXACT, ROUGH
+from lifelines_iph.estimation.history import History
 from lifelines_iph.estimation.objectives.points import (
+    FLOOR,
     Local,
     OutOfRangeError,
+    Past,
     Placed,
     Points,
     Values,
 )
 from lifelines_iph.estimation.observations import Lifetimes
 from lifelines_iph.estimation.parameters import Covariates, Model
-from lifelines_iph.estimation.rows import stratified_rows
+from lifelines_iph.estimation.rows import merged_rows, stratified_rows
 from lifelines_iph.model.lives import Lives, quietly
+from lifelines_iph.model.paths import Paths
 
 # A window narrower than this, relative to its time, counts as density times width. The error of
 # that is of the order of its square, where a difference would lose as many digits.
@@ -32,17 +37,19 @@ _ROWS_AT_ONCE = 50_000
 
 class Likelihood:
     """Minus the log-likelihood. A row adds log f, log S or the log of a window's probability,
-    less log S at its entry.
+    less log S at its entry. Beside a background hazard b, a death adds log(f + b S).
 
-    The points are the rows' positive lower bounds, then the windows' upper bounds, then the
-    positive entry times.
+    The points are the rows' positive lower bounds, then the deaths again that a background could
+    explain, then the windows' upper bounds, and then the positive entry times.
     """
 
     least_squares = False
     margin = 0.3
 
-    def __init__(self, lifetimes: Lifetimes, covariates: Covariates) -> None:
-        self.lifetimes, self.covariates = lifetimes, covariates
+    def __init__(
+        self, lifetimes: Lifetimes, covariates: Covariates, history: History | None = None
+    ) -> None:
+        self.lifetimes, self.covariates, self.history = lifetimes, covariates, history
         lower, upper, weights = lifetimes.lower, lifetimes.upper, lifetimes.weights
         self.size = float(weights.sum())
         windows = np.flatnonzero(lifetimes.ended & ~lifetimes.exact)
@@ -54,50 +61,63 @@ class Likelihood:
             times = lower.copy()
             times[narrow] = (lower[narrow] + upper[narrow]) / 2
             exact[narrow] = True
-        entered, started = np.flatnonzero(lifetimes.entry), lower > 0
+        self._mixed, self._log_background = np.empty(0, np.intp), np.empty(0)
+        if lifetimes.background is not None:
+            self._mixed = np.flatnonzero(exact & (lifetimes.background > 0))
+            self._log_background = np.log(lifetimes.background[self._mixed])
+        started, entered = np.flatnonzero(lower), np.flatnonzero(lifetimes.entry)
+        runs = started, self._mixed, self.windows, entered
+        self._runs = [slice(*ends) for ends in pairwise(accumulate(map(len, runs), initial=0))]
+        self.firsts, self._seconds, self.uppers, self.entries = self._runs
         #: The row of each point, or None where they are one and the same.
         self.rows: Integers | None = None
         self.weights = weights
-        if self.windows.size or entered.size or not started.all():
-            self.rows = np.concatenate([np.flatnonzero(started), self.windows, entered])
-            times = np.concatenate([times[started], upper[self.windows], lifetimes.entry[entered]])
-            exact = np.append(exact[started], np.zeros(self.windows.size + entered.size, bool))
-            covariates, self.weights = covariates.take(self.rows), weights[self.rows]
-        self.points = Points(times, exact.astype(np.int8), covariates)
-        self.entries = slice(times.size - entered.size, times.size)
-        self.uppers = slice(self.entries.start - self.windows.size, self.entries.start)
-        #: The windows that open after time 0, and the points at which they do.
-        self.late = started[self.windows]
-        self.lowers = np.searchsorted(np.flatnonzero(started), self.windows[self.late])
-        if self.rows is not None:
-            self.weights[self.uppers] = 0
+        if not self.entries.stop == started.size == lower.size:
+            self.rows = np.concatenate(runs)
+            sources = zip((times, times, upper, lifetimes.entry), runs, strict=True)
+            times = np.concatenate([source[run] for source, run in sources])
+            exact = np.append(exact[started], np.zeros(times.size - started.size, bool))
+            self.weights = weights[self.rows]
+            self.weights[self._seconds.start : self.uppers.stop] = 0
             self.weights[self.entries] *= -1
+        self.points = Points(times, exact.astype(np.int8), self._at_points(), self._past())
+        #: The windows that open after time 0, and the points at which they do.
+        self.late = lower[self.windows] > 0
+        self.lowers = np.searchsorted(started, self.windows[self.late])
+        self._densities = np.searchsorted(started, self._mixed)
 
     def local(self, model: Model, x: Floats, tolerance: float, curvature: bool) -> Local:
-        at = Values(self.points, model, x, tolerance)
-        if self.entries.start < self.entries.stop and at.values[self.entries].min() < -1e7:
-            raise OutOfRangeError  # the conditional likelihood would be rounding error
-        total, weights = self.weights @ at.values + self._constant, self.weights
-        if self.windows.size:
-            hazards = self._window_hazards(at.values)
-            own = self.lifetimes.weights[self.windows]
-            total += own @ np.log(-np.expm1(-hazards))
-            weights, odds = weights.copy(), own / np.expm1(hazards)
-            weights[self.uppers] = -odds
-            weights[self.lowers] += odds[self.late]
+        at, total, weights = self._evaluated(model, x, tolerance)
         if not curvature:
             return Local(-total, -at.pull_back(weights))
         scores = self._by_row(weights[:, None] * at.jacobian())
         outer = scores.T @ (scores / self.lifetimes.weights[:, None])
         return Local(-total, -scores.sum(axis=0), outer)
 
-    def score_spread(self, model: Model, x: Floats) -> Floats:
-        """The sum of the outer products of the weighted scores: the filling of a sandwich."""
-        total = np.zeros((model.size, model.size))
+    def attributed(self, values: Floats) -> tuple[float, Floats]:
+        """What the background adds to the total, and the weights with each death shared out."""
+        if not self._mixed.size:
+            return 0.0, self.weights
+        own, weights = self.weights[self._densities], self.weights.copy()
+        gain = np.logaddexp(
+            0, self._log_background + values[self._seconds] - values[self._densities]
+        )
+        weights[self._densities], weights[self._seconds] = (
+            own * np.exp(-gain),
+            -own * np.expm1(-gain),
+        )
+        return float(own @ gain), weights
+
+    def score_spread(self, model: Model, x: Floats, by_cluster: bool = True) -> Floats:
+        """The filling of a sandwich: the outer products of the weighted scores, summed."""
+        clusters = self.lifetimes.clusters if by_cluster else None
+        if clusters is None:
+            every = (part._scores(model, x) for part in self.parts())
+            return reduce(np.add, (scores.T @ scores for scores in every))
+        sums = np.zeros((clusters.max() + 1, model.size))
         for part in self.parts():
-            squared = part.take(slice(None), part.lifetimes.weights**2)
-            total += squared.local(model, x, EXACT, True).curvature
-        return total
+            np.add.at(sums, np.asarray(part.lifetimes.clusters), part._scores(model, x))
+        return sums.T @ sums
 
     def parts(self) -> Iterator[Likelihood]:
         weights = self.lifetimes.weights
@@ -106,8 +126,20 @@ class Likelihood:
             yield self if weights.size <= _ROWS_AT_ONCE else self.take(rows, weights[rows])
 
     def take(self, rows: Integers | slice, weights: Floats) -> Likelihood:
-        part = replace(self.lifetimes.take(rows), weights=weights)
-        return Likelihood(part, self.covariates.take(rows))
+        history = self.history and self.history.take(rows, self.lifetimes.weights.size)
+        return Likelihood(
+            self.lifetimes.take(rows).weighted(weights), self.covariates.take(rows), history
+        )
+
+    def merged(self) -> Likelihood:
+        """The same, with equal rows as one and in an order of their own. It has no sandwich."""
+        lifetimes = self.lifetimes
+        columns = [lifetimes.lower, lifetimes.upper, lifetimes.entry]
+        columns += [column for matrix in self.covariates for column in matrix.T]
+        if lifetimes.background is not None:
+            columns.append(lifetimes.background)
+        merged = None if self.history else merged_rows(columns, lifetimes.weights)
+        return self if merged is None else self.take(*merged)
 
     def window_bounds(self, at_points: Floats) -> tuple[Floats, Floats]:
         """A quantity that is 0 at time 0, at the two ends of each window."""
@@ -141,7 +173,7 @@ class Likelihood:
         placed = Placed(self.points, model, x)
         z, weights = np.exp(self._row_log_z(model, x, placed)), self.lifetimes.weights
         order = np.argsort(z)
-        z, weights, ended = z[order], weights[order], self.lifetimes.ended[order]
+        z, weights, ended = z[order], weights[order], self.lifetimes.dated[order]
         at_risk = np.cumsum(weights[::-1])[::-1]
         if self.entries.start < self.entries.stop:
             entry = np.exp(placed.log_z[self.entries])
@@ -182,24 +214,65 @@ class Likelihood:
         if self.rows is None:
             return log_z
         result = np.full(self.lifetimes.weights.size, -np.inf)
-        result[self.rows[: self.uppers.start]] = log_z[: self.uppers.start]
-        result[self.windows] = np.logaddexp(result[self.windows], log_z[self.uppers]) - np.log(2)
+        result[self.rows[self.firsts]] = log_z[self.firsts]
+        middles = np.logaddexp(result[self.windows], log_z[self.uppers]) - np.log(2)
+        vague = ~self.lifetimes.dated[self.windows] & self.late
+        result[self.windows] = np.where(vague, result[self.windows], middles)
         return result
 
-    def _window_hazards(self, values: Floats) -> Floats:
-        return np.subtract(*self.window_bounds(values))
+    def _evaluated(self, model: Model, x: Floats, tolerance: float) -> tuple[Values, float, Floats]:
+        """The values at the points, the log-likelihood, and its derivative by each value."""
+        at = Values(self.points, model, x, tolerance)
+        if self.entries.start < self.entries.stop and at.values[self.entries].min() < -1e7:
+            raise OutOfRangeError  # the conditional likelihood would be rounding error
+        total, weights = self.attributed(at.values)
+        total += float(self.weights @ at.values) + self._constant
+        if self.windows.size:
+            if at.log_z[self.uppers].min() <= FLOOR:
+                raise OutOfRangeError
+            hazards = np.subtract(*self.window_bounds(at.values))
+            own = self.lifetimes.weights[self.windows]
+            total += float(own @ np.log(-np.expm1(-hazards)))
+            weights, odds = weights.copy(), own / np.expm1(hazards)
+            weights[self.uppers] = -odds
+            weights[self.lowers] += odds[self.late]
+        return at, total, weights
+
+    def _scores(self, model: Model, x: Floats) -> Floats:
+        at, _, weights = self._evaluated(model, x, EXACT)
+        return self._by_row(weights[:, None] * at.jacobian())
 
     def _by_row(self, by_point: Floats) -> Floats:
         if self.rows is None:
             return by_point
         result = np.zeros((self.lifetimes.weights.size, *by_point.shape[1:]))
-        for part in (slice(self.uppers.start), self.uppers, self.entries):
-            result[self.rows[part]] += by_point[part]
+        for run in self._runs:
+            result[self.rows[run]] += by_point[run]
         return result
+
+    def _at_points(self) -> Covariates:
+        own, rows = self.covariates, self.rows
+        if rows is None or self.history is None:
+            return own if rows is None else own.take(rows)
+        at_entry = self.history.at_the_start(own).take(rows[self.entries])
+        return own.take(rows[: self.entries.start]).stacked(at_entry)
+
+    def _past(self) -> Past | None:
+        if self.history is None:
+            return None
+        subjects, stops, before = self.history
+        size, n_rows = 2 * stops.size, self.lifetimes.weights.size
+        covariates = before.stacked(self.history.following(self.covariates))
+        places = np.tile(subjects, 2), np.arange(size)
+        # The extra row is empty. It is for the entries, which come before any change.
+        signs = csr_array((np.repeat([1.0, -1.0], stops.size), places), (n_rows + 1, size))
+        rows = np.arange(n_rows) if self.rows is None else self.rows.copy()
+        rows[self.entries] = n_rows
+        return Past(Points(np.tile(stops, 2), np.zeros(size, np.int8), covariates), signs[rows])
 
 
 @quietly
-def log_likelihoods(lives: Lives, lifetimes: Lifetimes) -> Floats:
+def log_likelihoods(lives: Lives | Paths, lifetimes: Lifetimes) -> Floats:
     """Each row's log-likelihood, unweighted, under the very laws that predictions use.
 
     This is the plain statement of what :class:`Likelihood` computes with derivatives. It is the
@@ -207,7 +280,11 @@ def log_likelihoods(lives: Lives, lifetimes: Lifetimes) -> Floats:
     """
     lower, entry, exact = lifetimes.lower, lifetimes.entry, lifetimes.exact
     terms = lives.after(entry).log_survival(lower - entry, relative=False)
-    terms[exact] += lives[exact].log_hazard(lower[exact])
+    if exact.any():
+        log_hazard = lives[exact].log_hazard(lower[exact])
+        if lifetimes.background is not None:
+            log_hazard = np.logaddexp(log_hazard, np.log(lifetimes.background[exact]))
+        terms[exact] += log_hazard
     windows = lifetimes.ended & ~exact
     if windows.any():
         start, end = lower[windows], lifetimes.upper[windows]

@@ -57,6 +57,8 @@ class Problem:
     tolerance: float = EXACT
     #: The lasso's kink is rounded over this width, until coefficients are snapped to 0.
     rounding: float = 1e-4
+    #: A prior over the whole vector, in place of those that the penalties give the blocks.
+    given_prior: Prior | None = None
 
     def but(self, **changes: Any) -> Problem:
         return replace(self, **changes)
@@ -64,6 +66,8 @@ class Problem:
     @cached_property
     def prior(self) -> Prior:
         """The priors of all the blocks, as one over the whole vector."""
+        if self.given_prior is not None:
+            return self.given_prior
         model = self.model
         roots, means, lasso = [np.empty((0, model.size))], [np.empty(0)], np.zeros(model.size)
         for block, place in zip(model.blocks, model.places.values(), strict=True):

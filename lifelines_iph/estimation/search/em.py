@@ -24,6 +24,7 @@ def expectations(
     A path is followed to the end of what is known about it: the death, or the censoring. A
     window's path is one that ends inside it. A life that enters late was drawn from a cohort of
     which F / S others died before its entry, and these ``unseen`` lives are missing data too.
+    So is whether a death was the background's, in which case the path is censored there.
     """
     placed = Placed(likelihood.points, model, x)
     chain, z, groups = placed.chain, placed.z(), placed.groups
@@ -38,7 +39,7 @@ def expectations(
         return np.concatenate([sums[:n_jumps], times, sums[n_jumps : n_jumps + n_phases]])
 
     found = evaluate(chain, z, likelihood.points.kinds, groups, STATISTICS, tolerance)
-    weights = np.maximum(likelihood.weights, 0)
+    weights = np.maximum(likelihood.attributed(placed.with_rates(found.values))[1], 0)
     weights[likelihood.lowers] = 0
     result = totals(found, weights, slice(None))
     entries, closed = likelihood.entries, slice(likelihood.uppers.start, None)

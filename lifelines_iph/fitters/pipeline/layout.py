@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
-from itertools import compress
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from lifelines_iph._errors import TooManyParametersError
-from lifelines_iph._typing import Floats
-from lifelines_iph.estimation.blocks import INTERCEPT, ByDesign, Penalties
+from lifelines_iph._typing import Flags, Floats
+from lifelines_iph.estimation.blocks import INTERCEPT, ByDesign, Penalties, Turns, turn
 from lifelines_iph.estimation.inference.counting import count_parameters, shared_effects
-from lifelines_iph.estimation.inference.units import Units
+from lifelines_iph.estimation.inference.units import Units, decorrelating_turn
 from lifelines_iph.estimation.parameters import Covariates, Model
+from lifelines_iph.estimation.smoothing.priors import Smoothing
 from lifelines_iph.inputs.formulas.design import Design
 from lifelines_iph.inputs.identifiability import (
     check_independence,
@@ -34,26 +35,25 @@ class Layout(NamedTuple):
     penalties: Penalties
     covariates: Covariates
     names: ByDesign[Any]
-
-    def unpenalized(self) -> ByDesign[tuple[Floats, list[Hashable]]]:
-        """For each design, the columns that no penalty keeps finite and apart, and their names."""
-        parts = zip(
-            self.covariates, self.names, self.penalties.by_column(self.model.widths), strict=True
-        )
-        return ByDesign._make(
-            (matrix[:, held == 0] if held.any() else matrix, list(compress(names, held == 0)))
-            for matrix, names, held in parts
-        )
+    #: The covariates before any turn, when each column is still the user's.
+    standardized: Covariates
+    #: The columns that a penalty or a prior keeps finite and apart.
+    held: ByDesign[Flags]
 
     @quietly
     def check_size(self, available: float, what: str) -> None:
+        """One phase is always tried: a single death can fix a Weibull law, if others outlast it."""
         model = self.model.without_effects() if self.penalties.phase_penalizer else self.model
-        needed = count_parameters(model, self.covariates)
-        if needed > available and not np.any(self.penalties.penalizer):
-            raise TooManyParametersError(
-                f"The model has more parameters ({needed}) than the data have {what} "
-                f"({available:g}). Use fewer covariates or phases, or set a penalizer."
-            )
+        needed, effects = count_parameters(model, self.covariates), sum(model.widths)
+        penalized = self.held.intensity.any() or self.held.shape.any()
+        if needed <= available or penalized or (model.n_phases == 1 and effects <= available):
+            return
+        remedies = ["use fewer phases"] * (model.n_phases > 1)
+        remedies += ["use fewer covariates", "set a penalizer"] * bool(effects)
+        raise TooManyParametersError(
+            f"The model has more parameters ({needed}) than the data have {what} "
+            f"({available:g}). {', or '.join(remedies).capitalize()}."
+        )
 
 
 class Outline(NamedTuple):
@@ -67,15 +67,22 @@ class Outline(NamedTuple):
     durations: Floats
     #: The loss near a perfect fit, as a multiple of a likelihood's.
     steepness: float = 1.0
+    #: The weight of each subject, where the rows are not the subjects.
+    subject_weights: Floats | None = None
+    #: A clock that is made for these data, and the priors that go with it.
+    smoothing: Smoothing | None = None
 
 
 def lay_out(settings: Settings, data: Outline) -> Layout:
     """Check and standardise the covariates, and give the model its shape."""
     names: ByDesign[Any] = ByDesign._make(design.names for design in data.designs)
-    widths, clock = ByDesign[int]._make(map(len, names)), as_clock(settings.clock)
+    widths, smoothing = ByDesign[int]._make(map(len, names)), data.smoothing
+    clock = as_clock(settings.clock) if smoothing is None else smoothing.clock
     penalties = _penalties(settings, widths, data.steepness)
-    for matrix, own in zip(data.matrices, names, strict=True):
-        check_variation(matrix, own)
+    strengths = penalties.by_column(widths)
+    held = ByDesign._make(own > 0 for own in strengths) if smoothing is None else smoothing.shrunk
+    for checked in zip(data.matrices, names, held, strict=True):
+        check_variation(*checked)
     if INTERCEPT in [*names.shape, *names.exits, *names.moves]:
         raise ValueError(f"params_ has an {INTERCEPT!r} of its own. Rename that column.")
     start = starting_values(clock, data.durations)
@@ -88,24 +95,39 @@ def lay_out(settings: Settings, data: Outline) -> Layout:
             f"transition_formula acts on moves between phases, but the {settings.structure} "
             "structure has none. Use exit_formula."
         )
-    units = Units.of(data.matrices, data.weights)
-    covariates = units.standardize(data.matrices)
+    units = Units.of(data.matrices, data.weights, _count(data, settings.robust))
+    standardized = units.standardize(data.matrices)
+    offsets: ByDesign[Floats] = ByDesign._make(map(np.divide, units.means, units.spreads))
+    for matrix, own, is_held, offset in zip(standardized, names, held, offsets, strict=True):
+        check_independence(matrix, own, is_held, offset)
+    axial = smoothing is not None or penalties.l1_ratio > 0
+    fixed = (held.intensity & axial, held.shape & axial, held.exits & False, held.moves & False)
+    turns: Turns = ByDesign._make(map(decorrelating_turn, standardized, strengths, fixed))
+    units, penalties = units._replace(turns=turns), replace(penalties, turns=turns)
+    covariates = units.turned(standardized)
     shared = shared_effects(covariates, has_moves)
+    if penalties.phase_penalizer:  # so that β takes the part that the ridge would least resist
+        by_phase = turn(turns, widths, "exits", "moves")
+        shared = shared @ by_phase.T @ by_phase
     model = Model(
         clock=clock,
         clock_start=start,
-        reference_time=float(np.median(data.durations)),
+        reference_time=float(np.median(data.durations)) if smoothing is None else smoothing.time,
         link=settings.link,
         structure=settings.structure,
         n_phases=n_phases,
         widths=widths,
-        link_offsets=units.means.intensity / units.spreads.intensity,
+        link_offsets=offsets.intensity @ turn(turns, widths, "intensity"),
         shared_effects=shared if settings.link == "exp" else shared[:0],
     )
-    layout = Layout(model, units, penalties, covariates, names)
-    for columns in layout.unpenalized():
-        check_independence(*columns)
-    return layout
+    return Layout(model, units, penalties, covariates, names, standardized, held)
+
+
+def _count(data: Outline, sampling_weights: bool) -> float:
+    """How many subjects the data hold. Only whole weights can be numbers of them."""
+    weights = data.weights if data.subject_weights is None else data.subject_weights
+    counts = not sampling_weights and (weights % 1 == 0).all()
+    return float(weights.sum() if counts else np.count_nonzero(weights))
 
 
 def _penalties(settings: Settings, widths: ByDesign[int], steepness: float) -> Penalties:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -41,7 +42,9 @@ class LifetimesReading:
         lifetimes = self._lifetimes
         events = lifetimes.weights[lifetimes.ended]
         layout.check_size(max(events.sum(), events.size), "events")
-        _warn_of_separation(*layout.unpenalized().intensity, lifetimes)
+        free = ~layout.held.intensity
+        matrix, names = layout.standardized.intensity, list(compress(layout.names.intensity, free))
+        _warn_of_separation(matrix if free.all() else matrix[:, free], names, lifetimes)
         estimate = fit_lifetimes(task, lifetimes, layout.covariates)
         _warn_of_ties(lifetimes, estimate.log_likelihood)
         return estimate

@@ -1,0 +1,99 @@
+"""What holds each block of a spline fit back. All of it is on standardised time and covariates."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from lifelines_iph._typing import Flags, Floats, Numeric
+from lifelines_iph.estimation.blocks import ByDesign, Prior
+from lifelines_iph.estimation.observations import Lifetimes, quantiles
+from lifelines_iph.estimation.parameters import Model
+from lifelines_iph.model.spline import Spline
+
+#: The standard deviation from which each block's is learnt, with the weight of one parameter.
+LEARNT = {"beta_": 0.3, "theta_": 0.05, "bend_": 0.25}
+CURVE = 0.1
+#: The data say too little about the phases to learn these.
+FIXED = {"exit_": 1.5, "transition_": 1.0}
+_KNOTS = 7
+#: This stands for a standard deviation of 0.
+_LEAST = 1e-6
+
+
+class Shrinkage(NamedTuple):
+    """``root @ x - mean`` is a vector of independent normals."""
+
+    name: str
+    root: Floats
+    mean: Numeric
+    deviation: float
+    learnt: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Smoothing:
+    clock: Spline
+    #: The columns that a prior pulls to 0.
+    shrunk: ByDesign[Flags]
+    #: By name, each curve's intensity columns, and how much more each is held than the first.
+    curves: Mapping[str, tuple[slice, Floats]]
+    #: The standard deviations that the user has fixed.
+    given: Mapping[str, float]
+
+    @property
+    def time(self) -> float:
+        """Where the clock reads 1, whatever its parameters."""
+        return float(np.exp(self.clock.centre))
+
+    def shrinkages(self, model: Model, lifetimes: Lifetimes) -> list[Shrinkage]:
+        result = []
+        for name, root, mean in self._roots(model, lifetimes):
+            deviation = self.given.get(name, (LEARNT | FIXED).get(name, CURVE))
+            learnt = name not in self.given and name not in FIXED
+            if len(root):
+                result.append(Shrinkage(name, root, mean, max(deviation, _LEAST), learnt))
+        return result
+
+    def _roots(self, model: Model, lifetimes: Lifetimes) -> Iterator[tuple[str, Floats, Numeric]]:
+        axes, straight = np.eye(model.size), self.shrunk.intensity.copy()
+        for columns, _ in self.curves.values():
+            straight[columns] = False
+        yield "beta_", axes[model.beta][straight], 0.0
+        for name, (columns, roughness) in self.curves.items():
+            yield name, roughness[:, None] * axes[model.beta][columns], 0.0
+        yield "theta_", axes[model.gamma][self.shrunk.shape], 0.0
+        yield "bend_", axes[model.log_clock][1:], 0.0
+        rates, p = axes[model.log_rates], model.n_phases
+        yield "exit_", np.diff(rates[:p], axis=0), 0.0
+        yield "transition_", rates[p:], usual_moves(self.clock, lifetimes, p)
+
+
+def joint(shrinkages: list[Shrinkage], deviations: Floats) -> Prior:
+    pairs = list(zip(shrinkages, deviations, strict=True))
+    root = np.vstack([own.root / deviation for own, deviation in pairs])
+    mean = np.concatenate([(own.mean + np.zeros(len(own.root))) / at for own, at in pairs])
+    return Prior(root, mean, np.zeros(root.shape[1]))
+
+
+def usual_moves(clock: Spline, lifetimes: Lifetimes, n_phases: int) -> Floats:
+    """Log rates at which the moves are spread evenly among the deaths."""
+    times, weights = lifetimes.event_times()
+    shares = (np.arange(n_phases - 1) + 0.5) / max(n_phases - 1, 1)
+    return (clock.centre - np.log(quantiles(times, weights, shares))) / clock.spread
+
+
+def clock_for(lifetimes: Lifetimes) -> Spline:
+    """Standardised over the deaths, with knots halfway between their quantiles and even spacing."""
+    times, weights = lifetimes.event_times()
+    logs, shares = np.log(times), np.linspace(0, 1, _KNOTS)
+    centre = float(np.average(logs, weights=weights))
+    if np.ptp(logs) < 1e-9:  # one time gives no scale
+        return Spline(centre, 1.0, 4 * shares - 2)
+    spread = float(np.sqrt(np.average((logs - centre) ** 2, weights=weights)))
+    knots = (quantiles(logs, weights, shares) + logs.min() + np.ptp(logs) * shares) / 2
+    knots[[0, -1]] = logs.min(), logs.max()
+    return Spline(centre, spread, (knots - centre) / spread)
