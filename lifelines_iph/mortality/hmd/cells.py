@@ -1,4 +1,4 @@
-"""Split a table by year and age into cells, and read its numbers in any locale's spelling."""
+"""Split a table by age into cells, and read its numbers in any locale's spelling."""
 
 import csv
 import re
@@ -9,6 +9,7 @@ import pandas as pd
 _WEB_PAGE = re.compile(r"<!doctype|<html|<body|<form|password|\blog ?in\b", re.IGNORECASE)
 # A lone comma is what the HMD's dot becomes when every dot is replaced.
 _MISSING = {".", ",", "", "NA", "N/A", "n/a", "#N/A", "NaN", "nan"}
+_BESIDE_AGE = {"year", "female", "male", "total", "mx", "qx", "lx"}
 _GROUP_MARKS = " '’\u00a0\u202f"
 
 
@@ -54,7 +55,7 @@ def split_sheet(text: str) -> Sheet:
 def _find_header(lines: list[str]) -> tuple[int, str]:
     """Return the header's position and its separator: a space stands for any white space."""
     for position, line in enumerate(lines):
-        if separator := _header_separator(line.lower()):
+        if separator := _header_separator(line.lower(), lines[position + 1 : position + 6]):
             return position, separator
     if not any(map(str.strip, lines)):
         raise ValueError("it is empty. If it is an open file, it may have been read already.")
@@ -64,22 +65,32 @@ def _find_header(lines: list[str]) -> tuple[int, str]:
             "Log in at www.mortality.org, and download the file again."
         )
     raise ValueError(
-        "it has no header line with Year and Age, so it is cut off or is not "
+        "it has no header line with Age and the names of the values, so it is cut off or is not "
         "an HMD table of deaths, exposures, rates or population, nor a life table."
     )
 
 
-def _header_separator(line: str) -> str | None:
-    if "year" not in line:
+def _header_separator(line: str, below: list[str]) -> str | None:
+    if "age" not in line:
         return None
+    following = next(filter(str.strip, below), "")
     for separator in ",;|\t ":
-        names = _split([line], separator)[0]
+        names = [column_name(name) for name in _split([line], separator)[0]]
         is_aligned_with_tabs = separator == "\t" and "\t\t" in line.strip()
-        # Split at spaces, a title such as "Deaths by year and age" has both words too.
-        is_sentence = separator == " " and names[0] not in ("year", "age")
-        if {"year", "age"} <= set(names) and not (is_aligned_with_tabs or is_sentence):
+        if "age" not in names or not _BESIDE_AGE.intersection(names) or is_aligned_with_tabs:
+            continue
+        # Split at spaces, a title such as "Deaths by year and age" has these words too.
+        if separator != " " or {"year", "age"} <= set(names[:2]):
+            return separator
+        cells = _split([following], " ")[0]
+        if len(cells) == len(names) and re.match(r"<?\d", cells[names.index("age")]):
             return separator
     return None
+
+
+def column_name(text: str) -> str:
+    """In lower case, with nqx and q(x) as qx."""
+    return re.sub(r"^n?([mqaldte])[_(]?x\)?$", r"\1x", text.lower())
 
 
 def _split(lines: list[str], separator: str) -> list[list[str]]:

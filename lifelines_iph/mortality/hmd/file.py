@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from lifelines_iph.mortality.hmd import labels
+from lifelines_iph.mortality.hmd.bands import read_bands
 from lifelines_iph.mortality.hmd.cells import Sheet, read_numbers, split_sheet
 from lifelines_iph.mortality.hmd.labels import SEXES, Description
 from lifelines_iph.mortality.hmd.text import Source, file_name, read_text
@@ -17,7 +18,7 @@ _ROUNDING = 0.02
 
 @dataclass(frozen=True)
 class HMDFile:
-    """A file's values, indexed by year, age band and sex. ``name`` is for messages."""
+    """A file's values, indexed by any year, age band and sex. ``name`` is for messages."""
 
     name: str
     description: Description
@@ -54,15 +55,19 @@ def _index(rows: pd.DataFrame) -> pd.MultiIndex:
 def _read_sheet(sheet: Sheet, description: Description) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return what each line is about, and its numbers."""
     cells = labels.known_columns(sheet.cells)
-    years, ages, cells = cells["year"], cells["age"], cells.iloc[:, 2:]
-    rows = labels.read_years(years).join(labels.read_ages(ages))
+    ages, dated = cells["age"], "year" in cells.columns
+    years = cells["year"] if dated else pd.Series("", cells.index)
+    rows = labels.read_years(years) if dated else pd.DataFrame(index=cells.index)
+    cells = cells.iloc[:, 1 + dated :]
     numbers = read_numbers(cells, sheet.separator)
+    closes = numbers["qx"] == 1 if "qx" in numbers.columns else pd.Series(False, cells.index)
+    rows = rows.join(read_bands(ages, years, closes, description))
 
     if (repeated := rows.duplicated()).any():
         line = repeated.idxmax()
         raise ValueError(
-            f"line {line} repeats year {years[line]}, age {ages[line]}. "
-            "Keep one table in each file, by age band and not by Lexis triangle."
+            f"line {line} repeats {f'year {years[line]}, ' * dated}age {ages[line]}. Keep one "
+            "population's table in each file, by age band and not by Lexis triangle."
         )
     if description.has_five_year_bands and (single := rows.query("age > 0 and width == 1")).size:
         line = single.index[0]

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from lifelines_iph.mortality.hmd.cells import first_cell
+from lifelines_iph.inputs.tables.labels import Label, read_label
+from lifelines_iph.mortality.hmd.cells import column_name, first_cell
 
 SEXES = ["female", "male", "total"]
 _LIFE_TABLE_COLUMNS = ["mx", "qx", "ax", "lx", "dx", "Lx", "Tx", "ex"]
@@ -22,6 +23,7 @@ _FILE_NAME = re.compile(
     r"|(?P<population>population))\b"
 )
 _BASIS = re.compile("(?P<period>period)|(?P<cohort>cohort)")
+_COHORT_FILE = re.compile(r"\b(?:cmx|cexposures?|[fmb]ltcoh)\b")
 _SEX = re.compile(
     r"\b(?:(?P<female>females?|fltper|fltcoh)|(?P<male>males?|mltper|mltcoh)"
     r"|(?P<total>total|both sexes|bltper|bltcoh))\b"
@@ -38,6 +40,7 @@ class Description:
     country_code: str = ""
     basis: str = ""  # "period" or "cohort"
     has_five_year_bands: bool = False
+    has_single_ages: bool = False
 
 
 def describe(title_lines: list[str], file_name: str) -> Description:
@@ -55,9 +58,16 @@ def describe(title_lines: list[str], file_name: str) -> Description:
                 country_code=country_code,
                 basis=_named(_BASIS, rest),
                 has_five_year_bands=" 5 x " in rest,
+                has_single_ages=" 1 x " in rest,
             )
     name = _words(file_name)
-    return Description(_named(_FILE_NAME, name), _named(_SEX, name), country_code=country_code)
+    return Description(
+        quantity=_named(_FILE_NAME, name),
+        sex=_named(_SEX, name),
+        country_code=country_code,
+        basis="cohort" if _COHORT_FILE.search(name) else "",
+        has_single_ages=" 1 x " in name,
+    )
 
 
 def _words(text: str) -> str:
@@ -72,8 +82,10 @@ def _named(pattern: re.Pattern[str], text: str) -> str:
 
 
 def known_columns(cells: pd.DataFrame) -> pd.DataFrame:
-    """Return year, age and the columns of values, in the usual spelling and order."""
-    names = [name.lower() for name in cells.columns]
+    """Return any year, the age and the columns of values, in the usual spelling and order."""
+    names = [column_name(name) for name in cells.columns]
+    if "year" not in names:
+        names = ["year" if name == "cohort" else name for name in names]
     # Case alone tells lx from Lx, so where it is lost only their order can.
     if "Lx" in cells.columns and "lx" in cells.columns:
         names[list(cells.columns).index("Lx")] = "Lx"
@@ -82,10 +94,10 @@ def known_columns(cells: pd.DataFrame) -> pd.DataFrame:
     names = ["Tx" if name == "tx" else name for name in names]
 
     expected = SEXES if set(SEXES) & set(names) else _LIFE_TABLE_COLUMNS
-    wanted = ["year", "age", *(name for name in expected if name in names)]
-    if len(wanted) == 2 or any(names.count(name) > 1 for name in wanted):
+    wanted = [name for name in ("year", "age", *expected) if name in names]
+    if wanted[-1] == "age" or any(names.count(name) > 1 for name in wanted):
         raise ValueError(
-            f"its columns are {list(cells.columns)}. Expected Year, Age, and once each some of "
+            f"its columns are {list(cells.columns)}. Expected any Year, Age, and once each some of "
             f"Female, Male and Total, or of a life table's {', '.join(_LIFE_TABLE_COLUMNS)}."
         )
     return cells.set_axis(names, axis="columns")[wanted]
@@ -105,43 +117,40 @@ def _year(label: str) -> tuple[int, int, str | None] | None:
     if match := re.fullmatch(r"(\d{4})([-+])|(-)(\d{4})", label):
         year = int(match[1] or match[4])
         return year, year, "after" if match[2] == "+" else "before"
-    span = _span(label, r"\d{4}")
-    return (*span, None) if span else None
+    match = re.fullmatch(r"(\d{4})(?:[.,]0{1,2}| ?[-–] ?(\d{4}))?", label)
+    if not match:
+        return None
+    first, last = int(match[1]), int(match[2] or match[1])
+    return (first, last, None) if first <= last else None
 
 
 def read_ages(labels: pd.Series) -> pd.DataFrame:
-    """Return each band's first ``age`` and its ``width``."""
+    """Return what each line's label says of its band, as the fields of a ``Label``."""
     bands = {label: _band(label) for label in labels.unique()}
     # Spreadsheets turn 1-4, 5-9 and 10-14 into dates, in a spelling that depends on the locale.
     # Their place between 0 and 15-19 says which is which.
     first = list(bands)[:5]
-    if len(first) == 5 and (bands[first[0]], bands[first[4]]) == ((0, 1), (15, 5)):
-        for label, band in zip(first[1:4], [(1, 4.0), (5, 5.0), (10, 5.0)], strict=True):
+    ends = [bands[label] for label in first[::4]]
+    if len(first) == 5 and ends[0] and ends[1] and (ends[0].age, *ends[1][::2]) == (0, 15, 19):
+        for label, (age, upper) in zip(first[1:4], [(1, 4), (5, 9), (10, 14)], strict=True):
             if bands[label] is None and re.search(r"\d", label):
-                bands[label] = band
-    return _expand(
+                bands[label] = Label(age, upper=upper)
+    table = _expand(
         labels,
         bands,
-        ["age", "width"],
+        list(Label._fields),
         "an age such as 7, 1-4 or 110+. If a spreadsheet made a date of it, import Age as text.",
     )
-
-
-def _band(label: str) -> tuple[int, float] | None:
     # The HMD's last band is open even if its plus sign was removed to make it a number.
-    if re.fullmatch(rf"\d{{1,3}} ?\+|{_OPEN_AGE}", label):
-        return int(label.rstrip("+")), np.inf
-    span = _span(label, r"\d{1,3}")
-    return (span[0], span[1] - span[0] + 1.0) if span else None
+    if table["age"].max() == _OPEN_AGE:
+        table.loc[(table["age"] == _OPEN_AGE) & table["upper"].isna(), "width"] = np.inf
+    return table
 
 
-def _span(label: str, number: str) -> tuple[int, int] | None:
-    """Return the ends of a range such as 1-4. A single number is both ends."""
-    match = re.fullmatch(rf"({number})(?:[.,]0{{1,2}}| ?[-–] ?({number}))?", label)
-    if not match:
-        return None
-    first, last = int(match[1]), int(match[2] or match[1])
-    return (first, last) if first <= last else None
+def _band(label: str) -> Label | None:
+    band = read_label(re.sub(r"[.,]0{1,2}$", "", label))
+    # Longer numbers are dates, as a spreadsheet stores them.
+    return band if band and band.age % 1 == 0 and not max(band[::2]) >= 1000 else None
 
 
 def _expand(labels: pd.Series, meanings: dict, columns: list[str], expected: str) -> pd.DataFrame:

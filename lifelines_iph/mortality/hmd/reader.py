@@ -10,7 +10,7 @@ _VERY_OLD = 100
 
 
 def read_hmd(deaths: Source, exposures: Source | None = None) -> pd.DataFrame:
-    """Read deaths and exposures, or any one table by year and age, from the HMD's text files.
+    """Read deaths and exposures, or any one table by age, from the HMD's text files.
 
     Parameters
     ----------
@@ -19,7 +19,8 @@ def read_hmd(deaths: Source, exposures: Source | None = None) -> pd.DataFrame:
         (www.mortality.org). Given alone, it may also hold exposures, death rates, population
         sizes or a life table. An open file may be text or binary, and is left open.
     exposures : path or open file, optional
-        The exposures for the same country, years and ages.
+        The exposures for the same country, years and ages. For cohorts the HMD has no deaths by
+        age, so there the first file may be ``cMx``, and deaths are its rates times the exposures.
 
     Returns
     -------
@@ -27,7 +28,7 @@ def read_hmd(deaths: Source, exposures: Source | None = None) -> pd.DataFrame:
         One row for each year, age band and sex. No row is dropped; a missing value is NaN.
 
         - ``year``, ``year_end``: the first and last year, which differ for a range of years.
-          In a cohort file they are years of birth.
+          In a cohort file they are years of birth. A table with no year has neither.
         - ``territory``: only if the file has years such as ``1959-`` and ``1959+``. It is
           ``"before"`` or ``"after"`` the change of borders there, and missing in other years.
         - ``age``, ``width``: where the band starts, and its length, which is infinite for ``110+``.
@@ -48,7 +49,9 @@ def read_hmd(deaths: Source, exposures: Source | None = None) -> pd.DataFrame:
     -----
     A table may have been through a spreadsheet, and may be filtered to some years, ages or sexes.
     The encoding, the separator and the decimal mark are detected, and added columns are ignored.
-    Age bands that became dates are restored if they still stand between ``0`` and ``15-19``.
+    Age bands that became dates are restored if they still stand between ``0`` and ``15-19``. Ages
+    may be any labels that ``fit_life_table`` takes. Plain numbers are single ages, unless they lie
+    years apart in a file that does not call itself 1x1: then each band runs to the next.
 
     Without a title line, the file's name says what it holds. If that is no help either, rates
     are known by their values, other numbers go to a column ``value``, and a life table gets no
@@ -78,24 +81,32 @@ def read_hmd(deaths: Source, exposures: Source | None = None) -> pd.DataFrame:
         return read_file(deaths, "the file").values.reset_index()
 
     first, second = read_file(deaths, "the first file"), read_file(exposures, "the second file")
-    _check_quantities(first, second)
+    of_cohorts = "cohort" in (first.description.basis, second.description.basis)
+    _check_quantities(first, second, of_cohorts)
     _check_population(first, second)
-    _check_grid(first, second)
-    table = first.values.set_axis(["deaths"], axis="columns")
+    _check_grid(first, second, of_cohorts)
+    table = first.values.set_axis(["rate" if first.quantity == "rate" else "deaths"], axis=1)
+    table = table.reindex(table.index.append(second.values.index).unique())
     table["exposure"] = second.values.iloc[:, 0]
+    if first.quantity == "rate":
+        table["deaths"] = (table["rate"] * table["exposure"]).mask(table["exposure"] == 0, 0.0)
     table["rate"] = table["deaths"] / table["exposure"].where(table["exposure"] > 0)
-    table = table.reset_index()
+    table = table[["deaths", "exposure", "rate"]].reset_index()
+    if len(table) > len(first.values):
+        table = table.sort_values("year", kind="stable", ignore_index=True)
     if UNKNOWN in (first.quantity, second.quantity):
         _check_sizes(table)
     return table
 
 
-def _check_quantities(first: HMDFile, second: HMDFile) -> None:
+def _check_quantities(first: HMDFile, second: HMDFile, of_cohorts: bool) -> None:
+    if of_cohorts and first.quantity == "rate" and second.quantity in ("exposure", UNKNOWN):
+        return
     if first.quantity != second.quantity and (
-        first.quantity in ("exposure", UNKNOWN) and second.quantity in ("deaths", UNKNOWN)
+        first.quantity in ("exposure", UNKNOWN) and second.quantity in ("deaths", "rate", UNKNOWN)
     ):
         raise ValueError(
-            f"The arguments are swapped: {first.name} holds exposures and {second.name} deaths. "
+            f"The arguments are swapped: {first.name} holds exposures, which come second. "
             "Call read_hmd(deaths, exposures)."
         )
     for file, expected in ((first, "deaths"), (second, "exposure")):
@@ -120,10 +131,14 @@ def _check_population(first: HMDFile, second: HMDFile) -> None:
             )
 
 
-def _check_grid(first: HMDFile, second: HMDFile) -> None:
+def _check_grid(first: HMDFile, second: HMDFile, of_cohorts: bool) -> None:
+    """The first and last cohorts, of whom little is seen, may be in one file only."""
     for file, other in ((first, second), (second, first)):
         cells, other_cells = file.values.index, other.values.index
         extra = cells[~cells.isin(other_cells)] if cells.names == other_cells.names else cells
+        if of_cohorts and "year" in cells.names and len(extra) < len(cells):
+            years, known = extra.get_level_values("year"), other_cells.get_level_values("year")
+            extra = extra[(years >= known.min()) & (years <= known.max())]
         if len(extra):
             cell = extra[:1].to_frame().iloc[0].dropna()
             example = ", ".join(f"{label} {value}" for label, value in cell.items())
