@@ -22,7 +22,7 @@ from lifelines_iph.model.distribution import IPHDistribution
 from lifelines_iph.mortality.hmd.reader import read_hmd
 from lifelines_iph.mortality.lee_carter import LeeCarter
 from lifelines_iph.plots.clinical import plot_cox_snell, plot_hazard_ratio
-from lifelines_iph.plots.mortality import plot_mortality
+from lifelines_iph.plots.mortality import plot_mortality, plot_mortality_residuals
 from lifelines_iph.plots.phases import plot_phase_effects, plot_phases
 
 __all__ = [
@@ -44,6 +44,7 @@ __all__ = [
     "plot_cox_snell",
     "plot_hazard_ratio",
     "plot_mortality",
+    "plot_mortality_residuals",
     "plot_phase_effects",
     "plot_phases",
     "read_hmd",

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from lifelines.exceptions import StatisticalWarning
 
-from lifelines_iph.diagnostics.populations import is_mortality_model, populations_of
+from lifelines_iph.diagnostics.populations import is_mortality_model, populations_of, rows_of
 from lifelines_iph.diagnostics.residuals import residual_curves, residual_distance, residuals_of
 from lifelines_iph.diagnostics.subjects import subjects_of
 from lifelines_iph.estimation.cells import Cells
@@ -114,7 +114,7 @@ def _on_cells(models: Mapping[Any, Any], df: pd.DataFrame) -> Rows:
             cells, used, _ = table.columns.read(
                 df, table.labels, keep_zero_deaths=loss.keeps_zero_deaths
             )
-            log_rates = np.log(model.predict_rate(df).to_numpy()[used])
+            log_rates = np.log(rows_of(model, df).fitted[used])
         # Lee–Carter keeps no cells, and does not count the variance of its errors.
         benchmark = isinstance(model, LeeCarter)
         fitted[name] = cells if benchmark else model._fitted.table.cells

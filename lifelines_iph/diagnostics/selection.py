@@ -150,7 +150,7 @@ def _cross_validated(
     if isinstance(data, Study):
         strata = data.lifetimes.ended * 1.0
     else:
-        strata = numbers(df, data.columns.age_col)
+        strata = data.columns.ages(df)
     folds: Integers = np.empty(len(df), np.intp)
     shuffled = as_generator(first.random_state).permutation(len(df))
     folds[shuffled[np.argsort(strata[shuffled], kind="stable")]] = np.arange(len(df)) % n_folds

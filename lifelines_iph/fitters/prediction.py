@@ -127,8 +127,7 @@ class Prediction(FitterBase):
 
         A model without covariates needs none.
         """
-        fit = self._fitted
-        return predictions.distribution(predictions.lives_of(fit, fit.one_subject(row)))
+        return predictions.law_of(self._fitted, row)
 
     def score(self, df: pd.DataFrame, scoring_method: str = "log_likelihood") -> float:
         """The mean log-likelihood per subject or cell, or with ``"concordance_index"`` that index.
@@ -143,5 +142,8 @@ class Prediction(FitterBase):
         ``"cox_snell"`` is the cumulative hazard at the row's own time, ``"martingale"`` the event
         less the hazard while at risk, and ``"deviance"`` the usual symmetrised form of that. For
         a death inside a window, the cumulative hazard is its expected value there.
+
+        After ``fit_life_table`` the kind is ``"deviance"``, with the columns ``expected`` and
+        ``actual_over_expected`` before it.
         """
         return scoring.residuals(self._fitted, training_dataframe, kind)

@@ -99,7 +99,9 @@ _PLAIN = Codec(_plain, copy.deepcopy)
 _BY_DESIGN = Codec(tuple, ByDesign._make)
 _CLOCK = Codec(name_of, as_clock)
 _FACTOR = _record(Factor, "name code", inputs=_PLAIN)
-_FORMULA = _record(Formula, "", terms=_each(_each(_FACTOR)), memory=_PLAIN, levels=_PLAIN)
+_FORMULA = _record(
+    Formula, "", terms=_each(_each(_FACTOR)), memory=_PLAIN, levels=_PLAIN, kinds=_PLAIN
+)
 DESIGN = _record(Design, "", names=_PLAIN, levels=_PLAIN, formula=_FORMULA)
 _UNCERTAINTY = _record(Uncertainty, "spread flat")
 _MODEL = _record(
@@ -128,9 +130,11 @@ _STUDY = _record(
 )
 _TABLE = _record(
     Table,
-    "loss rate_at left_out ranges",
-    columns=_record(TableColumns, "age_col deaths_col exposure_col rate_col width_col weights_col"),
-    cells=_record(Cells, "age width rate deaths exposure weights"),
+    "loss rate_at left_out ranges bands last_years",
+    columns=_record(
+        TableColumns, "age_col deaths_col exposure_col rate_col width_col weights_col qx_col lx_col"
+    ),
+    cells=_record(Cells, "age width rate deaths exposure weights probabilities"),
 )
 _FIT = _record(
     Fit,

@@ -19,6 +19,7 @@ from lifelines_iph.results.fit import Fit, once
 from lifelines_iph.results.predictions import lives_of
 from lifelines_iph.results.study import concordance_of, ranking
 from lifelines_iph.results.tables import rates
+from lifelines_iph.results.tables.residuals import table_residuals
 from lifelines_iph.results.tables.table import Table
 
 RESIDUALS = frozenset({"cox_snell", "martingale", "deviance"})
@@ -83,6 +84,8 @@ def score(fit: Fit, df: pd.DataFrame, scoring_method: str) -> float:
 
 
 def residuals(fit: Fit, df: pd.DataFrame, kind: str) -> pd.DataFrame:
+    if isinstance(fit.data, Table):
+        return table_residuals(fit, df, kind)
     if kind not in RESIDUALS:
         raise ValueError(f"kind must be one of {sorted(RESIDUALS)}, not {kind!r}.")
     columns = fit.study.columns

@@ -20,6 +20,7 @@ from lifelines_iph.inputs.identifiability import (
     check_independence,
     check_variation,
 )
+from lifelines_iph.inputs.limits import check_coefficients
 from lifelines_iph.inputs.settings import Settings
 from lifelines_iph.model.clocks import as_clock, starting_values
 from lifelines_iph.model.lives import quietly
@@ -89,7 +90,9 @@ def lay_out(settings: Settings, data: Outline) -> Layout:
     if widths.shape and "theta" not in start:
         raise ValueError(f"ancillary acts on theta, but the clock {settings.clock!r} has none.")
     n_phases = int(settings.n_phases)
-    has_moves = bool((STRUCTURES[settings.structure].jumps(n_phases)[1] < n_phases).any())
+    is_move = STRUCTURES[settings.structure].jumps(n_phases)[1] < n_phases
+    has_moves, by_phase = bool(is_move.any()), np.where(is_move, widths.moves, widths.exits)
+    check_coefficients(widths.intensity + widths.shape + int(by_phase.sum()))
     if widths.moves and not has_moves and n_phases > 1:
         raise ValueError(
             f"transition_formula acts on moves between phases, but the {settings.structure} "
@@ -107,8 +110,8 @@ def lay_out(settings: Settings, data: Outline) -> Layout:
     covariates = units.turned(standardized)
     shared = shared_effects(covariates, has_moves)
     if penalties.phase_penalizer:  # so that β takes the part that the ridge would least resist
-        by_phase = turn(turns, widths, "exits", "moves")
-        shared = shared @ by_phase.T @ by_phase
+        standardizing = turn(turns, widths, "exits", "moves")
+        shared = shared @ standardizing.T @ standardizing
     model = Model(
         clock=clock,
         clock_start=start,
