@@ -59,6 +59,15 @@ def test_no_folder_has_over_a_dozen_modules():
     assert {folder for folder in folders if folders.count(folder) > 12} == set()
 
 
+def test_only_the_adapter_knows_scikit_learn():
+    users = {
+        name
+        for name, path in MODULES.items()
+        if any("sklearn" in module.split(".") for module in imported_by(path))
+    }
+    assert users == {"lifelines_iph.sklearn"}
+
+
 @pytest.mark.parametrize("layer", ["estimation", "engine"])
 def test_the_numerics_know_neither_pandas_nor_lifelines(layer):
     assert {name.split(".")[0] for name in imports(layer)}.isdisjoint({"pandas", "lifelines"})

@@ -22,9 +22,12 @@ MAX_COUNTS = {
 }
 
 #: The characters of a formula, with each "." written out.
-MAX_FORMULA_LENGTH = 100_000
+MAX_FORMULA_LENGTH = 50_000
 #: The products tried in multiplying a formula out. They take about a second.
 MAX_PRODUCTS = 200_000
+#: The categories in an interaction that has no lower-order terms. formulaic takes seconds to code
+#: this many, and seven times as long for each one more.
+MAX_CROSSED = 8
 #: The columns, knots or degree of one spline or polynomial, which costs their square.
 MAX_BASIS = 200
 #: The most levels that text is taken to have, and the most that the user can declare.

@@ -129,7 +129,7 @@ def test_a_bad_cell_is_named_with_its_column_and_row(trial, name, value, message
         ({"id": lambda df: "P" + df.index.astype(str)}, "'id' looks like an id"),
         ({"site": 3}, "'site' is constant"),
         ({"both": lambda df: df.trt + df.prior}, "'trt', 'prior', 'both' are collinear"),
-        ({"status": lambda df: df.index < 4}, r"more parameters \(5\) than .* events \(4\)"),
+        ({"status": lambda df: df.index < 2}, r"than .* events \(2\)"),
     ],
 )
 def test_a_bad_column(trial, columns, message):
@@ -144,8 +144,9 @@ def test_a_penalizer_excuses_only_the_coefficients_that_it_holds(trial):
     assert np.isfinite(fit(trial.assign(status=trial.index < 4), penalizer=0.1).log_likelihood_)
     with pytest.raises(ValueError, match="'karno', 'again' are collinear"):
         fit(df, penalizer=[0.1, 0.1, 0, 0])
+    assert fit(trial.assign(site=3), penalizer=0.1).params_["beta_", "site"] == pytest.approx(0)
     with pytest.raises(ValueError, match="'site' is constant"):
-        fit(trial.assign(site=3), penalizer=0.1)
+        fit(trial.assign(site=3), penalizer=[0.1, 0.1, 0.1, 0])
 
 
 def test_a_natural_spline_is_told_its_constraint(trial, clean):

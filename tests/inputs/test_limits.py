@@ -31,6 +31,8 @@ TOO_LARGE = {
     "a vast power": "x0**1000000000",
     "products of sums": ":".join([f"({'+'.join(NUMBERS)})"] * 6),
     "one term of many categories": ":".join(GROUPS),
+    "ten categories": ":".join(GROUPS[:10]),
+    "many splines": "+".join(f"bs({name}, df=150)" for name in NUMBERS),
     "two large categories": "g * h",
     "three, added": "g + h + k",
     "a spline by category": "g:bs(x0, df=5)",
@@ -110,6 +112,6 @@ def test_grids_of_times(trial, trial_model, times):
 
 def test_the_manual_states_every_limit():
     page = (Path(__file__).parents[2] / "docs/data.md").read_text("utf-8")
-    stated = set(re.findall(r"\d[\d,]*\d", page.partition("## Limits")[2]))
+    stated = set(re.findall(r"\d+(?:,\d+)*", page.partition("## Limits")[2]))
     values = [v for name, v in vars(limits).items() if name.startswith("MAX_") and type(v) is int]
     assert {f"{value:,}" for value in [*values, *limits.MAX_COUNTS.values()]} <= stated

@@ -23,7 +23,7 @@ from lifelines_iph.inputs.formulas.categories import learn_levels, level_codes, 
 from lifelines_iph.inputs.formulas.kinds import Kinds, as_kind, kind_of
 from lifelines_iph.inputs.formulas.syntax import Factor
 from lifelines_iph.inputs.formulas.transforms import Category, Columns, Memory
-from lifelines_iph.inputs.limits import MAX_LEVELS, check_design_size
+from lifelines_iph.inputs.limits import MAX_CROSSED, MAX_LEVELS, check_design_size
 
 
 class Expanded(NamedTuple):
@@ -56,6 +56,7 @@ class Formula:
             memory = formula.memory[factor.code] = []
             values = transforms.evaluate(df, factor, columns if factor.is_column else typed, memory)
             widths[factor.code] = transforms.width(values)
+            check_design_size(len(df), sum(widths.values()))
             if not factor.is_column:
                 transforms.check_row_by_row(factor, typed, memory, values)
             if isinstance(values, Category):
@@ -85,6 +86,11 @@ class Formula:
             check_design_size(0, alone - 1)
             choices = [(code, "") if code in self.levels else (code,) for code in codes]
             parts = {frozenset(filter(None, part)) for part in itertools.product(*choices)}
+            if len(parts - spanned) > 2**MAX_CROSSED:
+                raise ValueError(
+                    f"The term {':'.join(factor.name for factor in term)} crosses too many "
+                    f"categories: the limit is {MAX_CROSSED}. Join them with * in place of a colon."
+                )
             total += sum(math.prod(sizes[code] for code in part) for part in parts - spanned)
             spanned |= parts
             check_design_size(n_rows, total)

@@ -31,7 +31,7 @@ _ALIAS = re.compile(r"_column_\d+_")
 _TOKEN = re.compile(
     r"""
       `(?P<backticked>[^`]*)`
-    | \bQ\(\s*(?P<quote>['"])(?P<quoted>.*?)(?P=quote)\s*\)
+    | \bQ\(\s*(?P<quote>['"])(?P<quoted>(?:(?!(?P=quote)).)*)(?P=quote)\s*\)
     | '(?:\\.|[^'\\])*' | "(?:\\.|[^"\\])*"
     | (?P<word>(?:[\w.]|[^\x00-\x7f\s])+) (?P<not_a_value>\s*(?:\(|=(?!=)))?
     """,
@@ -126,6 +126,8 @@ class _Limited(DefaultOperatorResolver):
             self.products += power * len(left) ** min(power, 64)
         elif symbol in ("*", ":"):
             self.products += len(left) * len(right)
+        else:  # copying a term costs about a twentieth of multiplying two
+            self.products += (len(left) + len(right)) // 20
         if self.products <= MAX_PRODUCTS:
             terms = to_terms(left, right, **context)
             if len(terms) <= MAX_COLUMNS + 1:  # with the intercept
@@ -143,6 +145,10 @@ def _check_length(length: int) -> None:
             f"The formula is too long: the limit is {MAX_FORMULA_LENGTH:,} characters. Leave it "
             "out to use every other column."
         )
+
+
+def _short(text: str, most: int = 300) -> str:
+    return text if len(text) <= most else f"{text[:most]}..."
 
 
 def _parse(aliased: str) -> Any:
@@ -169,7 +175,7 @@ def parse_terms(df: pd.DataFrame, text: str, reserved: Collection[Hashable]) -> 
     except (FormulaicError, SyntaxError) as error:
         reason = aliases.restore(str(error).splitlines()[0])
         raise ValueError(
-            f"Cannot read the formula {text!r}: {reason} "
+            f"Cannot read the formula {_short(text)!r}: {_short(reason)} "
             "A name with spaces or signs goes in backticks, as in `tumour size`."
         ) from None
     if not isinstance(formula, formulaic.SimpleFormula):

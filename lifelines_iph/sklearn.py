@@ -1,0 +1,269 @@
+"""The regression fitters as a scikit-learn estimator, with scikit-survival's conventions."""
+
+from __future__ import annotations
+
+import copy
+import inspect
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from lifelines_iph._typing import Floats, Numeric
+from lifelines_iph.fitters.regression import MatrixWeibullPIFitter, ProportionalIntensitiesFitter
+from lifelines_iph.inputs.columns import is_frame, listing, to_pandas
+from lifelines_iph.inputs.limits import check_design_size
+from lifelines_iph.inputs.requests import read_options, read_times
+from lifelines_iph.model.lives import Lives, quietly
+from lifelines_iph.results.predictions import CURVES, curves, lives_of
+
+try:
+    from sklearn.base import BaseEstimator, RegressorMixin
+    from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError(
+        "lifelines_iph.sklearn needs scikit-learn 1.6 or later. Install it with "
+        "pip install 'scikit-learn>=1.6', or with this package's extra: lifelines-iph[sklearn]."
+    ) from error
+
+__all__ = ["SurvivalRegressor"]
+
+_NESTED = "fitter__"
+
+
+class SurvivalRegressor(RegressorMixin, BaseEstimator):
+    """A regression fitter of this package as a scikit-learn estimator.
+
+    ``X`` is an array or a frame, and ``y`` is scikit-survival's structured array of (event, time).
+    A frame may hold text and categories. Columns without names are ``x0``, ``x1`` and so on.
+
+    Parameters
+    ----------
+    fitter : ProportionalIntensitiesFitter, optional
+        By default ``MatrixSplinePIFitter()``. A copy is fitted. Its settings are parameters too,
+        such as ``fitter__n_phases``.
+    fit_params : dict, optional
+        Keywords for the fitter's ``fit``, such as ``formula`` or ``entry_col``, which name columns
+        of ``X``.
+
+    Attributes
+    ----------
+    fitter_ : ProportionalIntensitiesFitter
+        The fitted copy, with its summary, intervals and plots.
+    unique_times_ : array
+        The distinct times of the training data, in order.
+    n_features_in_, feature_names_in_
+        As everywhere in scikit-learn.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from lifelines_iph import MatrixWeibullPIFitter
+    >>> from lifelines_iph.datasets import load_veterans
+    >>> from lifelines_iph.sklearn import SurvivalRegressor
+    >>> df = load_veterans()
+    >>> X = df[["trt", "prior", "karno"]]
+    >>> y = np.rec.fromarrays([df["status"] == 1, df["time"]], names=["event", "time"])
+    >>> model = SurvivalRegressor(MatrixWeibullPIFitter()).fit(X, y)
+    >>> round(model.score(X, y), 3)
+    -5.235
+    """
+
+    def __init__(
+        self,
+        fitter: ProportionalIntensitiesFitter | None = None,
+        fit_params: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.fitter = fitter
+        self.fit_params = fit_params
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The parameters, and with ``deep`` the settings of a fitter that was given."""
+        params = super().get_params(deep=False)
+        if deep and isinstance(self.fitter, ProportionalIntensitiesFitter):
+            params |= {
+                _NESTED + name: getattr(self.fitter, name) for name in _settings(self.fitter)
+            }
+        return params
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters. With no fitter given, ``fitter__`` ones apply to the default fitter."""
+        nested = {k.removeprefix(_NESTED): v for k, v in params.items() if k.startswith(_NESTED)}
+        super().set_params(**{k: v for k, v in params.items() if not k.startswith(_NESTED)})
+        if nested:
+            fitter = self._fitter()
+            if unknown := [name for name in nested if name not in _settings(fitter)]:
+                raise ValueError(
+                    f"Invalid parameter {listing(unknown)} for {type(fitter).__name__}. Its "
+                    f"parameters are {listing(_settings(fitter), 20)}."
+                )
+            for name, value in nested.items():
+                setattr(fitter, name, value)
+            self.fitter = fitter
+        return self
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit to right-censored lifetimes.
+
+        ``sample_weight`` counts subjects, so a weight of 2 is the row twice. For sampling weights,
+        whose scale means nothing, put ``"robust": True`` in ``fit_params``.
+        """
+        fitter, options = copy.deepcopy(self._fitter()), read_options(self.fit_params, "fit_params")
+        if taken := [name for name in ("df", "duration_col", "event_col") if name in options]:
+            raise ValueError(f"fit_params cannot hold {listing(taken)}: X and y are the data.")
+        if sample_weight is not None and options.get("weights_col") is not None:
+            raise ValueError("Give weights once: as sample_weight, or as fit_params' weights_col.")
+        # Validation writes to the estimator, which a fit that fails must leave as it was.
+        fitted = copy.copy(self)
+        df = fitted._covariates(X, reset=True)
+        time, event, weight = (_free_name(name, df) for name in ("time", "event", "sample_weight"))
+        if options.get("weights_col") is None:
+            options["weights_col"] = weight
+            sample_weight = 1.0 if sample_weight is None else sample_weight
+        df = _with_outcome(df, y, sample_weight, time, event, options["weights_col"])
+        fitted.fitter_ = fitter.fit(df, time, event, **options)
+        fitted.unique_times_ = np.unique(fitter.durations[fitter.weights.to_numpy() > 0])
+        self.__dict__ = fitted.__dict__
+        return self
+
+    def predict(self, X: Any) -> Floats:
+        """A risk, higher for a shorter life: minus the mean time lived within the training times.
+
+        Unlike a median, it is finite for everyone, and rests on no time beyond follow-up.
+        """
+        df = self._covariates(X)
+        return -self.fitter_.predict_rmst(df, self.unique_times_[-1]).to_numpy()
+
+    def predict_survival_function(self, X: Any, return_array: bool = False) -> np.ndarray:
+        """For each row, its survival function, to be called with any times.
+
+        With ``return_array``, their values instead: rows down, and ``unique_times_`` across.
+        """
+        return self._curves("survival_function", X, return_array)
+
+    def predict_cumulative_hazard_function(self, X: Any, return_array: bool = False) -> np.ndarray:
+        """As ``predict_survival_function``, for the cumulative hazard."""
+        return self._curves("cumulative_hazard", X, return_array)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The mean log-likelihood per subject. Higher is better."""
+        df, fitter = self._covariates(X), self.fitter_
+        names = fitter.duration_col, fitter.event_col, fitter.weights_col
+        return fitter.score(_with_outcome(df, y, sample_weight, *names))
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _fitter(self) -> ProportionalIntensitiesFitter:
+        if self.fitter is None:
+            return MatrixWeibullPIFitter()
+        if not isinstance(self.fitter, ProportionalIntensitiesFitter):
+            raise TypeError(
+                "fitter must be a regression fitter of lifelines_iph, such as "
+                f"MatrixWeibullPIFitter(), not {self.fitter!r}."
+            )
+        return self.fitter
+
+    def _covariates(self, X: Any, reset: bool = False) -> pd.DataFrame:
+        """`X` as a new frame, with the labels that its columns had in the fit."""
+        if not reset:
+            check_is_fitted(self, "fitter_")
+        X = to_pandas(X) if is_frame(X) else check_array(X, accept_sparse="csr", estimator=self)
+        validate_data(self, X, reset=reset, skip_check_array=True)
+        if sparse.issparse(X):
+            check_design_size(*X.shape)
+            X = X.toarray()
+        if reset:
+            self._labels = list(
+                getattr(self, "feature_names_in_", map("x{}".format, range(X.shape[1])))
+            )
+        df = pd.DataFrame(X).copy(deep=False)
+        df.columns = self._labels
+        return df
+
+    def _curves(self, kind: str, X: Any, return_array: bool) -> np.ndarray:
+        df = self._covariates(X)
+        fit, times = self.fitter_._fitted, self.unique_times_
+        if return_array:
+            return curves(fit, kind, df, times).to_numpy().T
+        lives = lives_of(fit, df)
+        functions = (_Curve(kind, lives, row, times) for row in range(len(df)))
+        return np.fromiter(functions, object, len(df))
+
+
+@dataclass(frozen=True, eq=False)
+class _Curve:
+    """One subject's curve. It has scikit-survival's ``x`` and ``y``, but is exact at any time."""
+
+    kind: str
+    lives: Lives = field(repr=False)
+    row: int
+    x: Floats = field(repr=False)
+    domain = (0.0, np.inf)
+
+    @property
+    def y(self) -> Floats:
+        return self(self.x)
+
+    @quietly
+    def __call__(self, times: Any) -> Numeric:
+        values = CURVES[self.kind](self.lives[self.row : self.row + 1], read_times(times)[:, None])
+        return values[:, 0] if np.ndim(times) else float(values[0, 0])
+
+
+def _settings(fitter: ProportionalIntensitiesFitter) -> list[str]:
+    """The arguments of its constructor, and of any that a subclass passes keywords on to."""
+    names: list[str] = []
+    for kind in type(fitter).__mro__:
+        parameters = inspect.signature(kind.__init__).parameters  # type: ignore[misc]
+        names += [name for name in parameters if name in vars(fitter) and name not in names]
+        if all(parameter.kind != parameter.VAR_KEYWORD for parameter in parameters.values()):
+            break
+    return names
+
+
+def _free_name(name: str, df: pd.DataFrame) -> str:
+    while name in df.columns:
+        name += "_"
+    return name
+
+
+def _with_outcome(
+    df: pd.DataFrame, y: Any, weights: Any, time: Hashable, event: Hashable, weight: Hashable
+) -> pd.DataFrame:
+    """Add the columns to `df` by position, as scikit-learn does whatever their index."""
+    columns = dict(zip((event, time), _read_outcome(y), strict=True))
+    if weights is not None:
+        columns[weight] = np.full(len(df), weights) if np.isscalar(weights) else np.asarray(weights)
+        if not columns[weight].any():
+            raise ValueError("sample_weight is zero in every row, which leaves no data.")
+    for (name, values), argument in zip(columns.items(), ("y", "y", "sample_weight"), strict=False):
+        if values.shape != (len(df),):
+            raise ValueError(
+                f"{argument} must hold one value for each of the {len(df)} rows of X, but has "
+                f"shape {values.shape}."
+            )
+        df[name] = values
+    return df
+
+
+def _read_outcome(y: Any) -> list[np.ndarray]:
+    """The events and the times. They come in that order, unless only the second is boolean."""
+    if y is None:
+        raise ValueError("SurvivalRegressor requires y to be passed, but the target y is None.")
+    if is_frame(y):
+        fields = [series.to_numpy() for _, series in to_pandas(y).items()]
+    else:
+        y = np.asarray(y)
+        fields = [y[name] for name in y.dtype.names or ()]
+    if len(fields) != 2:
+        raise ValueError(
+            "y must be a structured array with two fields, the event and then the time, as from "
+            "np.rec.fromarrays([event, time]) or scikit-survival's Surv.from_arrays(event, time)."
+        )
+    return fields[::-1] if fields[0].dtype != bool and fields[1].dtype == bool else fields
