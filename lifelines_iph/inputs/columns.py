@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
+from numbers import Real
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -21,7 +22,7 @@ from lifelines_iph._typing import Flags, Floats, Integers
 ROWS_SHOWN = 3
 TEXT_FIX = (
     "Remove stray marks, and write decimal commas as points: "
-    "pd.read_csv does both with na_values=[...] and decimal=','."
+    "pd.read_csv does so with na_values=[...], thousands= and decimal=','."
 )
 _DATES = {"date", "datetime", "datetime64", "period", "time", "timedelta", "timedelta64"}
 _NUMBERS = {"boolean", "decimal", "floating", "integer", "mixed-integer-float"}
@@ -285,7 +286,11 @@ def events(df: pd.DataFrame, name: Hashable) -> Flags:
     happened = values == 1
     other = ~happened & (values != 0)
     if other.any():
-        found = np.unique(values if np.isfinite(values).all() else series.astype(str))
+        # As the frame holds them, so that the comparison below finds them.
+        cells = series[~pd.Index(distinct_text(series)[0]).duplicated()]
+        found = sorted(
+            cells, key=lambda cell: (0, cell) if isinstance(cell, Real) else (1, str(cell))
+        )
         several = (
             " If the codes are competing causes, with 0 for censored, CompetingRisksFitter takes "
             "the column as it is."

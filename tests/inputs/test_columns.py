@@ -118,3 +118,13 @@ def test_one_subject():
     pd.testing.assert_frame_equal(as_frame(df.loc["b"]), df.loc[["b"]])
     pd.testing.assert_frame_equal(as_frame({"age": 61}), pd.DataFrame({"age": [61]}))
     assert as_frame({}).shape == (1, 0)
+
+
+@pytest.mark.parametrize("dtype", [None, object, "category", "string"])
+@pytest.mark.parametrize("codes", [[1, 2], [1.0, 2.0], ["1", "2"], [" alive", " dead"]])
+def test_the_advice_on_event_codes_can_be_followed(codes, dtype):
+    df = frame(codes, dtype)
+    with pytest.raises(ValueError, match="as in") as error:
+        events(df, "x")
+    exec(str(error.value).partition("as in ")[2].removesuffix("."), {"df": df})
+    assert events(df, "x").tolist() == [False, True]

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Hashable
+from contextlib import suppress
 from numbers import Real
 from typing import Any
 
@@ -31,6 +33,7 @@ from lifelines_iph.inputs.limits import MAX_LEVELS, MAX_TEXT_LEVELS
 _FEW_CODES = 10
 
 _DECIMAL_COMMA = r"[+-]?[\d.,' ]*,\d+(?:[eE][+-]?\d+)?"
+_GROUPED_DIGITS = r"[+-]?\d{1,3}(?:[,'’\s]\d{3})+(?:\.\d*)?"
 _MARKED_NUMBER = r"\W*\d[\d.,' ]*\D*"
 _DATE = r"(?:\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2\d{4})(?:[ T].*)?"
 
@@ -58,7 +61,7 @@ def is_categorical(df: pd.DataFrame, name: Hashable) -> bool:
 
     declare = f"If they really are categories, use df[{show(name)}].astype('category')."
     # A few marked numbers, such as "<=20" and ">50" or "10 mg" and "20 mg", are categories.
-    if mostly(_DECIMAL_COMMA) or (count > 10 and mostly(_MARKED_NUMBER)):
+    if mostly(f"{_DECIMAL_COMMA}|{_GROUPED_DIGITS}") or (count > 10 and mostly(_MARKED_NUMBER)):
         problem = "looks like numbers, but has text that is not a number"
         refuse(df, words, [name], problem, f"{TEXT_FIX} {declare}")
     if mostly(_DATE):
@@ -91,6 +94,21 @@ def warn_of_codes(df: pd.DataFrame, name: Hashable) -> None:
             f"df[{show(name)}].astype('category') or C() in the formula. For a number without "
             f"this warning, use df[{show(name)}].astype(float)."
         )
+
+
+def warn_of_spellings(levels: list[Any], name: Hashable) -> None:
+    """Warn of levels that differ only by spaces, letter case or the encoding of a letter."""
+    first: dict[str, str] = {}
+    for level in (level for level in levels if isinstance(level, str)):
+        text = " ".join(unicodedata.normalize("NFKC", level).split())
+        # In a short code, such as the genotypes "Aa" and "AA", the case is the meaning.
+        if (twin := first.setdefault(text.casefold() if len(text) > 2 else text, level)) != level:
+            warn(
+                f"Column {show(name)} has both {twin!a} and {level!a}, which count as different "
+                "categories. Spell them alike, or if they do differ, use "
+                f"df[{show(name)}].astype('category')."
+            )
+            return
 
 
 def _plain(level: Any) -> Any:
@@ -130,21 +148,34 @@ def _factorize(values: pd.Series) -> tuple[Integers, list[Any]]:
     return codes, distinct.tolist()
 
 
-def _loose(level: Any) -> float | str:
+def _loose(level: Any) -> Any:
     """What 2, 2.0 and "2" have in common, since dtypes drift between fitting and predicting."""
-    try:
-        return float(level) if isinstance(level, Real | str) else str(level)
-    except ValueError:
-        return level
+    if not isinstance(level, str):
+        return level if isinstance(level, Real) else str(level)
+    for number in (int, float):  # a float would merge long codes
+        with suppress(ValueError):
+            return number(level)
+    return level
+
+
+def _same_text(value: Any, level: Any) -> bool:
+    """As text, the codes "07" and "7" differ, and so do "250.10" and "250.1"."""
+    if not (isinstance(value, str) and isinstance(level, str)):
+        return True
+    return value.strip().removesuffix(".0") == level.strip().removesuffix(".0")
 
 
 def level_codes(values: pd.Series, levels: list[Any]) -> Integers:
     """Give each row's place in `levels`, or -1 if it has none."""
     codes, distinct = _factorize(values)
-    places = {_loose(level): place for place, level in enumerate(levels)}
-    places |= {level: place for place, level in enumerate(levels)}
-    found = [places.get(value, places.get(_loose(value), -1)) for value in distinct]
-    return np.array([*found, -1], dtype=np.intp)[codes]
+    exact = {level: place for place, level in enumerate(levels)}
+    loose = {_loose(level): place for place, level in enumerate(levels)}
+
+    def place_of(value: Any) -> int:
+        place = exact.get(value, loose.get(_loose(value), -1))
+        return place if place >= 0 and _same_text(value, levels[place]) else -1
+
+    return np.array([*map(place_of, distinct), -1], dtype=np.intp)[codes]
 
 
 def unseen_fix(levels: list[Any]) -> str:

@@ -26,6 +26,7 @@ from lifelines_iph.inputs.formulas.categories import (
     learn_levels,
     read_codes,
     warn_of_codes,
+    warn_of_spellings,
 )
 from lifelines_iph.inputs.formulas.formula import Formula
 from lifelines_iph.inputs.formulas.syntax import Factor, parse_terms
@@ -151,7 +152,10 @@ def _learn_column(
     if (uses and all(uses)) or is_categorical(df, label):
         series = column(df, label)
         refuse_missing(df, series.isna().to_numpy(), label)
-        return learn_levels(series, label, allow_constant)
+        levels = learn_levels(series, label, allow_constant)
+        if not isinstance(series.dtype, pd.CategoricalDtype):
+            warn_of_spellings(levels, label)
+        return levels
     return None
 
 

@@ -7,6 +7,7 @@ import formulaic
 import numpy as np
 import pandas as pd
 import pytest
+from lifelines.exceptions import StatisticalWarning
 from numpy.testing import assert_allclose, assert_array_equal
 
 from lifelines_iph.inputs.formulas.design import Design, central_values
@@ -140,6 +141,8 @@ def test_text_that_is_categories(levels):
     ("values", "message"),
     [
         (["1,5", "2,5", "3"] * 9, "not a number.*row 0: x='1,5'.*decimal"),
+        (["1,215.5", "1,418.0", "608.0"] * 9, "not a number.*thousands="),
+        (["1 215", "12 418", "608"] * 9, "not a number"),
         (["1", "2", "3", "?"] * 9, "not a number.*row 3"),
         ([f"{n}%" for n in range(20)] * 9, "not a number"),
         ([*map(str, range(20)), *["n/a"] * 90], "not a number"),
@@ -236,3 +239,27 @@ def test_a_category_of_one_level_makes_no_column_where_it_is_allowed(df, spec):
     design = Design.learn(df, spec, ["time"], allow_constant=True)
     assert design.names == ["age"]
     assert_array_equal(design.matrix(df), df[["age"]])
+
+
+@pytest.mark.parametrize("twin", ["aigüe ", "Aigüe", "aigu\u0308e", "\uff41igüe"])
+def test_one_level_spelt_in_two_ways_warns(twin):
+    df = pd.DataFrame({"x": ["aigüe", twin, "other"] * 4})
+    with pytest.warns(StatisticalWarning, match="'x' has both"):
+        assert len(learn(df).names) == 2
+    assert len(learn(df.astype("category")).names) == 2
+    assert len(learn(pd.DataFrame({"x": ["AA", "Aa", "aa"] * 4})).names) == 2
+
+
+@pytest.mark.parametrize(
+    ("levels", "unseen"), [(["250.1", "9"], "250.10"), (["7", "9"], "07"), ([2**60, 9], 2**60 + 1)]
+)
+def test_an_unseen_code_is_not_taken_for_a_like_one(levels, unseen):
+    design = learn(pd.DataFrame({"x": levels * 4}), "C(x)")
+    with pytest.raises(ValueError, match="unseen"):
+        design.matrix(pd.DataFrame({"x": [unseen]}))
+
+
+@pytest.mark.parametrize("spline", ["bs(age, df=4", "cr(age, df=3"])
+@pytest.mark.parametrize("advice", ["extrapolation='clip'", "lower_bound=0, upper_bound=110"])
+def test_the_advice_on_a_splines_range_can_be_followed(df, spline, advice):
+    assert np.isfinite(learn(df, f"{spline}, {advice})").matrix(df.assign(age=99))).all()

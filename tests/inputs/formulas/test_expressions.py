@@ -10,6 +10,7 @@ from lifelines.exceptions import StatisticalWarning
 from numpy.testing import assert_allclose, assert_array_equal
 
 from lifelines_iph.inputs.formulas.design import Design, central_values
+from lifelines_iph.results.saving import DESIGN
 
 
 @pytest.fixture
@@ -63,7 +64,8 @@ def test_a_column_keeps_its_kind_inside_a_term(df, formula):
     assert design.names == list(expected.columns)
     for frame in (df, df.convert_dtypes(), df.convert_dtypes(dtype_backend="pyarrow")):
         assert_allclose(learn(frame, formula).matrix(frame), expected.to_numpy(float))
-    assert_allclose(design.matrix(df[7:8]), expected[7:8].to_numpy(float))
+    restored = DESIGN.read(DESIGN.write(design))
+    assert_allclose(restored.matrix(df[7:8]), expected[7:8].to_numpy(float))
     assert design.matrix(central_values(df, [design], np.ones(60))).shape == (1, expected.shape[1])
 
 
