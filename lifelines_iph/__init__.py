@@ -11,6 +11,7 @@ from lifelines_iph.fitters.regression import (
     PhaseTypePIFitter,
     ProportionalIntensitiesFitter,
 )
+from lifelines_iph.fitters.spline import MatrixSplinePIFitter
 from lifelines_iph.fitters.univariate import (
     IPHFitter,
     MatrixGompertzFitter,
@@ -32,6 +33,7 @@ __all__ = [
     "LeeCarter",
     "MatrixGompertzFitter",
     "MatrixGompertzPIFitter",
+    "MatrixSplinePIFitter",
     "MatrixWeibullFitter",
     "MatrixWeibullPIFitter",
     "PhaseTypeFitter",

@@ -147,10 +147,7 @@ def _cross_validated(
     """Each size's held-out log-likelihood per subject or cell; NaN if a fold failed."""
     first, data = models[0], models[0]._fitted.data
     weights = np.ones(len(df)) if first.weights_col is None else numbers(df, first.weights_col)
-    if isinstance(data, Study):
-        strata = data.lifetimes.ended * 1.0
-    else:
-        strata = data.columns.ages(df)
+    strata = data.lifetimes.ended * 1.0 if isinstance(data, Study) else data.columns.ages(df)
     folds: Integers = np.empty(len(df), np.intp)
     shuffled = as_generator(first.random_state).permutation(len(df))
     folds[shuffled[np.argsort(strata[shuffled], kind="stable")]] = np.arange(len(df)) % n_folds

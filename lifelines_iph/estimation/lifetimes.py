@@ -18,6 +18,8 @@ from lifelines_iph.estimation.objectives.problem import Problem
 from lifelines_iph.estimation.observations import Lifetimes, sampling_scale
 from lifelines_iph.estimation.parameters import Covariates, Model
 from lifelines_iph.estimation.search.em import expectations
+from lifelines_iph.estimation.search.settling import hessian
+from lifelines_iph.estimation.smoothing.learning import OPT, find_mode, inverse
 
 
 def fit_lifetimes(
@@ -28,7 +30,8 @@ def fit_lifetimes(
     if scale != 1:
         lifetimes = lifetimes.weighted(scale * lifetimes.weights)
     whole = Likelihood(lifetimes, covariates, history)
-    estimate = _searched(task, Problem(whole.merged(), task.model, task.penalties), whole)
+    problem = Problem(whole.merged(), task.model, task.penalties)
+    estimate = (_searched if task.smoothing is None else _smoothed)(task, problem, whole)
     # Beyond the floats no step can be judged.
     converged = estimate.converged and bool(np.isfinite(estimate.log_likelihood))
     return replace(estimate, converged=converged).reweighted(1 / scale)
@@ -51,6 +54,36 @@ def _searched(task: Task, problem: Problem, whole: Likelihood) -> Estimate:
         design_effect=effect,
         n_parameters=count_parameters(model, whole.covariates),
         **_totals(problem.criterion.for_em(), model, found.optimum.x),
+    )
+
+
+def _smoothed(task: Task, problem: Problem, whole: Likelihood) -> Estimate:
+    assert task.smoothing is not None
+    model, limit = task.model, task.effort.max_iterations
+    mode = find_mode(problem, whole, task.smoothing.shrinkages(model, whole.lifetimes), limit)
+    information = problem(mode.x, True).curvature / mode.repetition
+    if OPT["hessian"]:
+        information = hessian(problem, mode.x, np.ones(model.size, bool)) / mode.repetition
+    covariance = inverse(information + mode.precision)
+    n_parameters = float(np.sum(covariance * information))
+    if task.robust:
+        filling = whole.score_spread(model, mode.x) / mode.repetition**2 + mode.precision
+        covariance = covariance @ filling @ covariance
+    variances, axes = np.linalg.eigh(covariance)
+    return Estimate(
+        model=model,
+        x=mode.x,
+        boundary=np.zeros(model.size, bool),
+        converged=mode.converged,
+        uncertainty=Uncertainty((axes * np.sqrt(variances.clip(0))).T, np.empty((0, model.size))),
+        n_parameters=n_parameters,
+        em_trace=np.empty(0),
+        starts=(np.array([mode.value]), np.array([mode.iterations]), np.array([mode.converged])),
+        design_effect=mode.repetition,
+        smoothing={
+            s.name: float(at) for s, at in zip(mode.shrinkages, mode.deviations, strict=True)
+        },
+        **_totals(problem.criterion.for_em(), model, mode.x),
     )
 
 

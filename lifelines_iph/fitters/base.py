@@ -54,13 +54,22 @@ class FitterBase(ParametricRegressionFitter):
         check_share("alpha", self.alpha)
         own = {name: getattr(self, name) for name in (*_SETTINGS, "n_starts", "n_jobs")}
         own["penalizer"] = copy.copy(self.penalizer)
-        return Settings(**own | given, seed=read_seed(random_state))
+        return self._checked(**own | given, seed=read_seed(random_state))
+
+    def _checked(self, **settings: Any) -> Settings:
+        if asked := {"curved", "unshrunk"} & settings.keys():
+            raise ValueError(
+                f"{' and '.join(sorted(asked))} belong to MatrixSplinePIFitter, which has priors. "
+                "Here, write bs(x, df=4) in formula for a curve, and give a column a penalizer "
+                "of 0 to leave it unshrunk."
+            )
+        return Settings(**settings)
 
     def _fit_frame(
-        self, df: Any, source: Source, request: Request, robust: bool, fit_options: Any
+        self, df: Any, source: Source, request: Request, robust: bool, fit_options: Any, **more: Any
     ) -> Self:
         options = read_fit_options(fit_options)
-        settings = self._settings(self.random_state, robust=bool(robust), **options)
+        settings = self._settings(self.random_state, robust=bool(robust), **options, **more)
         self._result = fit_frame(df, source, settings, request)
         return self
 

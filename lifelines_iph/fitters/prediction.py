@@ -11,6 +11,7 @@ import pandas as pd
 from lifelines_iph.fitters.base import FitterBase
 from lifelines_iph.model.distribution import IPHDistribution
 from lifelines_iph.results import contrasts, intervals, predictions, scoring
+from lifelines_iph.results.paths import survival_along
 
 
 class Prediction(FitterBase):
@@ -25,6 +26,23 @@ class Prediction(FitterBase):
     ) -> pd.DataFrame:
         """The chance to outlive each time, with times down and subjects across."""
         return predictions.curves(self._fitted, "survival_function", df, times, conditional_after)
+
+    def predict_survival_along(
+        self,
+        paths: Any,
+        times: Any = None,
+        *,
+        id_col: Hashable = None,
+        start_col: Hashable = None,
+        stop_col: Hashable = None,
+    ) -> pd.DataFrame:
+        """The chance to outlive each time as covariates change, with times down and ids across.
+
+        ``paths`` is a long frame as for ``fit_time_varying``, and needs no event. A subject's first
+        covariates hold from time 0, and their last go on for ever. The columns are by default
+        those of the fit, or else ``id``, ``start`` and ``stop``.
+        """
+        return survival_along(self._fitted, paths, times, id_col, start_col, stop_col)
 
     def predict_cumulative_hazard(
         self, df: Any, *, times: Any = None, conditional_after: Any = None

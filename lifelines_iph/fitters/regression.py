@@ -13,8 +13,9 @@ from lifelines_iph.fitters.observed import Observed
 from lifelines_iph.fitters.pipeline.steps import Request
 from lifelines_iph.fitters.prediction import Prediction
 from lifelines_iph.fitters.reports import Reports
-from lifelines_iph.inputs.outcomes import OutcomeColumns
+from lifelines_iph.inputs.outcomes import OutcomeColumns, spell_columns
 from lifelines_iph.inputs.requests import read_blocks
+from lifelines_iph.inputs.smoothing import read_names
 from lifelines_iph.model.links import Link
 
 
@@ -76,6 +77,10 @@ class ProportionalIntensitiesFitter(Reports, Prediction, LifeTables, Observed):
         entry_col: Hashable = None,
         weights_col: Hashable = None,
         robust: bool = False,
+        cluster_col: Hashable = None,
+        background_col: Hashable = None,
+        curved: Any = None,
+        unshrunk: Any = None,
         regressors: Mapping[str, Any] | None = None,
         fit_intercept: bool | None = None,
         initial_point: Any = None,
@@ -103,6 +108,15 @@ class ProportionalIntensitiesFitter(Reports, Prediction, LifeTables, Observed):
             How many subjects a row stands for.
         robust : bool
             Take the weights as sampling weights, and give sandwich standard errors.
+        cluster_col : column name, optional
+            Subjects with the same label may depend on each other. It implies ``robust``, with the
+            scores summed by cluster.
+        background_col : column name, optional
+            The population's hazard at each row's exit, per unit of the durations. The model is
+            then of the excess hazard, and predicts net survival. See ``background_hazard``.
+        curved, unshrunk : lists of columns, optional
+            For ``MatrixSplinePIFitter``: numeric columns that get a curve in place of a straight
+            line, and columns whose coefficients no prior pulls to 0, such as a trial's treatment.
         regressors : dict, optional
             lifelines' other way to say ``formula`` and ``ancillary``, as ``"beta_"`` and
             ``"theta_"``.
@@ -117,14 +131,13 @@ class ProportionalIntensitiesFitter(Reports, Prediction, LifeTables, Observed):
         fit_options : dict, optional
             ``"method": "em"`` runs the EM alone. ``"maxiter"`` limits the iterations of a start.
         """
-        columns = OutcomeColumns(
-            "right", duration_col, None, None, event_col, entry_col, weights_col
-        )
-        blocks = read_blocks(
+        others = event_col, entry_col, weights_col, cluster_col, background_col
+        columns = OutcomeColumns("right", duration_col, None, None, *others)
+        blocks = self._blocks(
             formula, ancillary, exit_formula, transition_formula, regressors, fit_intercept
         )
         request = Request(blocks, initial_point, timeline, show_progress)
-        return self._fit_frame(df, columns, request, robust, fit_options)
+        return self._fit_study(df, columns, request, robust, fit_options, curved, unshrunk)
 
     def fit_right_censoring(self, *args: Any, **kwargs: Any) -> Self:
         """Another name for ``fit``."""
@@ -143,6 +156,10 @@ class ProportionalIntensitiesFitter(Reports, Prediction, LifeTables, Observed):
         entry_col: Hashable = None,
         weights_col: Hashable = None,
         robust: bool = False,
+        cluster_col: Hashable = None,
+        background_col: Hashable = None,
+        curved: Any = None,
+        unshrunk: Any = None,
         regressors: Mapping[str, Any] | None = None,
         fit_intercept: bool | None = None,
         initial_point: Any = None,
@@ -154,14 +171,13 @@ class ProportionalIntensitiesFitter(Reports, Prediction, LifeTables, Observed):
 
         With late entry, it ended between the two. The options are those of ``fit``.
         """
-        columns = OutcomeColumns(
-            "left", duration_col, None, None, event_col, entry_col, weights_col
-        )
-        blocks = read_blocks(
+        others = event_col, entry_col, weights_col, cluster_col, background_col
+        columns = OutcomeColumns("left", duration_col, None, None, *others)
+        blocks = self._blocks(
             formula, ancillary, exit_formula, transition_formula, regressors, fit_intercept
         )
         request = Request(blocks, initial_point, timeline, show_progress)
-        return self._fit_frame(df, columns, request, robust, fit_options)
+        return self._fit_study(df, columns, request, robust, fit_options, curved, unshrunk)
 
     def fit_interval_censoring(
         self,
@@ -177,6 +193,10 @@ class ProportionalIntensitiesFitter(Reports, Prediction, LifeTables, Observed):
         entry_col: Hashable = None,
         weights_col: Hashable = None,
         robust: bool = False,
+        cluster_col: Hashable = None,
+        background_col: Hashable = None,
+        curved: Any = None,
+        unshrunk: Any = None,
         regressors: Mapping[str, Any] | None = None,
         fit_intercept: bool | None = None,
         initial_point: Any = None,
@@ -189,13 +209,74 @@ class ProportionalIntensitiesFitter(Reports, Prediction, LifeTables, Observed):
         Equal bounds are an exact time, and an empty or infinite upper bound is open. A lower bound
         counts as at least the entry time. The options are those of ``fit``.
         """
-        bounds = lower_bound_col, upper_bound_col
-        columns = OutcomeColumns("interval", None, *bounds, event_col, entry_col, weights_col)
-        blocks = read_blocks(
+        others = event_col, entry_col, weights_col, cluster_col, background_col
+        columns = OutcomeColumns("interval", None, lower_bound_col, upper_bound_col, *others)
+        blocks = self._blocks(
             formula, ancillary, exit_formula, transition_formula, regressors, fit_intercept
         )
         request = Request(blocks, initial_point, timeline, show_progress)
-        return self._fit_frame(df, columns, request, robust, fit_options)
+        return self._fit_study(df, columns, request, robust, fit_options, curved, unshrunk)
+
+    def fit_time_varying(
+        self,
+        df: pd.DataFrame,
+        event_col: Hashable,
+        *,
+        id_col: Hashable,
+        start_col: Hashable = "start",
+        stop_col: Hashable = "stop",
+        formula: str | None = None,
+        ancillary: str | bool | None = None,
+        exit_formula: str | None = None,
+        transition_formula: str | None = None,
+        weights_col: Hashable = None,
+        robust: bool = False,
+        cluster_col: Hashable = None,
+        background_col: Hashable = None,
+        curved: Any = None,
+        unshrunk: Any = None,
+        initial_point: Any = None,
+        timeline: ArrayLike | None = None,
+        show_progress: bool = False,
+        fit_options: Mapping[str, Any] | None = None,
+    ) -> Self:
+        """Fit to the long frame of ``CoxTimeVaryingFitter``, with a row for each spell of a life.
+
+        Operational time adds up over a subject's rows, so the hidden phase carries over. The rows
+        may come in any order, but must join up. A first row that starts after 0 is late entry,
+        and its covariates are taken to have held since 0. Weights and clusters belong to whole
+        subjects, and effects by phase are refused. The other options are those of ``fit``.
+
+        Examples
+        --------
+        >>> from lifelines.datasets import load_stanford_heart_transplants
+        >>> from lifelines_iph import MatrixWeibullPIFitter
+        >>> heart = load_stanford_heart_transplants()
+        >>> MatrixWeibullPIFitter(n_phases=1).fit_time_varying(heart, "event", id_col="id")
+        <MatrixWeibullPIFitter: 1 phase, ... 103 observations with 75 events, ...>
+        """
+        others = event_col, start_col, weights_col, cluster_col, background_col
+        columns = spell_columns(id_col, stop_col, *others)
+        blocks = self._blocks(formula, ancillary, exit_formula, transition_formula, None, None)
+        request = Request(blocks, initial_point, timeline, show_progress)
+        return self._fit_study(df, columns, request, robust, fit_options, curved, unshrunk)
+
+    _blocks = staticmethod(read_blocks)
+
+    def _fit_study(
+        self,
+        df: Any,
+        columns: OutcomeColumns,
+        request: Request,
+        robust: bool,
+        fit_options: Any,
+        curved: Any,
+        unshrunk: Any,
+    ) -> Self:
+        names = {"curved": read_names(curved), "unshrunk": read_names(unshrunk)}
+        asked = {key: value for key, value in names.items() if value}
+        robust = robust or columns.cluster_col is not None
+        return self._fit_frame(df, columns, request, robust, fit_options, **asked)
 
 
 class _OnOneClock(ProportionalIntensitiesFitter):

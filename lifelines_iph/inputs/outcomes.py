@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 import pandas as pd
 
-from lifelines_iph._typing import Floats
+from lifelines_iph._typing import Flags, Floats, Integers
 from lifelines_iph.estimation.observations import Lifetimes
 from lifelines_iph.inputs.columns import (
     check_frame,
     check_roles,
+    column,
     describe_rows,
     events,
     numbers,
     refuse,
+    refuse_missing,
     show,
 )
 
@@ -33,9 +35,19 @@ class OutcomeColumns:
     event_col: Hashable = None
     entry_col: Hashable = None
     weights_col: Hashable = None
+    cluster_col: Hashable = None
+    background_col: Hashable = None
+    #: With it, a row is one spell of a subject, from ``entry_col`` to ``duration_col``.
+    id_col: Hashable = None
 
     def __post_init__(self) -> None:
-        check_roles(self._roles)
+        shared = self.cluster_col is not None and self.cluster_col == self.id_col
+        check_roles(self._roles | ({"cluster_col": None} if shared else {}))
+        if self.background_col is not None and self.censoring != "right":
+            raise ValueError(
+                "background_col needs exact or right-censored times. The chance of a death within "
+                "an interval depends on the population's hazard all through it, not only at exit."
+            )
         interval = self.censoring == "interval"
         for role in ("lower_bound_col", "upper_bound_col") if interval else ("duration_col",):
             if getattr(self, role) is None:
@@ -48,13 +60,13 @@ class OutcomeColumns:
     @property
     def names(self) -> list[Hashable]:
         """The columns in use."""
-        return [name for name in self._roles.values() if name is not None]
+        return list(dict.fromkeys(name for name in self._roles.values() if name is not None))
 
     def read(self, df: pd.DataFrame, *, fitting: bool = True) -> Lifetimes:
         """Give one lifetime per row, in arrays that share no memory with `df`.
 
         Data to fit must also say something about when lives end. Data to score need not, and
-        may lack the weights.
+        may lack the weights and the clusters.
         """
         check_frame(df)
         entry, weights = np.zeros(len(df)), np.ones(len(df))
@@ -63,10 +75,21 @@ class OutcomeColumns:
         if self.weights_col is not None and (fitting or self.weights_col in df.columns):
             weights[:] = numbers(df, self.weights_col, allow_negative=False)
         window = self._intervals if self.censoring == "interval" else self._durations
-        lifetimes = Lifetimes(*window(df, entry), entry, weights)
+        lower, upper = window(df, entry)
+        clusters = None
+        if self.cluster_col is not None and fitting:
+            clusters = group_codes(df, self.cluster_col)[0]
+        background = None if self.background_col is None else self._background(df, lower == upper)
+        lifetimes = Lifetimes(lower, upper, entry, weights, background, clusters)
         if fitting:
             self._check_informative(df, lifetimes)
         return lifetimes
+
+    def _background(self, df: pd.DataFrame, died: Flags) -> Floats:
+        """Only a death needs its value."""
+        hazards = numbers(df, self.background_col, allow_missing=True, allow_negative=False)
+        refuse_missing(df, died & np.isnan(hazards), self.background_col)
+        return np.nan_to_num(hazards)
 
     def _durations(self, df: pd.DataFrame, entry: Floats) -> tuple[Floats, Floats]:
         time = numbers(df, self.duration_col, allow_negative=False)
@@ -140,7 +163,25 @@ class OutcomeColumns:
             )
 
 
-def counted_rows(df: pd.DataFrame, lifetimes: Lifetimes) -> tuple[pd.DataFrame, Lifetimes]:
-    """Without the rows of weight 0, which must not even add a category or move a spline's knot."""
-    counted = lifetimes.weights > 0
-    return (df, lifetimes) if counted.all() else (df[counted], lifetimes.take(counted))
+def spell_columns(
+    id_col: Hashable,
+    stop_col: Hashable,
+    event_col: Hashable,
+    start_col: Hashable,
+    *others: Hashable,
+) -> OutcomeColumns:
+    """The columns of a long frame. ``others`` are the weights, the clusters and the background."""
+    roles = {"id_col": id_col, "start_col": start_col, "stop_col": stop_col}
+    check_roles(roles | {"event_col": event_col})
+    for role, name in roles.items():
+        if name is None:
+            raise ValueError(f"{role} must name a column.")
+    columns = OutcomeColumns("right", stop_col, None, None, event_col, start_col, *others)
+    return replace(columns, id_col=id_col)
+
+
+def group_codes(df: pd.DataFrame, name: Hashable) -> tuple[Integers, pd.Index]:
+    """A number for each row's label, and the labels in the order of their first rows."""
+    codes, labels = pd.factorize(column(df, name))
+    refuse_missing(df, codes < 0, name)
+    return codes, pd.Index(labels, name=name)

@@ -24,13 +24,16 @@ from lifelines_iph.estimation.inference.uncertainty import Rival, Uncertainty
 from lifelines_iph.estimation.inference.units import Units
 from lifelines_iph.estimation.observations import Lifetimes
 from lifelines_iph.estimation.parameters import Model
+from lifelines_iph.inputs.curves import Curve, CurvedDesign
 from lifelines_iph.inputs.formulas.design import Design
 from lifelines_iph.inputs.formulas.formula import Formula
 from lifelines_iph.inputs.formulas.syntax import Factor
 from lifelines_iph.inputs.outcomes import OutcomeColumns
 from lifelines_iph.inputs.settings import Settings, read_seed
+from lifelines_iph.inputs.smoothing import SplineSettings
 from lifelines_iph.inputs.tables.columns import TableColumns
 from lifelines_iph.model.clocks import as_clock, name_of
+from lifelines_iph.model.spline import Spline
 from lifelines_iph.results.fit import Fit
 from lifelines_iph.results.study import Study
 from lifelines_iph.results.tables.table import Table
@@ -65,6 +68,14 @@ def _each(item: Codec, kind: Callable[[Any], Any] = list) -> Codec:
     return Codec(lambda values: [*map(item.write, values)], lambda at: kind(map(item.read, at)))
 
 
+def _either(key: str, kind: type, special: Codec, usual: Codec) -> Codec:
+    """``special`` is for objects of ``kind``, whose state alone has ``key``."""
+    return Codec(
+        lambda value: (special if isinstance(value, kind) else usual).write(value),
+        lambda at: (special if isinstance(at, dict) and key in at else usual).read(at),
+    )
+
+
 def _plain(value: Any) -> Any:
     if isinstance(value, dict):
         return {_plain(key): _plain(item) for key, item in value.items()}
@@ -97,12 +108,16 @@ def _index(state: State) -> pd.Index:
 
 _PLAIN = Codec(_plain, copy.deepcopy)
 _BY_DESIGN = Codec(tuple, ByDesign._make)
-_CLOCK = Codec(name_of, as_clock)
+_NAMED_CLOCK = Codec(name_of, as_clock)
+_CLOCK = _either("knots", Spline, _record(Spline, "centre spread knots"), _NAMED_CLOCK)
 _FACTOR = _record(Factor, "name code", inputs=_PLAIN)
 _FORMULA = _record(
     Formula, "", terms=_each(_each(_FACTOR)), memory=_PLAIN, levels=_PLAIN, kinds=_PLAIN
 )
-DESIGN = _record(Design, "", names=_PLAIN, levels=_PLAIN, formula=_FORMULA)
+_STRAIGHT = _record(Design, "", names=_PLAIN, levels=_PLAIN, formula=_FORMULA)
+_CURVE = _record(Curve, "knots heights roughness", column=_PLAIN)
+_CURVED = _record(CurvedDesign.of, "", straight=_STRAIGHT, curves=_each(_CURVE))
+DESIGN = _either("curves", CurvedDesign, _CURVED, _STRAIGHT)
 _UNCERTAINTY = _record(Uncertainty, "spread flat")
 _MODEL = _record(
     Model,
@@ -123,10 +138,12 @@ _STUDY = _record(
     "ranking",
     columns=_record(
         OutcomeColumns,
-        "censoring duration_col lower_bound_col upper_bound_col event_col entry_col weights_col",
+        "censoring duration_col lower_bound_col upper_bound_col event_col entry_col weights_col "
+        "cluster_col background_col id_col",
     ),
     lifetimes=_record(Lifetimes, "lower upper entry weights background clusters"),
     index=Codec(_plain_index, _index),
+    spans=_PLAIN,
 )
 _TABLE = _record(
     Table,
@@ -136,23 +153,24 @@ _TABLE = _record(
     ),
     cells=_record(Cells, "age width rate deaths exposure weights probabilities"),
 )
+_SETTINGS = (
+    "n_phases structure penalizer l1_ratio phase_penalizer link n_starts n_jobs seed robust "
+    "method maxiter"
+)
 _FIT = _record(
     Fit,
     "timeline=given_timeline time_of_fit",
-    settings=_record(
-        Settings,
-        "n_phases structure penalizer l1_ratio phase_penalizer link n_starts n_jobs seed robust "
-        "method maxiter",
-        clock=_CLOCK,
+    settings=_either(
+        "smoothing",
+        SplineSettings,
+        _record(SplineSettings, f"{_SETTINGS} clock curved unshrunk", smoothing=_PLAIN),
+        _record(Settings, _SETTINGS, clock=_CLOCK),
     ),
     designs=_each(DESIGN, ByDesign._make),
     units=_record(Units, "", means=_BY_DESIGN, spreads=_BY_DESIGN, turns=_BY_DESIGN),
     penalties=_record(Penalties, "penalizer l1_ratio phase_penalizer"),
     estimate=_ESTIMATE,
-    data=Codec(
-        lambda data: (_STUDY if isinstance(data, Study) else _TABLE).write(data),
-        lambda state: (_STUDY if "lifetimes" in state else _TABLE).read(state),
-    ),
+    data=_either("lifetimes", Study, _STUDY, _TABLE),
     central_values=Codec(
         lambda row: row.to_dict("list"), lambda state: pd.DataFrame(state, index=["baseline"])
     ),

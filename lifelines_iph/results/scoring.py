@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from lifelines.exceptions import ConvergenceError
@@ -9,32 +11,51 @@ from lifelines.statistics import StatisticalResult
 from scipy import special
 from scipy.special import xlogy
 
-from lifelines_iph.estimation.blocks import Penalties
+from lifelines_iph._errors import NotFittedError
+from lifelines_iph.estimation.blocks import ByDesign, Penalties
 from lifelines_iph.estimation.estimate import Estimate, Task
 from lifelines_iph.estimation.objectives.likelihood import log_likelihoods
+from lifelines_iph.estimation.observations import sampling_scale
 from lifelines_iph.estimation.search.race import NoOptimumError
+from lifelines_iph.estimation.smoothing.priors import Smoothing
 from lifelines_iph.estimation.workers import numerics
-from lifelines_iph.inputs.outcomes import counted_rows
+from lifelines_iph.inputs.cohort import read_cohort
+from lifelines_iph.inputs.columns import to_pandas
+from lifelines_iph.inputs.smoothing import SplineSettings
+from lifelines_iph.model.paths import Paths
+from lifelines_iph.model.spline import Spline
 from lifelines_iph.results.fit import Fit, once
-from lifelines_iph.results.predictions import lives_of
+from lifelines_iph.results.paths import laws_along
 from lifelines_iph.results.study import concordance_of, ranking
 from lifelines_iph.results.tables import rates
 from lifelines_iph.results.tables.residuals import table_residuals
 from lifelines_iph.results.tables.table import Table
 
 RESIDUALS = frozenset({"cox_snell", "martingale", "deviance"})
+_NO_CONCORDANCE = (
+    "A fit with time-varying covariates has no concordance: no one prediction stands for a "
+    "subject. Compare such fits by their log-likelihoods."
+)
+
+
+def weight_scale(fit: Fit) -> float:
+    """What puts sampling weights on Kish's scale, where criteria and tests are read."""
+    return sampling_scale(fit.weights) if fit.settings.robust else 1.0
 
 
 def aic(fit: Fit) -> float:
-    return 2 * fit.estimate.n_parameters - 2 * fit.estimate.log_likelihood
+    return 2 * fit.estimate.n_parameters - 2 * weight_scale(fit) * fit.estimate.log_likelihood
 
 
 def bic(fit: Fit) -> float:
-    return aic(fit) + float(np.log(fit.weights.sum()) - 2) * fit.estimate.n_parameters
+    size = weight_scale(fit) * fit.weights.sum()
+    return aic(fit) + float(np.log(size) - 2) * fit.estimate.n_parameters
 
 
 @once
 def concordance(fit: Fit) -> float:
+    if fit.study.ranking is None:
+        raise NotFittedError(_NO_CONCORDANCE)
     return concordance_of(fit.study.lifetimes, fit.study.ranking)
 
 
@@ -43,7 +64,11 @@ def null_estimate(fit: Fit) -> Estimate:
     """The same phases, structure and clock, without covariates."""
     if not fit.report.is_effect.any():
         return fit.estimate
-    task = Task(fit.model.without_covariates(), Penalties(), fit.settings.effort)
+    model, settings, smoothing = fit.model.without_covariates(), fit.settings, None
+    if isinstance(settings, SplineSettings) and isinstance(model.clock, Spline):
+        nothing = ByDesign(*np.empty((4, 0), bool))
+        smoothing = Smoothing(model.clock, nothing, {}, settings.smoothing or {})
+    task = Task(model, Penalties(), settings.effort, settings.robust, smoothing=smoothing)
     try:
         with numerics():
             return fit.data.estimate_without_covariates(task)
@@ -52,10 +77,12 @@ def null_estimate(fit: Fit) -> Estimate:
 
 
 def likelihood_ratio_test(fit: Fit) -> StatisticalResult:
-    statistic = 2 * (fit.estimate.log_likelihood - null_estimate(fit).log_likelihood)
+    """Under sampling weights or clusters, with Rao and Scott's first correction."""
+    gain = fit.estimate.log_likelihood - null_estimate(fit).log_likelihood
+    statistic = 2 * gain * weight_scale(fit) / fit.estimate.design_effect
     freedom = fit.estimate.n_parameters - null_estimate(fit).n_parameters
     return StatisticalResult(
-        special.chdtrc(freedom, max(statistic, 0.0)) if freedom else np.nan,
+        special.chdtrc(freedom, max(statistic, 0.0)) if freedom > 0 else np.nan,
         statistic,
         test_name="log-likelihood ratio test",
         degrees_freedom=freedom,
@@ -70,36 +97,49 @@ def score(fit: Fit, df: pd.DataFrame, scoring_method: str) -> float:
             f"{scoring_method!r}."
         )
     if isinstance(fit.data, Table) and scoring_method == "log_likelihood":
-        return rates.score(fit, df)
-    lifetimes = fit.study.columns.read(df, fitting=False)
-    df, lifetimes = counted_rows(df, lifetimes)
-    if not len(df):
+        return rates.score(fit, to_pandas(df))
+    cohort = read_cohort(df, fit.study.columns, fitting=False).counted()
+    if not len(cohort.rows):
         raise ValueError("There is no row of positive weight to score.")
-    covariates = fit.covariates(df)
-    if scoring_method == "concordance_index":
-        order = ranking(fit.lives(covariates), fit.study.lifetimes.lower.max())
-        return concordance_of(lifetimes, order)
-    terms = log_likelihoods(fit.lives(covariates), lifetimes)
-    return float(np.average(terms, weights=lifetimes.weights))
+    laws, lifetimes = laws_along(fit, cohort), cohort.lifetimes
+    if scoring_method == "log_likelihood":
+        return float(np.average(log_likelihoods(laws, lifetimes), weights=lifetimes.weights))
+    if cohort.subjects is not None or isinstance(laws, Paths):
+        raise ValueError(_NO_CONCORDANCE)
+    return concordance_of(lifetimes, ranking(laws, fit.study.lifetimes.lower.max()))
 
 
-def residuals(fit: Fit, df: pd.DataFrame, kind: str) -> pd.DataFrame:
+def check_residuals(fit: Fit) -> None:
+    if fit.study.columns.background_col is not None:
+        raise ValueError(
+            "A fit with background_col has no residuals: they need the population's cumulative "
+            "hazard over each follow-up, and the column holds only its hazard at exit."
+        )
+
+
+def residuals(fit: Fit, df: Any, kind: str) -> pd.DataFrame:
     if isinstance(fit.data, Table):
-        return table_residuals(fit, df, kind)
+        return table_residuals(fit, to_pandas(df), kind)
     if kind not in RESIDUALS:
         raise ValueError(f"kind must be one of {sorted(RESIDUALS)}, not {kind!r}.")
+    check_residuals(fit)
     columns = fit.study.columns
-    lifetimes, lives = columns.read(df, fitting=False), lives_of(fit, df)
+    cohort = read_cohort(df, columns, fitting=False)
+    lifetimes, lives = cohort.lifetimes, laws_along(fit, cohort)
     with np.errstate(all="ignore"):
         residual = 0 - lives.log_survival(lifetimes.lower)
         width = -lives.log_survival(np.where(lifetimes.ended, lifetimes.upper, 0)) - residual
-        residual += np.where(width > 1e-12, 1 - width / np.expm1(width), 0)
+        residual += np.where(width > 1e-12, 1 - np.nan_to_num(width / np.expm1(width)), 0)
         if kind != "cox_snell":
             exposed = residual + lives.log_survival(lifetimes.entry)
             residual = lifetimes.ended - exposed
         if kind == "deviance":
             deviance = -2 * (residual + xlogy(lifetimes.ended, exposed))
             residual = np.sign(residual) * np.sqrt(deviance.clip(0))
-    result = df[[name for name in columns.names if name in df.columns]].copy()
+    rows = cohort.last_rows
+    result = rows[[name for name in columns.names if name in rows.columns]].copy()
+    if columns.id_col is not None:
+        result = result.drop(columns=columns.id_col).set_axis(cohort.index)
+        result[columns.entry_col] = lifetimes.entry
     result[kind] = residual
     return result

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,16 +17,21 @@ from lifelines_iph.estimation.parameters import Covariates
 from lifelines_iph.inputs.outcomes import OutcomeColumns
 from lifelines_iph.model.lives import Lives, quietly
 
+SPAN = np.array([0, 0.01, 0.25, 0.75, 0.99, 1])
+
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """The lifetimes that were fitted, one for each row of the frame."""
+    """The lifetimes that were fitted, one for each subject."""
 
     columns: OutcomeColumns
     lifetimes: Lifetimes
     index: pd.Index
     #: Higher for those predicted to live longer. The covariates themselves are not kept.
-    ranking: Floats
+    #: None where covariates change, since no one prediction then stands for a subject.
+    ranking: Floats | None
+    #: For a spline fit, each numeric covariate's quantiles at ``SPAN``.
+    spans: dict[Hashable, list[float]] | None = None
 
     @property
     def weights(self) -> Floats:

@@ -32,6 +32,7 @@ class Shrinkage(NamedTuple):
     mean: Numeric
     deviation: float
     learnt: bool
+    weight: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)

@@ -40,6 +40,7 @@ class Layout(NamedTuple):
     standardized: Covariates
     #: The columns that a penalty or a prior keeps finite and apart.
     held: ByDesign[Flags]
+    smoothing: Smoothing | None
 
     @quietly
     def check_size(self, available: float, what: str) -> None:
@@ -123,7 +124,7 @@ def lay_out(settings: Settings, data: Outline) -> Layout:
         link_offsets=offsets.intensity @ turn(turns, widths, "intensity"),
         shared_effects=shared if settings.link == "exp" else shared[:0],
     )
-    return Layout(model, units, penalties, covariates, names, standardized, held)
+    return Layout(model, units, penalties, covariates, names, standardized, held, smoothing)
 
 
 def _count(data: Outline, sampling_weights: bool) -> float:

@@ -2,79 +2,105 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
-from itertools import compress
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from lifelines.exceptions import ConvergenceWarning
 
 from lifelines_iph._typing import Floats
 from lifelines_iph.estimation.blocks import ByDesign
 from lifelines_iph.estimation.estimate import Estimate, Task
 from lifelines_iph.estimation.lifetimes import fit_lifetimes
-from lifelines_iph.estimation.observations import Lifetimes
+from lifelines_iph.estimation.observations import quantiles
+from lifelines_iph.fitters.pipeline import doubts
 from lifelines_iph.fitters.pipeline.layout import Layout, Outline
-from lifelines_iph.inputs.columns import listing, warn
+from lifelines_iph.inputs.cohort import Cohort, read_cohort
+from lifelines_iph.inputs.columns import numbers
+from lifelines_iph.inputs.curves import with_curves
 from lifelines_iph.inputs.formulas.design import Design
-from lifelines_iph.inputs.identifiability import (
-    separating_covariates,
-)
-from lifelines_iph.inputs.outcomes import OutcomeColumns, counted_rows
+from lifelines_iph.inputs.outcomes import OutcomeColumns
+from lifelines_iph.inputs.settings import Settings
+from lifelines_iph.inputs.smoothing import SplineSettings
 from lifelines_iph.model.lives import quietly
-from lifelines_iph.results.study import Study, ranking
+from lifelines_iph.results.study import SPAN, Study, ranking
 
 
 class LifetimesReading:
     least_squares = False
 
-    def __init__(self, df: pd.DataFrame, columns: OutcomeColumns, specs: ByDesign[Any]) -> None:
-        self._columns, self._index, self._whole = columns, df.index, columns.read(df)
-        self.rows, self._lifetimes = counted_rows(df, self._whole)
-        self.row_weights = self._lifetimes.weights
-        designs = Design.for_each(self.rows, specs, columns.names)
-        matrices = [design.matrix(self.rows) for design in designs]
-        durations = self._lifetimes.typical_durations()
-        self.outline = Outline(designs, matrices, self.row_weights, durations)
+    def __init__(
+        self, df: pd.DataFrame, columns: OutcomeColumns, specs: ByDesign[Any], settings: Settings
+    ) -> None:
+        self._columns, self._whole = columns, read_cohort(df, columns)
+        cohort = self._whole.counted()
+        designs, matrices = _designs(cohort, columns, specs, settings)
+        if (joined := cohort.joined(matrices)) is not cohort:
+            cohort, (designs, matrices) = joined, _designs(joined, columns, specs, settings)
+        if columns.id_col is not None and (designs.exits.names or designs.moves.names):
+            raise ValueError(
+                "fit_time_varying does not take exit_formula or transition_formula: with effects "
+                "by phase the spells do not share one chain, so their times do not add up. Use "
+                "formula and ancillary."
+            )
+        self._cohort, self.rows, self.row_weights = cohort, cohort.rows, cohort.row_weights
+        lifetimes, smoothing = cohort.lifetimes, None
+        if isinstance(settings, SplineSettings):
+            smoothing = settings.plan(designs, self.rows.head(1), lifetimes)
+        self.outline = Outline(
+            designs,
+            matrices,
+            self.row_weights,
+            lifetimes.typical_durations(),
+            subject_weights=lifetimes.weights,
+            smoothing=smoothing,
+        )
 
     def estimate(self, task: Task, layout: Layout) -> Estimate:
-        lifetimes = self._lifetimes
+        cohort, lifetimes = self._cohort, self._cohort.lifetimes
         events = lifetimes.weights[lifetimes.ended]
-        layout.check_size(max(events.sum(), events.size), "events")
-        free = ~layout.held.intensity
-        matrix, names = layout.standardized.intensity, list(compress(layout.names.intensity, free))
-        _warn_of_separation(matrix if free.all() else matrix[:, free], names, lifetimes)
-        estimate = fit_lifetimes(task, lifetimes, layout.covariates)
-        _warn_of_ties(lifetimes, estimate.log_likelihood)
+        if task.smoothing is None:
+            layout.check_size(
+                events.size if task.robust else max(events.sum(), events.size), "events"
+            )
+        doubts.before_the_fit(layout, cohort, self._columns)
+        estimate = fit_lifetimes(task, lifetimes, *cohort.split(layout.covariates))
+        doubts.after_the_fit(estimate, layout, cohort, task.robust)
         return estimate
 
     @quietly
     def record(self, estimate: Estimate, layout: Layout) -> Study:
-        whole, lives = self._whole, estimate.model.lives(estimate.x, layout.covariates)
-        order = np.zeros(whole.weights.size)
-        order[whole.weights > 0] = ranking(lives, whole.lower.max())
-        return Study(self._columns, whole, self._index, order)
+        whole, order = self._whole.lifetimes, None
+        if self._columns.id_col is None:
+            lives, order = estimate.model.lives(estimate.x, layout.covariates), 0 * whole.weights
+            order[whole.weights > 0] = ranking(lives, whole.lower.max())
+        spans = None if estimate.smoothing is None else self._spans()
+        return Study(self._columns, whole, self._whole.index, order, spans)
+
+    def _spans(self) -> dict[Hashable, list[float]]:
+        numeric = {
+            c for d in self.outline.designs for c, known in d.levels.items() if known is None
+        }
+        return {
+            name: quantiles(numbers(self.rows, name), self.row_weights, SPAN).tolist()
+            for name in self.rows.columns
+            if name in numeric
+        }
 
 
-def _warn_of_separation(matrix: Floats, names: Sequence[Hashable], lifetimes: Lifetimes) -> None:
-    if separating := separating_covariates(matrix, names, lifetimes):
-        warn(
-            f"Complete separation: {listing(separating)} sets the events apart from the censored "
-            "rows, so its coefficient may have no finite estimate and its standard error means "
-            "nothing. Drop it, merge its levels, or set a penalizer.",
-            ConvergenceWarning,
-        )
-
-
-def _warn_of_ties(lifetimes: Lifetimes, log_likelihood: float) -> None:
-    """Read as rounded to their grid, the times must not come out with a probability above 1."""
-    times, events = lifetimes.lower[lifetimes.exact], lifetimes.weights[lifetimes.exact].sum()
-    grid = np.unique(times[:: 1 + times.size // 10_000])
-    tied = 1 < grid.size <= max(times.size, events) / 2
-    if tied and log_likelihood + events * np.log(np.diff(grid).min()) > 0:
-        warn(
-            f"The event times take only {grid.size} distinct values, and the fit has put spikes "
-            "on them, so its likelihood and its curves between them mean little. Treat rounded "
-            "times as intervals with fit_interval_censoring, or use fewer phases."
-        )
+def _designs(
+    cohort: Cohort, columns: OutcomeColumns, specs: ByDesign[Any], settings: Settings
+) -> tuple[ByDesign[Design], list[Floats]]:
+    is_spline, repeated = isinstance(settings, SplineSettings), specs.shape is specs.intensity
+    designs = Design.for_each(
+        cohort.rows,
+        specs._replace(shape=[]) if repeated else specs,
+        columns.names,
+        allow_constant=is_spline or bool(np.any(settings.penalizer)),
+    )
+    if repeated:
+        designs = designs._replace(shape=designs.intensity)
+    if isinstance(settings, SplineSettings):
+        curved = with_curves(designs.intensity, settings.curved, cohort.rows, cohort.row_weights)
+        designs = designs._replace(intensity=curved)
+    return designs, [design.matrix(cohort.rows) for design in designs]

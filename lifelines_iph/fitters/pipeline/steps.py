@@ -22,7 +22,7 @@ from lifelines_iph.estimation.workers import numerics
 from lifelines_iph.fitters.pipeline.layout import Layout, lay_out
 from lifelines_iph.fitters.pipeline.lifetimes import LifetimesReading
 from lifelines_iph.fitters.pipeline.tables import TableReading
-from lifelines_iph.inputs.columns import warn
+from lifelines_iph.inputs.columns import to_pandas, warn
 from lifelines_iph.inputs.formulas.design import central_values
 from lifelines_iph.inputs.outcomes import OutcomeColumns
 from lifelines_iph.inputs.requests import (
@@ -55,7 +55,7 @@ class Request(NamedTuple):
 
 def fit_frame(df: pd.DataFrame, source: Source, settings: Settings, request: Request) -> Fit:
     timeline = None if request.timeline is None else np.sort(read_times(request.timeline))
-    reading = _read(df, source, request.covariates)
+    reading = _read(to_pandas(df), source, request.covariates, settings)
     layout = lay_out(settings, reading.outline)
     estimate = _estimate(reading, layout, settings, request)
     return Fit(
@@ -95,10 +95,10 @@ def with_weights(df: pd.DataFrame, weights: Floats) -> pd.DataFrame:
     return weighted
 
 
-def _read(df: pd.DataFrame, source: Source, specs: ByDesign[Any]) -> Reading:
+def _read(df: pd.DataFrame, source: Source, specs: ByDesign[Any], settings: Settings) -> Reading:
     if isinstance(source, TableSource):
         return TableReading(df, source, specs)
-    return LifetimesReading(df, source, specs)
+    return LifetimesReading(df, source, specs, settings)
 
 
 def _estimate(reading: Reading, layout: Layout, settings: Settings, request: Request) -> Estimate:
@@ -108,7 +108,9 @@ def _estimate(reading: Reading, layout: Layout, settings: Settings, request: Req
     try:
         with _progress(total, request.show_progress) as progress, numerics():
             effort = replace(settings.effort, progress=progress)
-            task = Task(model, layout.penalties, effort, settings.robust, start, smaller)
+            task = Task(
+                model, layout.penalties, effort, settings.robust, start, smaller, layout.smoothing
+            )
             estimate = reading.estimate(task, layout)
     except NoOptimumError:
         advice = "Check initial_point, or leave it out. " * (start is not None)

@@ -1,0 +1,156 @@
+"""The posterior's mode, with the priors' standard deviations learnt on the way.
+
+Each is set to what its block's own estimates suggest, given how much of the block the data fix:
+Fellner and Schall's update, which climbs Laplace's approximation to the marginal likelihood.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lifelines_iph._typing import Floats
+from lifelines_iph.engine.evaluation import EXACT, ROUGH
+from lifelines_iph.estimation.objectives.likelihood import Likelihood
+from lifelines_iph.estimation.objectives.points import Local, Placed
+from lifelines_iph.estimation.objectives.problem import Problem
+from lifelines_iph.estimation.search.descent import QuasiNewton
+from lifelines_iph.estimation.search.race import NoOptimumError
+from lifelines_iph.estimation.smoothing.priors import Shrinkage, joint
+
+#: Rounds end when no standard deviation changes by more than this share.
+_STEADY, _ROUNDS = 0.02, 12
+#: The gain in log-likelihood at which a descent stops, during the rounds and at the end.
+_ROUGH_GAIN, _FINAL_GAIN = 1e-2, 1e-11
+_ITERATIONS = 500
+_UPDATES = 3
+OPT = {"hessian": False}
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """A point on the way to the mode, and the priors as they stand there."""
+
+    x: Floats
+    shrinkages: list[Shrinkage]
+    deviations: Floats
+    #: The log-likelihood counts for this much less, since a cluster's lives repeat each other.
+    repetition: float = 1.0
+    value: float = math.inf
+    iterations: int = 0
+    converged: bool = False
+
+    def on(self, problem: Problem) -> Problem:
+        return problem.but(
+            given_prior=joint(self.shrinkages, self.deviations / self.repetition**0.5)
+        )
+
+    @property
+    def precision(self) -> Floats:
+        root = joint(self.shrinkages, self.deviations).root
+        return root.T @ root
+
+
+def find_mode(
+    problem: Problem, whole: Likelihood, shrinkages: list[Shrinkage], limit: int | None
+) -> Posterior:
+    """``whole`` has the rows unmerged, as clusters need them."""
+    model, limit = problem.model, limit or _ITERATIONS
+    at = Posterior(
+        _start(problem, shrinkages), shrinkages, np.array([s.deviation for s in shrinkages])
+    )
+    for sample in problem.criterion.stand_ins(model, at.x)[:2]:
+        at = _rounds(problem.but(criterion=sample), None, at, limit)
+    at = _rounds(problem, whole if whole.lifetimes.clusters is not None else None, at, limit)
+    return _descended(at.on(problem), at, _FINAL_GAIN, limit)
+
+
+def inverse(matrix: Floats) -> Floats:
+    """Of a curvature, made positive. Its diagonal may span many orders of magnitude."""
+    scale = 1 / np.sqrt(np.abs(np.diag(matrix)) + 1e-8)
+    values, axes = np.linalg.eigh(matrix * scale * scale[:, None])
+    axes *= scale[:, None]
+    return axes / np.maximum(np.abs(values), 1e-13) @ axes.T
+
+
+def _start(problem: Problem, shrinkages: list[Shrinkage]) -> Floats:
+    """The priors' means, with the one exit rate that suits the data."""
+    model, likelihood = problem.model, problem.criterion.for_em()
+    x, p, lifetimes = model.neutral(), model.n_phases, likelihood.lifetimes
+    z = np.exp(Placed(likelihood.points, model, x).log_z)
+    exposure = np.abs(likelihood.weights @ z) or z.mean() * likelihood.size
+    x[model.log_rates][:p] = np.log(lifetimes.weights @ lifetimes.dated / exposure)
+    x[model.log_rates][p:] = next((s.mean for s in shrinkages if s.name == "transition_"), 0.0)
+    return x
+
+
+def _rounds(problem: Problem, clustered: Likelihood | None, at: Posterior, limit: int) -> Posterior:
+    """Descend and update in turn."""
+    problem = problem.but(tolerance=ROUGH)
+    for number in range(_ROUNDS):
+        local = problem(at.x, True)
+        if local.value == math.inf:
+            raise NoOptimumError
+        before = at
+        if clustered is not None:
+            at = replace(at, repetition=_repetition(problem, clustered, at))
+        if number or at.iterations:
+            at = _updated(at, local)
+        changes = np.append(at.deviations / before.deviations, at.repetition / before.repetition)
+        if number and np.abs(np.log(changes)).max() < _STEADY:
+            break
+        at = _descended(at.on(problem), at, _ROUGH_GAIN, limit, local)
+    return at
+
+
+def _updated(at: Posterior, local: Local) -> Posterior:
+    """New standard deviations, with the likelihood taken as quadratic about ``at.x``."""
+    information, gradient = local.curvature / at.repetition, local.gradient / at.repetition
+    for _ in range(_UPDATES):
+        root, mean, _ = joint(at.shrinkages, at.deviations)
+        covariance = inverse(information + root.T @ root)
+        x = at.x - covariance @ (gradient + (root @ at.x - mean) @ root)
+        deviations = at.deviations.copy()
+        for i, own in enumerate(at.shrinkages):
+            if own.learnt:
+                fixed_by_prior = np.sum(own.root @ covariance * own.root) / deviations[i] ** 2
+                squares = np.sum((own.root @ x - own.mean) ** 2) + own.weight * own.deviation**2
+                deviations[i] = np.sqrt(squares / (len(own.root) - fixed_by_prior + own.weight))
+        at = replace(at, deviations=deviations)
+    return at
+
+
+def _repetition(problem: Problem, clustered: Likelihood, at: Posterior) -> float:
+    """How much more the scores vary by cluster than by subject, in the fitted directions."""
+    by_cluster, by_subject = (
+        clustered.score_spread(problem.model, at.x, together) for together in (True, False)
+    )
+    covariance = inverse(by_subject + at.repetition * at.precision)
+    return max(float(np.sum(covariance * by_cluster) / np.sum(covariance * by_subject)), 1.0)
+
+
+def _descended(
+    problem: Problem, at: Posterior, gain: float, limit: int, plain: Local | None = None
+) -> Posterior:
+    """``plain`` is the objective at ``at.x`` without the priors, if that is known."""
+    if plain is None:
+        plain = problem.but(given_prior=None, tolerance=EXACT)(at.x, True)
+    root, mean, _ = problem.prior
+    strain = root @ at.x - mean
+    local = Local(plain.value + strain @ strain / 2, plain.gradient + strain @ root)
+    stepper = QuasiNewton(problem, at.x, local, inverse(plain.curvature + root.T @ root))
+    enough, steps, before = max(gain * at.repetition, 1e-15 * abs(local.value)), 0, math.inf
+    while steps < limit:
+        steps += 1
+        if not stepper.step() or max(before, stepper.promise) < enough:
+            break
+        before = stepper.promise
+    return replace(
+        at,
+        x=stepper.point,
+        value=float(stepper.local.value),
+        iterations=at.iterations + steps,
+        converged=stepper.promise < 1e-4 * at.repetition,
+    )

@@ -1,0 +1,88 @@
+"""The fitter to predict with: a learnt clock, and priors whose strength is learnt too."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping
+from typing import Any, NoReturn
+
+import pandas as pd
+
+from lifelines_iph.estimation.blocks import ByDesign
+from lifelines_iph.fitters.regression import ProportionalIntensitiesFitter
+from lifelines_iph.inputs.requests import read_blocks, read_options
+from lifelines_iph.inputs.settings import Settings
+from lifelines_iph.inputs.smoothing import SplineSettings, read_smoothing
+
+
+class MatrixSplinePIFitter(ProportionalIntensitiesFitter):
+    """The proportional intensities model on a clock that is learnt from the data.
+
+    The log of operational time is x·β + exp(x·γ) s(log y), where s is a monotone spline. One phase
+    is a proportional hazards model, more phases bend it towards proportional odds and cure, and γ
+    lets each effect fade or grow. Normal priors hold all of it back, with strengths that are learnt
+    from the data, so there is nothing to tune. The fit has one start, and no seed matters.
+
+    ``ancillary``, the covariates of γ, defaults to those of ``formula``; False gives none. A fit
+    also takes ``curved`` and ``unshrunk``.
+
+    Parameters
+    ----------
+    n_phases : int
+        The phases of the Coxian chain.
+    alpha : float
+        One minus the level of the intervals.
+    smoothing : dict, optional
+        Fixes prior standard deviations, by the names in ``smoothing_``. 0 removes a block's
+        freedom, and inf its prior.
+    n_jobs, random_state
+        They serve the folds of ``select_n_phases``, and no fit.
+    **settings
+        The other fitters' settings do not apply, and are refused with the reason.
+
+    Examples
+    --------
+    >>> from lifelines_iph import MatrixSplinePIFitter
+    >>> from lifelines_iph.datasets import load_veterans
+    >>> df = load_veterans()
+    >>> model = MatrixSplinePIFitter().fit(df, "time", "status", unshrunk=["trt"])
+    >>> model.predict_survival_function(df.head(1), times=[90]).round(1)
+            0
+    90.0  0.6
+    """
+
+    def __init__(
+        self,
+        n_phases: int = 4,
+        *,
+        alpha: float = 0.05,
+        smoothing: Mapping[str, float] | None = None,
+        n_jobs: int | None = None,
+        random_state: Any = 0,
+        **settings: Any,
+    ) -> None:
+        self.smoothing = copy.copy(smoothing)
+        settings |= {"alpha": alpha, "n_jobs": n_jobs, "random_state": random_state}
+        super().__init__("spline", n_phases, **settings)
+
+    def _checked(self, **settings: Any) -> Settings:
+        return SplineSettings(**settings, smoothing=read_smoothing(self.smoothing))
+
+    @staticmethod
+    def _blocks(formula: Any, ancillary: Any, *others: Any) -> ByDesign[Any]:  # type: ignore[override]
+        if ancillary is None and "theta_" not in read_options(others[2], "regressors"):
+            ancillary = True
+        return read_blocks(formula, ancillary, *others)
+
+    @property
+    def smoothing_(self) -> pd.Series:
+        """The prior standard deviation of each block, on standardised covariates and log time."""
+        deviations = pd.Series(self._fitted.estimate.smoothing, dtype=float, name="prior sd")
+        return deviations.rename_axis("block")
+
+    def fit_life_table(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Refused: the priors are for individual lifetimes."""
+        raise ValueError(
+            "MatrixSplinePIFitter does not fit life tables: its knots and priors are learnt from "
+            "individual lifetimes. Use MatrixGompertzPIFitter."
+        )
