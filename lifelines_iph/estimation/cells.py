@@ -6,6 +6,9 @@ import numpy as np
 
 from lifelines_iph._typing import Flags, Floats
 
+#: A phase has two rates, and the usual rule asks ten events for each parameter.
+DEATHS_PER_PHASE = 20
+
 
 @dataclass(frozen=True)
 class Cells:
@@ -28,6 +31,15 @@ class Cells:
         if not self.probabilities:
             return self
         return replace(self, rate=-np.log1p(-self.rate) / self.width, probabilities=False)
+
+
+def phases_carried(cells: Cells) -> float:
+    """The most phases that the deaths allow. There is no limit where they are not counts."""
+    deaths = cells.deaths[cells.deaths > 0]
+    if not deaths.size or np.mean(deaths % 1 == 0) < 0.5:
+        return np.inf
+    total = max(float(deaths.sum()), float(cells.weights @ cells.deaths))
+    return max(total // DEATHS_PER_PHASE, 1)
 
 
 def midpoints(width: Floats, rate_at: str) -> Flags:

@@ -6,22 +6,35 @@ from dataclasses import replace
 
 import numpy as np
 
+from lifelines_iph.estimation.cells import Cells, midpoints
 from lifelines_iph.estimation.estimate import Estimate, Task, best_fit
 from lifelines_iph.estimation.inference.counting import count_parameters
 from lifelines_iph.estimation.inference.uncertainty import Uncertainty
+from lifelines_iph.estimation.objectives.losses import Loss
 from lifelines_iph.estimation.objectives.problem import Problem
 from lifelines_iph.estimation.objectives.table_loss import TableLoss
+from lifelines_iph.estimation.observations import sampling_scale
+from lifelines_iph.estimation.parameters import Covariates
 from lifelines_iph.estimation.search.settling import free_entries
 
 
-def fit_table(task: Task, table: TableLoss) -> Estimate:
+def fit_table(
+    task: Task, cells: Cells, covariates: Covariates, loss: Loss, rate_at: str
+) -> Estimate:
+    """Sampling weights are put on Kish's scale for the fit, so that their own cannot matter."""
+    scale = sampling_scale(cells.weights) if task.robust else 1.0
+    cells = replace(cells, weights=scale * cells.weights)
+    table = TableLoss(cells, covariates, loss, midpoints(cells.width, rate_at))
+    return _searched(task, table).reweighted(1 / scale)
+
+
+def _searched(task: Task, table: TableLoss) -> Estimate:
     problem = Problem(table, task.model, task.penalties)
     found = best_fit(task, problem)
     optimum, model, loss, cells = found.optimum, task.model, table.loss, table.cells
     log_rates, count = table.log_rates(model, optimum.x), count_parameters(model, table.covariates)
-    freedom = (
-        max(table.size if (cells.weights % 1 == 0).all() else log_rates.size, count + 1) - count
-    )
+    are_counts = not task.robust and (cells.weights % 1 == 0).all()
+    freedom = max(table.size if are_counts else log_rates.size, count + 1) - count
     dispersion = None if task.robust else loss.dispersion(log_rates, cells, freedom)
     spread = None
     if dispersion is None:

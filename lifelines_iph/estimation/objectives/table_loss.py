@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 
 from lifelines_iph._typing import Flags, Floats
 from lifelines_iph.engine.evaluation import EXACT
-from lifelines_iph.estimation.cells import Cells
+from lifelines_iph.estimation.cells import Cells, phases_carried
 from lifelines_iph.estimation.objectives.bands import Bands, Rates
 from lifelines_iph.estimation.objectives.likelihood import Likelihood
 from lifelines_iph.estimation.objectives.losses import Loss
@@ -26,6 +27,9 @@ _SLOWEST_PHASE = 0.2
 #: Nor may the hazard before the first midpoint average more than this many times that at it. A
 #: fit to midpoints could otherwise let nearly everyone die there, unseen.
 _MOST_UNSEEN = 10.0
+#: With more phases than the deaths carry, log z may grow by no more than this between the quartiles
+#: of the age at death. One phase takes 1.6. A faster clock lets each phase be a spike on one death.
+_FASTEST_CLOCK = 4.0
 _POOLS_PER_COVARIATE = 3
 
 
@@ -45,6 +49,10 @@ class TableLoss:
         self.size = float(cells.weights.sum())
         self._bands = Bands(cells, covariates, at_middle, rough)
         self._by_age = _rates_by_age(cells, loss)
+        self._carried, self._quartiles = (
+            phases_carried(cells),
+            typical_durations(cells, loss)[24::50],
+        )
         # The guards are about a twentieth as stiff as the whole table near a perfect fit.
         self._stiffness = 0.1 * float(cells.weights @ loss.steepness(cells))
 
@@ -53,12 +61,23 @@ class TableLoss:
         values, slopes, bends = self.loss.terms(rates.cells, self.cells)
         value, gradient = float(weights @ values), (weights * slopes) @ rates.jacobian
         matrix = (rates.jacobian.T * (weights * bends)) @ rates.jacobian if curvature else None
-        for excess, direction in _breaches(model, x, rates):
+        for excess, direction in chain(_breaches(model, x, rates), self._haste(model, x)):
             value += 0.5 * self._stiffness * excess**2
             gradient += self._stiffness * excess * direction
             if matrix is not None:
                 matrix += self._stiffness * np.outer(direction, direction)
         return Local(value, gradient, matrix)
+
+    def _haste(self, model: Model, x: Floats) -> Iterator[tuple[float, Floats]]:
+        """As :func:`_breaches`, for the guard on the clock of a table with too few deaths."""
+        if model.n_phases <= self._carried or not model.clock_start:
+            return
+        ages = self._quartiles
+        terms = model.clock._terms(ages, np.log(ages), **model.clock_parameters(x))
+        if (growth := terms.log_time[1] - terms.log_time[0]) > _FASTEST_CLOCK:
+            direction = np.zeros(x.size)
+            direction[model.log_clock] = [(by[1] - by[0]) / growth for by in terms.log_time_by]
+            yield np.log(growth / _FASTEST_CLOCK), direction
 
     def log_rates(self, model: Model, x: Floats) -> Floats:
         return self._bands.log_rates(model, x, EXACT).cells
@@ -114,6 +133,7 @@ class TableLoss:
         gentle &= (pooled.width * pooled.rate < 0.3) & (not cells.probabilities)
         stand_in = TableLoss(pooled, means, self.loss, self.at_middle[first] | gentle, rough=True)
         stand_in.size, stand_in.margin = self.size, np.inf
+        stand_in._carried, stand_in._quartiles = self._carried, self._quartiles
         return [stand_in]
 
     def hazard_profile(self, model: Model, x: Floats) -> tuple[Floats, Floats]:

@@ -9,24 +9,32 @@ import pandas as pd
 
 from lifelines_iph._typing import Floats
 from lifelines_iph.estimation.blocks import ByDesign
-from lifelines_iph.estimation.cells import midpoints
 from lifelines_iph.estimation.estimate import Estimate, Task
 from lifelines_iph.estimation.objectives.losses import as_loss
-from lifelines_iph.estimation.objectives.table_loss import TableLoss, typical_durations
+from lifelines_iph.estimation.objectives.table_loss import typical_durations
 from lifelines_iph.estimation.parameters import Covariates
 from lifelines_iph.estimation.rows import row_labels
 from lifelines_iph.estimation.tables import fit_table
 from lifelines_iph.fitters.pipeline.layout import Layout, Outline
+from lifelines_iph.inputs.columns import warn
 from lifelines_iph.inputs.formulas.design import Design
+from lifelines_iph.inputs.settings import Settings
 from lifelines_iph.inputs.tables.bands import Bands
 from lifelines_iph.inputs.tables.years import last_years
+from lifelines_iph.results.tables.plausibility import too_many_phases
 from lifelines_iph.results.tables.table import Table, TableSource
 
 
 class TableReading:
     least_squares = True
 
-    def __init__(self, df: pd.DataFrame, source: TableSource, specs: ByDesign[Any]) -> None:
+    def __init__(
+        self,
+        df: pd.DataFrame,
+        source: TableSource,
+        specs: ByDesign[Any],
+        settings: Settings | None = None,
+    ) -> None:
         if source.rate_at not in ("band", "midpoint"):
             raise ValueError(f'rate_at must be "band" or "midpoint", not {source.rate_at!r}.')
         self._source, self._loss = source, as_loss(source.loss)
@@ -41,7 +49,8 @@ class TableReading:
                 'rate_at="midpoint" is for rates. Probabilities are fitted over their whole bands.'
             )
         self.rows, self.row_weights = df, np.ones(len(df))
-        designs = Design.for_each(df, specs, columns.names)
+        penalized = settings is not None and bool(np.any(settings.penalizer))
+        designs = Design.for_each(df, specs, columns.names, allow_constant=penalized)
         matrices = Covariates(*(design.matrix(df) for design in designs))
         groups = row_labels(*matrices)
         bands = columns.table_bands(df, groups)
@@ -61,8 +70,10 @@ class TableReading:
                 "does not apply to a life table. It supplies a start in any case."
             )
         layout.check_size(self._cells.rate.size, "cells")
-        at_middle = midpoints(self._cells.width, self._source.rate_at)
-        return fit_table(task, TableLoss(self._cells, layout.covariates, self._loss, at_middle))
+        estimate = fit_table(task, self._cells, layout.covariates, self._loss, self._source.rate_at)
+        if message := too_many_phases(estimate, self._cells):
+            warn(message)
+        return estimate
 
     def record(self, estimate: Estimate, layout: Layout) -> Table:
         ranges = [np.array([m.min(axis=0), m.max(axis=0)]) for m in layout.covariates]

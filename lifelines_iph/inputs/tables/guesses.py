@@ -13,6 +13,8 @@ from lifelines_iph.inputs.tables.bands import WIDTH_FIX
 
 #: The trend into the last band is that of the bands in so many years before it, and at least three.
 _TREND_YEARS = 10
+#: The least width of an abridged table's bands.
+_ABRIDGED = 5
 #: A last rate must exceed its trend by this share, and by so many standard errors, to look open.
 _LEAST_EXCESS, _STANDARD_ERRORS = 0.08, 3.0
 
@@ -53,7 +55,7 @@ def _are_middles(ages: Floats) -> bool:
 
 def _are_for_one_year(cells: Cells, guessed: Flags) -> bool:
     """Whether the old die at under half the lowest rates on record, which are Japanese women's."""
-    old = guessed & (cells.width >= 5) & (cells.age >= 80) & (cells.age <= 100)
+    old = guessed & (cells.width >= _ABRIDGED) & (cells.age >= 80) & (cells.age <= 100)
     floor = 0.015 * np.exp(0.12 * (cells.age[old] - 80))
     return bool(old.any() and np.median(cells.rate[old] / floor) < 1)
 
@@ -76,12 +78,15 @@ def _looks_open(cells: Cells, last: Flags) -> bool:
     errors = log_rate - design @ line
     variances = np.maximum(errors[:-1] @ errors[:-1] / (len(table) - 3), counted / deaths)
     noise = np.sqrt(np.append(design[-1] @ solver, 1) ** 2 @ variances)
-    # An open band also holds more people than the one before it, or nearly as many.
-    crowded = exposure[-1] / count[-1] > (1.05 if width >= 5 else 2) * exposure[-2] / count[-2]
     if slope <= 0 or (scaled := np.exp(level) / slope) > 100:
-        return bool(crowded and errors[-1] > _STANDARD_ERRORS * noise + _LEAST_EXCESS)
+        return bool(errors[-1] > _STANDARD_ERRORS * noise + np.log(2))
     # The rate of an open band is one over the life expectancy, here under Gompertz's law.
     gap = np.log(slope / exp1(scaled)) - scaled - design[-1] @ line
-    if crowded and age >= 60:
+    # An open band also holds more people than the fall from band to band leads one to expect.
+    crowding = np.diff(np.log(exposure / count)[-3:], 2)[0]
+    if width >= _ABRIDGED and age >= 60:
+        # Nearly all such tables end in an open band, so less evidence will do.
+        return bool(errors[-1] > max(_LEAST_EXCESS / 2, gap / 4) or crowding > _LEAST_EXCESS)
+    if crowding > np.log(2):
         return bool(errors[-1] > max(_LEAST_EXCESS, gap / 3) - noise)
     return bool(errors[-1] > max(_LEAST_EXCESS, gap / 3, _STANDARD_ERRORS * noise))

@@ -8,10 +8,13 @@ import numpy as np
 
 from lifelines_iph.estimation.objectives.losses import as_loss
 from lifelines_iph.results.fit import Fit
+from lifelines_iph.results.tables.plausibility import too_many_phases
 from lifelines_iph.results.tables.table import Table
 
 
 def table_notes(fit: Fit, table: Table) -> Iterator[str]:
+    if doubt := too_many_phases(fit.estimate, table.cells):
+        yield doubt
     basis = f"These figures rest on the {as_loss(table.loss).description}"
     if np.isnan(fit.estimate.dispersion):
         yield f"{basis}, with sandwich standard errors."

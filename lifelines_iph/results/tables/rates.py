@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from lifelines_iph._typing import Floats
-from lifelines_iph.estimation.cells import midpoints
+from lifelines_iph.estimation.cells import Cells, midpoints
 from lifelines_iph.estimation.objectives.losses import as_loss
 from lifelines_iph.estimation.rows import distinct_rows, row_labels
 from lifelines_iph.inputs.columns import as_frame, to_pandas
+from lifelines_iph.inputs.limits import MAX_AGES
 from lifelines_iph.inputs.requests import check_grid, read_times
 from lifelines_iph.inputs.tables.bands import Bands
 from lifelines_iph.inputs.tables.probabilities import closing_rows
@@ -63,6 +64,8 @@ def life_table(fit: Fit, row: Any, ages: Any, interest: Any = None) -> pd.DataFr
     ages = read_times(fit.table.single_ages() if ages is None else ages, "ages")
     if not ages.size or not (np.diff(ages) > 0).all() or np.isinf(ages[-1]):
         raise ValueError("ages must hold at least one age, be finite, and increase.")
+    if ages.size > MAX_AGES:
+        raise ValueError(f"A life table of {ages.size:,} ages is over the limit of {MAX_AGES:,}.")
     row, widths = fit.one_subject(row), np.diff(ages, append=np.inf)
     covariates = fit.covariates(row).take(np.zeros(ages.size, np.intp))
     lives = fit.lives(covariates).after(ages)
@@ -78,14 +81,22 @@ def life_table(fit: Fit, row: Any, ages: Any, interest: Any = None) -> pd.DataFr
 
 
 @quietly
-def score(fit: Fit, df: Any) -> float:
-    df, columns, loss = to_pandas(df), fit.table.columns, as_loss(fit.table.loss)
+def read_cells(fit: Fit, df: pd.DataFrame) -> tuple[Cells, Floats]:
+    """The cells of ``df`` that the fit's loss can use, and the log of their fitted values."""
+    columns, keep = fit.table.columns, as_loss(fit.table.loss).keeps_zero_deaths
     groups, bands = row_labels(*fit.covariates(df)), _asked_bands(fit, df)
     stated = bands._replace(guessed=np.zeros(len(df), bool))  # the fit has settled them
-    cells, used, _ = columns.read(df, groups, keep_zero_deaths=loss.keeps_zero_deaths, bands=stated)
-    log_rates = np.log(_fitted(fit, df, bands, columns.probabilities)[used])
-    total = loss.held_out(log_rates, cells, fit.estimate.loss / fit.weights.sum())
-    return float(total / cells.weights.sum())
+    cells, used, _ = columns.read(df, groups, keep_zero_deaths=keep, bands=stated)
+    return cells, np.log(_fitted(fit, df, bands, columns.probabilities)[used])
+
+
+@quietly
+def score(fit: Fit, df: Any) -> float:
+    cells, log_fitted = read_cells(fit, to_pandas(df))
+    mean_loss = fit.estimate.loss / fit.weights.sum()
+    return float(
+        as_loss(fit.table.loss).held_out(log_fitted, cells, mean_loss) / cells.weights.sum()
+    )
 
 
 def _asked_bands(fit: Fit, df: pd.DataFrame) -> Bands:

@@ -8,12 +8,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from lifelines_iph._typing import Floats
-from lifelines_iph.estimation.cells import Cells, midpoints
+from lifelines_iph.estimation.cells import Cells
 from lifelines_iph.estimation.estimate import Estimate, Task
 from lifelines_iph.estimation.objectives.losses import LossSetting, as_loss
-from lifelines_iph.estimation.objectives.table_loss import TableLoss
 from lifelines_iph.estimation.parameters import Covariates
 from lifelines_iph.estimation.tables import fit_table
+from lifelines_iph.inputs.limits import MAX_AGES
 from lifelines_iph.inputs.tables.columns import TableColumns
 
 
@@ -73,6 +73,8 @@ class Table(TableSource):
         last = float(np.max(cells.age + np.where(np.isfinite(cells.width), cells.width - 1, 0)))
         if cells.probabilities and self._bands[:, 0].max() >= self.last_age:
             last = self.last_age
+        if last - cells.age.min() > MAX_AGES:
+            raise ValueError(f"Single years up to {last:g} are too many for a table. Pass ages.")
         return np.arange(cells.age.min(), max(last, cells.age.max()) + 0.5)
 
     def timeline(self) -> Floats:
@@ -80,5 +82,4 @@ class Table(TableSource):
 
     def estimate_without_covariates(self, task: Task) -> Estimate:
         nothing = Covariates(*np.empty((4, self.weights.size, 0)))
-        at_middle = midpoints(self.cells.width, self.rate_at)
-        return fit_table(task, TableLoss(self.cells, nothing, as_loss(self.loss), at_middle))
+        return fit_table(task, self.cells, nothing, as_loss(self.loss), self.rate_at)
