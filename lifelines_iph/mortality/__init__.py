@@ -1,1 +1,1 @@
-"""Human Mortality Database files and the Lee-Carter benchmark."""
+"""Human Mortality Database files, and forecasts of mortality."""

@@ -9,44 +9,75 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lifelines_iph._errors import NotFittedError, check_format
+from lifelines_iph._errors import check_format
 from lifelines_iph._typing import Floats
 from lifelines_iph.inputs.columns import (
     as_frame,
-    check_roles,
     describe_rows,
+    holds_numbers,
     listing,
     numbers,
     refuse,
     warn,
 )
 from lifelines_iph.inputs.tables.columns import TableColumns
+from lifelines_iph.mortality.forecaster import FORMAT_VERSION, Forecaster, labels
+from lifelines_iph.mortality.history import Layout, read_history
+from lifelines_iph.mortality.outlook.outlook import ABSURD_FIX, ABSURD_RATE, Outlook
+from lifelines_iph.mortality.outlook.paths import Wandering
 from lifelines_iph.mortality.rank_one import fit_rank_one
 
-_FORMAT_VERSION = 1
-# Deaths per person-year at which life would last a month. No human population comes near it.
-_ABSURD_RATE = 12
+_SAVED = ("a", "b", "k", "loss")
 
 
-@dataclass(frozen=True)
-class _Fit:
-    columns: TableColumns
-    year_col: Hashable
-    widths: dict[float, float]  # by age, including ages with no usable cell
-    ages: Floats
-    years: Floats
+@dataclass(frozen=True, eq=False)
+class _Fit(Outlook):
+    layout: Layout
     a: Floats
     b: Floats
     k: Floats
     loss: float
 
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.layout, name)
 
-class LeeCarter:
+    @property
+    def drift(self) -> float:
+        return float((self.k[-1] - self.k[0]) / np.ptp(self.layout.years))
+
+    def index(self, years: Floats) -> Floats:
+        """The mean of k in any years."""
+        return np.interp(years, self.layout.years, self.k) + self.drift * self.offsets(years)
+
+    def log_rates(self, years: Floats) -> Floats:
+        return self.a + np.outer(self.index(years), self.b)
+
+    @property
+    def wandering(self) -> Wandering:
+        """The errors of k and of its drift. With the variance estimated, k's law is Student's t."""
+        gaps, freedom = np.diff(self.layout.years), self.k.size - 2
+        if freedom < 1:
+            raise ValueError(
+                "Intervals and paths need three or more years, to see how k strays from its drift."
+            )
+        spread = np.sqrt(np.sum((np.diff(self.k) - self.drift * gaps) ** 2 / gaps) / freedom)
+        return Wandering(
+            transition=np.array([[1.0, 1.0], [0.0, 1.0]]),
+            start=np.array([[0.0], [spread / np.sqrt(gaps.sum())]]),
+            step=np.array([[spread], [0.0]]),
+            readout=np.array([[1.0, 0.0]]),
+            loadings=self.b[:, None],
+            freedom=freedom,
+        )
+
+
+class LeeCarter(Forecaster[_Fit]):
     """The Lee–Carter model: the log death rate at age x in year t is a(x) + b(x) k(t).
 
     It is fitted by least squares on the log rates, which for a full table is a singular value
     decomposition. k is not adjusted afterwards to match total deaths. Forecasts continue the
-    fitted k as a random walk with drift.
+    fitted k as a random walk with drift. Intervals and paths take in that walk's steps and the
+    error of its drift. As is usual, they take a, b and the fitted k as known.
 
     Examples
     --------
@@ -59,8 +90,6 @@ class LeeCarter:
     [0.048, 0.041]
     """
 
-    _fit: _Fit | None = None
-
     def fit(
         self,
         df: pd.DataFrame,
@@ -71,6 +100,7 @@ class LeeCarter:
         rate_col: Hashable = None,
         width_col: Hashable = None,
         year_col: Hashable = "year",
+        show_progress: bool = False,
     ) -> LeeCarter:
         """Fit one population's rates over two or more years.
 
@@ -88,6 +118,8 @@ class LeeCarter:
             The bands' widths, which must be the same in every year. By default ``width``.
         year_col : str
             The year. Years need not be evenly spaced.
+        show_progress : bool
+            Has no effect, as the fit is instant. It lets one call serve either forecaster.
 
         Returns
         -------
@@ -103,33 +135,12 @@ class LeeCarter:
         does not converge, or goes ten times beyond every observed rate, those cells are pulled
         gently towards their age's mean, and a warning says so.
         """
-        columns = TableColumns(age_col, deaths_col, exposure_col, rate_col, width_col).resolve(df)
-        check_roles({**vars(columns), "year_col": year_col})
-        year = numbers(df, year_col)
-        groups = pd.factorize(year)[0]
-        cells, used, _ = columns.read(
-            df, groups, keep_zero_deaths=False, suggest_poisson=False, suggest_formula=False
-        )
-        widths = pd.Series(cells.width).groupby(cells.age).agg(["min", "max"])
-        if (changing := widths.index[~np.isclose(widths["min"], widths["max"])]).size:
-            raise ValueError(
-                f"The bands at ages {listing(changing)} change width from year to year. "
-                "Pool the deaths and exposures into bands that all years share."
-            )
-
-        log_rates = pd.Series(np.log(cells.rate), index=[cells.age, year[used]]).unstack()
-        a, b, k = _estimate(log_rates)
-        self._fit = _Fit(
-            columns=columns,
-            year_col=year_col,
-            widths=dict.fromkeys(numbers(df, age_col).tolist(), np.nan) | widths["min"].to_dict(),
-            ages=log_rates.index.to_numpy(),
-            years=log_rates.columns.to_numpy(),
-            a=a,
-            b=b,
-            k=k,
-            loss=float(np.nansum((log_rates.to_numpy() - a[:, None] - np.outer(b, k)) ** 2)),
-        )
+        columns = TableColumns(age_col, deaths_col, exposure_col, rate_col, width_col)
+        history = read_history(df, columns, year_col, keep_zero_deaths=False)
+        layout, log_rates = history.layout, np.log(history.rate.T)
+        a, b, k = _estimate(pd.DataFrame(log_rates, layout.ages, layout.years))
+        loss = float(np.nansum((log_rates - a[:, None] - np.outer(b, k)) ** 2))
+        self._fit = _Fit(layout, a, b, k, loss)
         return self
 
     def predict_rate(self, df: pd.DataFrame) -> pd.Series:
@@ -148,56 +159,30 @@ class LeeCarter:
             Deaths per person-year, on the index of `df`. An age that had no usable cell in any
             year gets NaN, with a warning.
         """
-        fit, df = self._fitted, as_frame(df)
-        age_col, width_col = fit.columns.age_col, fit.columns.width_col
-        age, year = numbers(df, age_col), numbers(df, fit.year_col)
-        fix = f"Lee–Carter has rates only for the fitted bands, at ages {listing(fit.widths)}."
-        refuse(df, ~np.isin(age, list(fit.widths)), [age_col], "has an unknown age", fix)
-
-        position = pd.Index(fit.ages).get_indexer(age)
-        known = position >= 0
-        if width_col is not None and width_col in df.columns:
-            width = numbers(df, width_col, allow_infinite=True)
-            differs = known & ~np.isclose(width, pd.Series(age).map(fit.widths).astype(float))
-            refuse(df, differs, [width_col, age_col], "is not the fitted width", fix)
-        if not known.all():
-            where = describe_rows(df, ~known, age_col)
-            warn(f"The rate is NaN in {where}: no year had a usable cell at that age.")
-
-        years_beyond = year - np.clip(year, fit.years[0], fit.years[-1])
-        k = np.interp(year, fit.years, fit.k) + self.drift_ * years_beyond
-        log_rate = np.where(known, fit.a[position] + fit.b[position] * k, np.nan)
-        fix = f"The fitted years run from {fit.years[0]:g} to {fit.years[-1]:g}."
-        overflows = log_rate > np.log(np.finfo(float).max)
-        refuse(df, overflows, [fit.year_col], "is too far away to give a finite rate", fix)
-        if (absurd := log_rate > np.log(_ABSURD_RATE)).any():
-            where = describe_rows(df, absurd, age_col, fit.year_col)
-            warn(
-                f"The rate is above {_ABSURD_RATE} per person-year in {where}. A trend from a few "
-                "cells does not carry far: drop the oldest ages, or pool them into an open band."
-            )
-        return pd.Series(np.exp(log_rate), index=df.index, name="rate")
+        year_col, df = self._fitted.layout.year_col, as_frame(df)
+        rates = self._rates(df, *self._bands(df), numbers(df, year_col))
+        return pd.Series(rates, index=df.index, name="rate")
 
     @property
     def a_(self) -> pd.Series:
         """The mean over the years of the fitted log rate, by age."""
-        return _labelled(self._fitted.a, "a", self._fitted.ages, self._fitted.columns.age_col)
+        return pd.Series(self._fitted.a, self.ages_, name="a", copy=True)
 
     @property
     def b_(self) -> pd.Series:
         """How strongly each age follows k. It sums to 1."""
-        return _labelled(self._fitted.b, "b", self._fitted.ages, self._fitted.columns.age_col)
+        return pd.Series(self._fitted.b, self.ages_, name="b", copy=True)
 
     @property
     def k_(self) -> pd.Series:
         """The level of mortality, by year. It sums to 0."""
-        return _labelled(self._fitted.k, "k", self._fitted.years, self._fitted.year_col)
+        fit = self._fitted
+        return pd.Series(fit.k, labels(fit.layout.years, fit.layout.year_col), name="k", copy=True)
 
     @property
     def drift_(self) -> float:
         """The mean change of k in a year, from the first fitted year to the last."""
-        fit = self._fitted
-        return float((fit.k[-1] - fit.k[0]) / (fit.years[-1] - fit.years[0]))
+        return self._fitted.drift
 
     @property
     def loss_(self) -> float:
@@ -207,31 +192,50 @@ class LeeCarter:
     @property
     def n_parameters_(self) -> int:
         """Two for each age and one for each year, less the two sums that are fixed."""
-        return 2 * len(self._fitted.ages) + len(self._fitted.years) - 2
+        return 2 * self._fitted.a.size + self._fitted.k.size - 2
 
-    @property
-    def _fitted(self) -> _Fit:
-        if self._fit is None:
-            raise NotFittedError("This LeeCarter is not fitted yet. Call fit(df) first.")
-        return self._fit
+    def _bands(self, df: pd.DataFrame) -> tuple[Floats, Floats]:
+        columns, widths = self._fitted.layout.columns, self._fitted.layout.widths
+        age = columns.ages(df)
+        fix = f"Lee–Carter has rates only for the fitted bands, at ages {listing(widths)}."
+        refuse(df, ~np.isin(age, list(widths)), [columns.age_col], "has an unknown age", fix)
+        fitted = pd.Series(age).map(widths).to_numpy(float)
+        if columns.width_col in df.columns or not holds_numbers(df[columns.age_col]):
+            width = columns.asked(df, {x: n for x, n in widths.items() if n > 0}).width
+            names = [name for name in (columns.width_col, columns.age_col) if name in df.columns]
+            differs = ~np.isnan(fitted) & ~np.isclose(width, fitted)
+            refuse(df, differs, names, "is not the fitted width", fix)
+        return age, fitted
+
+    def _rates(self, df: pd.DataFrame, age: Floats, width: Floats, year: Floats) -> Floats:
+        fit, layout = self._fitted, self._fitted.layout
+        age_col, place = layout.columns.age_col, pd.Index(layout.ages).get_indexer(age)
+        if (place < 0).any():
+            where = describe_rows(df, place < 0, age_col)
+            warn(f"The rate is NaN in {where}: no year had a usable cell at that age.")
+        log_rate = np.where(place < 0, np.nan, fit.a[place] + fit.b[place] * fit.index(year))
+        fix = f"The fitted years run from {layout.years[0]:g} to {layout.years[-1]:g}."
+        overflows = log_rate > np.log(np.finfo(float).max)
+        refuse(df, overflows, [layout.year_col], "is too far away to give a finite rate", fix)
+        if (absurd := log_rate > np.log(ABSURD_RATE)).any():
+            where = describe_rows(df, absurd, age_col, layout.year_col)
+            warn(f"The rate is above {ABSURD_RATE} per person-year in {where}. {ABSURD_FIX}")
+        return np.exp(log_rate)
 
     def __repr__(self) -> str:
         if self._fit is None:
             return "<LeeCarter: not fitted>"
-        ages, years = self._fit.ages, self._fit.years
-        return (
-            f"<LeeCarter: {len(ages)} ages from {ages[0]:g} to {ages[-1]:g}, "
-            f"{len(years)} years from {years[0]:g} to {years[-1]:g}, loss {self.loss_:.4g}>"
-        )
+        return f"<LeeCarter: {self._fit.layout.describe()}, loss {self.loss_:.4g}>"
 
     def __getstate__(self) -> dict[str, Any]:
-        fit = self._fit and vars(self._fit) | {"columns": vars(self._fit.columns)}
-        return {"format_version": _FORMAT_VERSION, "fit": fit}
+        fit = self._fit
+        state = fit and fit.layout.to_state() | {key: getattr(fit, key) for key in _SAVED}
+        return {"format_version": FORMAT_VERSION, "fit": state}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        check_format(self, state, _FORMAT_VERSION)
-        fit = state["fit"]
-        self._fit = fit and _Fit(**fit | {"columns": TableColumns(**fit["columns"])})
+        check_format(self, state, FORMAT_VERSION)
+        fit = state["fit"]  # format 1 has the same keys
+        self._fit = fit and _Fit(Layout.from_state(fit), *(fit[key] for key in _SAVED))
 
 
 def _estimate(log_rates: pd.DataFrame) -> tuple[Floats, Floats, Floats]:
@@ -257,9 +261,3 @@ def _estimate(log_rates: pd.DataFrame) -> tuple[Floats, Floats, Floats]:
             "oldest ages, or use wider bands or more years, before relying on a forecast."
         )
     return level, slope / total, index * total
-
-
-def _labelled(values: Floats, name: str, labels: Floats, label_name: Hashable) -> pd.Series:
-    index = pd.Index(labels, name=label_name)
-    whole = (labels % 1 == 0).all()
-    return pd.Series(values, index=index.astype(int) if whole else index, name=name, copy=True)

@@ -163,4 +163,4 @@ def test_a_pickle_holds_plain_state_and_a_newer_one_is_refused(exact):
     assert b"TableColumns" not in saved
     assert pickle.loads(saved).predict_rate(exact).equals(model.predict_rate(exact))
     with pytest.raises(ValueError, match="newer lifelines-iph"):
-        LeeCarter().__setstate__(model.__getstate__() | {"format_version": 2})
+        LeeCarter().__setstate__(model.__getstate__() | {"format_version": 3})

@@ -1,0 +1,248 @@
+"""What every forecaster offers, whichever model makes its paths."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable
+from numbers import Real
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from lifelines_iph._errors import NotFittedError
+from lifelines_iph._typing import Flags, Floats
+from lifelines_iph.estimation.workers import numerics
+from lifelines_iph.inputs.columns import as_frame, listing, numbers, refuse
+from lifelines_iph.inputs.limits import MAX_GRID
+from lifelines_iph.inputs.requests import check_count, check_share
+from lifelines_iph.inputs.settings import read_seed
+from lifelines_iph.mortality.outlook.outlook import COLUMNS, PRICES, Outlook
+from lifelines_iph.results.actuarial import check_interest
+
+FORMAT_VERSION = 2
+#: Further from the data than this, a year is a mistake, such as a count of years ahead.
+MAX_YEARS_AWAY = 300
+
+Fit = TypeVar("Fit", bound=Outlook)
+
+
+class Forecaster(ABC, Generic[Fit]):
+    _fit: Fit | None = None
+
+    @abstractmethod
+    def predict_rate(self, df: pd.DataFrame) -> pd.Series:
+        """Give the fitted or forecast death rates."""
+
+    def life_table(
+        self,
+        *,
+        year: float | None = None,
+        cohort: float | None = None,
+        interest: float | None = None,
+    ) -> pd.DataFrame:
+        """Give the life table of a calendar year, or of a birth cohort.
+
+        Parameters
+        ----------
+        year : number, optional
+            For a period table, in which every age has this year's rate.
+        cohort : number, optional
+            For the table of those born in this year, who meet age x in year ``cohort + x``. Ages
+            that they passed before the first fitted year get the trend continued backwards.
+        interest : float, optional
+            A yearly rate such as 0.03. It adds ``annuity_due``, the value of 1 at the start of each
+            year lived, and ``assurance``, that of 1 at the end of the year of death.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``mx``, ``qx``, ``lx``, ``dx``, ``Lx``, ``Tx`` and ``ex`` by single years of age, for
+            100,000 lives at the first fitted age. Past the last fitted age the rates go on rising
+            along a logistic curve, up to an open band at 130.
+
+        Examples
+        --------
+        >>> from lifelines_iph import LeeCarter
+        >>> from lifelines_iph.datasets import load_danish_mortality
+        >>> model = LeeCarter().fit(load_danish_mortality().query("sex == 'male' and age >= 50"))
+        >>> round(float(model.life_table(cohort=1950, interest=0.03).loc[65, "annuity_due"]), 1)
+        14.1
+        """
+        fit = self._fitted
+        if (year is None) == (cohort is None):
+            raise ValueError(
+                "Give either year, for a period table, or cohort, for those born in that year."
+            )
+        name, when = ("year", year) if cohort is None else ("cohort", cohort)
+        if isinstance(when, bool) or not isinstance(when, Real):
+            raise ValueError(f"{name} must be one calendar year, not {when!r}.")
+        interest = None if interest is None else check_interest(interest)
+        return fit.table(self._read_years(when, name)[0], cohort is not None, interest)
+
+    def predict_interval(
+        self,
+        df: pd.DataFrame,
+        kind: str = "rate",
+        *,
+        cohort: bool = False,
+        interest: float | None = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Give forecasts with intervals that take in the future's own randomness.
+
+        Parameters
+        ----------
+        df : pandas.DataFrame
+            Rows with the age and year columns of the fit.
+        kind : str
+            ``"rate"``, or a column of `life_table` such as ``"ex"`` or ``"annuity_due"``.
+        cohort : bool
+            Follow those who have that age in that year through the later years. By default a
+            column is that of the year's period table.
+        interest : float, optional
+            The yearly rate, for ``"annuity_due"`` and ``"assurance"``.
+        alpha : float
+            The share of paths that fall outside: 0.05 gives a 95% interval.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate``, ``lower`` and ``upper``, on the index of `df`. The estimate is that of
+            `predict_rate` or `life_table`. The limits are quantiles over 6,000 paths from the law
+            of `simulate`, the same ones in every call. They are for the underlying rates, and
+            leave out the chance variation of a count of deaths.
+
+        Examples
+        --------
+        >>> from lifelines_iph import LeeCarter
+        >>> from lifelines_iph.datasets import load_danish_mortality
+        >>> model = LeeCarter().fit(load_danish_mortality().query("sex == 'male' and age >= 50"))
+        >>> model.predict_interval({"age": 65, "year": 2030}, "ex").round().to_numpy().tolist()
+        [[19.0, 17.0, 20.0]]
+        """
+        df, alpha = as_frame(df), check_share("alpha", alpha)
+        values = self._quantiles(df, kind, cohort, interest, np.array([alpha / 2, 1 - alpha / 2]))
+        return pd.DataFrame(values.T, df.index, ["estimate", "lower", "upper"])
+
+    def simulate(self, years: Any, n_paths: int, random_state: Any = None) -> Floats:
+        """Draw paths of the death rates.
+
+        Parameters
+        ----------
+        years : number or array
+            The calendar years. With the same seed and number of paths, a path's rates in one year
+            do not depend on which others are asked for.
+        n_paths : int
+            How many independent paths to draw.
+        random_state : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        numpy.ndarray
+            Deaths per person-year: paths by years by the fitted bands, which start at `ages_`.
+
+        Examples
+        --------
+        >>> from lifelines_iph import LeeCarter
+        >>> from lifelines_iph.datasets import load_danish_mortality
+        >>> model = LeeCarter().fit(load_danish_mortality().query("sex == 'male' and age >= 50"))
+        >>> model.simulate(range(2013, 2033), 1000, random_state=0).shape
+        (1000, 20, 50)
+        """
+        fit, years = self._fitted, self._read_years(years, "years")
+        check_count("n_paths", n_paths)
+        per_path = max(years.size * fit.layout.ages.size, 2 * len(fit.wandering.transition))
+        if n_paths * per_path > MAX_GRID:
+            raise ValueError(
+                f"{n_paths:,} paths of {years.size:,} years are too large for memory: the limit is "
+                f"{MAX_GRID // per_path:,} paths. Draw them in batches, each with its own seed."
+            )
+        with numerics():
+            return fit.simulate(years, n_paths, read_seed(random_state))
+
+    @property
+    def ages_(self) -> pd.Index:
+        """The first age of each fitted band."""
+        layout = self._fitted.layout
+        return labels(layout.ages, layout.columns.age_col)
+
+    @property
+    def _fitted(self) -> Fit:
+        if self._fit is None:
+            raise NotFittedError(
+                f"This {type(self).__name__} is not fitted yet. Call fit(df) first."
+            )
+        return self._fit
+
+    def _quantiles(
+        self, df: pd.DataFrame, kind: str, cohort: bool, interest: float | None, shares: Floats
+    ) -> Floats:
+        """The rows' estimates, and below them a row of quantiles for each share."""
+        fit = self._fitted
+        interest = _check_kind(kind, cohort, interest)
+        if kind == "rate":
+            year, (age, width) = self._years(df), self._bands(df)
+            known = np.isfinite(rate := self._rates(df, age, width, year))
+            factors = np.ones((1 + shares.size, len(df)))
+            with numerics():
+                factors[1:, known] = fit.rate_factors(age[known], width[known], year[known], shares)
+            return rate * factors
+        age, year = fit.layout.columns.ages(df), self._years(df)
+        self._check_ages(df, age)
+        with numerics():
+            return fit.table_quantiles(kind, age, year, cohort, interest, shares)
+
+    @abstractmethod
+    def _bands(self, df: pd.DataFrame) -> tuple[Floats, Floats]:
+        """Each row's age and width, checked."""
+
+    def _rates(self, df: pd.DataFrame, age: Floats, width: Floats, year: Floats) -> Floats:
+        return self._fitted.rates(age, width, year)
+
+    def _years(self, df: pd.DataFrame) -> Floats:
+        name = self._fitted.layout.year_col
+        year = numbers(df, name)
+        refuse(df, self._too_far(year), [name], "is too far from the fitted years", self._span())
+        return year
+
+    def _read_years(self, years: Any, name: str) -> Floats:
+        given = np.atleast_1d(np.asarray(years))
+        if given.ndim > 1 or given.dtype.kind not in "iuf" or np.isnan(given).any():
+            raise ValueError(f"{name} must hold calendar years as numbers, not {years!r}.")
+        if (far := self._too_far(given.astype(float))).any():
+            raise ValueError(
+                f"{name} is too far from the fitted years: {listing(given[far], 3)}. {self._span()}"
+            )
+        return given.astype(float)
+
+    def _too_far(self, years: Floats) -> Flags:
+        return np.abs(self._fitted.offsets(years)) > MAX_YEARS_AWAY
+
+    def _span(self) -> str:
+        first, last = self._fitted.layout.years[[0, -1]]
+        return f"Give calendar years within {MAX_YEARS_AWAY} years of {first:g}–{last:g}."
+
+    def _check_ages(self, df: pd.DataFrame, age: Floats) -> None:
+        fit = self._fitted
+        ages = fit.graduation.ages
+        fix = f"The forecast has whole ages from {ages[0]:g} to {ages[-1]:g}."
+        refuse(df, ~np.isin(age, ages), [fit.layout.columns.age_col], "has an unknown age", fix)
+
+
+def labels(values: Floats, name: Hashable) -> pd.Index:
+    """Ages or years as an index, of integers if they are whole."""
+    return pd.Index(values.astype(int) if (values % 1 == 0).all() else values.copy(), name=name)
+
+
+def _check_kind(kind: Any, cohort: Any, interest: Any) -> float | None:
+    kinds = ("rate", *COLUMNS, *PRICES)
+    if not isinstance(kind, str) or kind not in kinds:
+        raise ValueError(f"kind must be one of {listing(kinds)}, not {kind!r}.")
+    if not isinstance(cohort, bool | np.bool_):
+        raise ValueError(
+            f"cohort must be True or False, not {cohort!r}. It follows each row's age and year."
+        )
+    if interest is None and kind in PRICES:
+        raise ValueError(f"kind={kind!r} needs interest, a yearly rate such as 0.03.")
+    return None if interest is None else check_interest(interest)

@@ -1,0 +1,1 @@
+"""What both forecasters answer: rates at any age, paths, and life tables from them."""
