@@ -12,7 +12,7 @@ import pandas as pd
 
 from lifelines_iph._typing import Floats, Numeric
 from lifelines_iph.estimation.blocks import ByDesign
-from lifelines_iph.inputs.columns import is_frame, listing
+from lifelines_iph.inputs.columns import is_frame, listing, to_pandas
 from lifelines_iph.inputs.limits import MAX_COUNTS, MAX_GRID, MAX_TIMES
 
 
@@ -46,6 +46,7 @@ def read_per_subject(values: Any, df: pd.DataFrame, name: str) -> Numeric:
 
     They go by position, but a Series with the labels of `df` in another order goes by those.
     """
+    values = to_pandas(values) if is_frame(values) else values
     if not isinstance(values, range) and np.ndim(values) == 2 and np.shape(values)[1] == 1:
         values = values.iloc[:, 0] if isinstance(values, pd.DataFrame) else np.ravel(values)
     times = read_times(values, name, max(len(df), MAX_TIMES))
@@ -72,6 +73,15 @@ def _aligned(values: Floats, own: pd.Index, rows: pd.Index, name: str) -> Floats
         f"{name} is a Series whose labels are like those of the rows, but do not match them one "
         "to one. Put it in the order of the rows, and pass its .to_numpy()."
     )
+
+
+def read_list(values: Any) -> list[Any]:
+    """Several values as plain ones, whatever holds them, or one value as a list of one."""
+    if hasattr(values, "to_pylist"):  # Arrow's scalars are not numbers
+        return values.to_pylist()
+    if _longer_than(values, MAX_TIMES):
+        raise ValueError(f"Too many values were given: the limit is {MAX_TIMES:,}.")
+    return list(values) if pd.api.types.is_list_like(values) else [values]
 
 
 def check_share(name: str, value: Any, closed: bool = False) -> float:

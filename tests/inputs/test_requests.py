@@ -9,7 +9,7 @@ from lifelines import WeibullAFTFitter
 from numpy.testing import assert_allclose
 
 from lifelines_iph import MatrixWeibullPIFitter
-from lifelines_iph.inputs.requests import read_per_subject, read_times
+from lifelines_iph.inputs.requests import read_list, read_per_subject, read_times
 
 PAIRS = pd.MultiIndex.from_product([["a", "b"], [1, 2]])
 
@@ -48,7 +48,7 @@ def test_a_series_that_could_go_either_way_is_refused(rows, own):
 
 @pytest.mark.parametrize("kind", [list, np.array, pd.Series, pl.Series, pa.array, pd.Index])
 def test_times_in_any_container(kind):
-    assert read_times(kind([3, 1])).tolist() == [3, 1]
+    assert read_times(kind([3, 1])).tolist() == read_list(kind([3, 1])) == [3, 1]
     assert read_per_subject(kind([3, 1]), pd.DataFrame(index=[1, 5]), "t").tolist() == [3, 1]
     with pytest.raises(ValueError, match=r"missing|must hold numbers"):
         read_times(kind([3, None]))
