@@ -13,7 +13,8 @@ import pandas as pd
 from scipy import sparse
 
 from lifelines_iph._typing import Floats, Numeric
-from lifelines_iph.fitters.regression import MatrixWeibullPIFitter, ProportionalIntensitiesFitter
+from lifelines_iph.fitters.regression import ProportionalIntensitiesFitter
+from lifelines_iph.fitters.spline import MatrixSplinePIFitter
 from lifelines_iph.inputs.columns import is_frame, listing, to_pandas
 from lifelines_iph.inputs.limits import check_design_size
 from lifelines_iph.inputs.requests import read_options, read_times
@@ -161,7 +162,7 @@ class SurvivalRegressor(RegressorMixin, BaseEstimator):
 
     def _fitter(self) -> ProportionalIntensitiesFitter:
         if self.fitter is None:
-            return MatrixWeibullPIFitter()
+            return MatrixSplinePIFitter()
         if not isinstance(self.fitter, ProportionalIntensitiesFitter):
             raise TypeError(
                 "fitter must be a regression fitter of lifelines_iph, such as "
@@ -217,14 +218,8 @@ class _Curve:
 
 
 def _settings(fitter: ProportionalIntensitiesFitter) -> list[str]:
-    """The arguments of its constructor, and of any that a subclass passes keywords on to."""
-    names: list[str] = []
-    for kind in type(fitter).__mro__:
-        parameters = inspect.signature(kind.__init__).parameters  # type: ignore[misc]
-        names += [name for name in parameters if name in vars(fitter) and name not in names]
-        if all(parameter.kind != parameter.VAR_KEYWORD for parameter in parameters.values()):
-            break
-    return names
+    """The arguments that its constructor names."""
+    return [name for name in inspect.signature(type(fitter)).parameters if name in vars(fitter)]
 
 
 def _free_name(name: str, df: pd.DataFrame) -> str:

@@ -24,7 +24,7 @@ from sklearn.utils.estimator_checks import check_estimator
 from sksurv import metrics
 from sksurv.util import Surv
 
-from lifelines_iph import MatrixWeibullPIFitter, ProportionalIntensitiesFitter
+from lifelines_iph import MatrixSplinePIFitter, MatrixWeibullPIFitter, ProportionalIntensitiesFitter
 from lifelines_iph.datasets import load_veterans
 from lifelines_iph.sklearn import SurvivalRegressor
 
@@ -56,6 +56,24 @@ def test_it_is_the_fitter(trial, trial_model):
     assert_allclose(
         pickle.loads(pickle.dumps(model)).predict(covariates), model.predict(covariates)
     )
+
+
+def test_the_default_is_the_spline_fitter():
+    options = {"curved": ["karno"], "unshrunk": ["age"]}
+    model = SurvivalRegressor(fit_params=options).fit(X, Y)
+    expected = MatrixSplinePIFitter().fit(DF, "time", "status", **options)
+    assert model.fitter is None
+    assert model.score(X, Y) == pytest.approx(expected.score(DF))
+    assert_allclose(model.predict(X), -expected.predict_rmst(DF, 999), rtol=1e-6)
+    survival = [function([10, 100]) for function in model.predict_survival_function(X[:5])]
+    assert_allclose(survival, expected.predict_survival_function(X[:5], [10, 100]).T, rtol=1e-6)
+
+
+def test_the_default_takes_every_indicator_and_a_column_that_a_fold_makes_constant():
+    encode = make_column_transformer((OneHotEncoder(), ["celltype"]), remainder="passthrough")
+    pipeline = make_pipeline(encode, SurvivalRegressor())
+    scores = cross_val_score(pipeline, X.assign(rare=DF.index == 0), Y, cv=FOLDS)
+    assert scores.mean() > cross_val_score(weibull(formula="1"), X, Y, cv=FOLDS).mean()
 
 
 @pytest.mark.parametrize("kind", ["survival_function", "cumulative_hazard"])
