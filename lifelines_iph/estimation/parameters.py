@@ -1,7 +1,8 @@
 """The vector that the optimisers move, and the model that it stands for.
 
 Covariates are standardised, and operational time is 1 at the reference time and the mean
-covariates, so no entry depends on the user's units.
+covariates, so no entry depends on the user's units. The methods that an objective calls also take
+several vectors at once, as the rows of a matrix.
 """
 
 from __future__ import annotations
@@ -45,6 +46,8 @@ class Covariates(NamedTuple):
     moves: Floats
 
     def take(self, rows: Numeric) -> Covariates:
+        if isinstance(rows, slice):  # views, since the parts of large data are kept
+            return Covariates(*(matrix[rows] for matrix in self))
         return Covariates(*(np.asfortranarray(matrix[rows]) for matrix in self))
 
     def stacked(self, other: Covariates) -> Covariates:
@@ -104,6 +107,11 @@ class Model:
     def targets(self) -> Integers:
         return STRUCTURES[self.structure].jumps(self.n_phases)[1]
 
+    @cached_property
+    def leaves(self) -> Flags:
+        """Which jumps (across) leave which phase (down)."""
+        return self.sources == np.arange(self.n_phases)[:, None]
+
     @property
     def regression(self) -> slice:
         """β, the clock and γ."""
@@ -150,7 +158,7 @@ class Model:
 
     @cached_property
     def reference_reader(self) -> Reader:
-        return self.clock._reader(self.reference_time, np.log(self.reference_time))
+        return self.clock._reader(np.array([self.reference_time]), np.log([self.reference_time]))
 
     def neutral(self) -> Floats:
         """No effect of any covariate, and the clock's own starting values."""
@@ -168,43 +176,50 @@ class Model:
 
     def phase_coefficients(self, x: Floats) -> Floats:
         """Shaped like ``acts_on``."""
-        coefficients = np.zeros(self.acts_on.shape)
-        coefficients[self.acts_on] = self.effect_basis @ x[self.effects]
+        coefficients = np.zeros((*x.shape[:-1], *self.acts_on.shape))
+        coefficients[..., self.acts_on] = x[..., self.effects] @ self.effect_basis.T
         return coefficients
 
     def initial(self, x: Floats) -> Floats:
         if not self.free_initial:
-            return np.eye(1, self.n_phases)[0]
-        weights = np.exp(_with_zeros(x[self.logits]) - x[self.logits].max())
-        return weights / weights.sum()
+            first = np.zeros((*x.shape[:-1], self.n_phases))
+            first[..., 0] = 1
+            return first
+        logits = x[..., self.logits]
+        weights = np.exp(_with_zeros(logits) - logits.max(axis=-1, keepdims=True))
+        return weights / weights.sum(axis=-1, keepdims=True)
 
     def chain(self, x: Floats, patterns: Floats | None = None) -> Chain:
         """With a row of rates for each pattern of per-phase covariates, or one for their mean."""
-        log_rates = _with_zeros(x[None, self.log_rates])
+        log_rates = _with_zeros(x[..., None, self.log_rates])
         if patterns is not None:
-            log_rates = log_rates + patterns @ self.phase_coefficients(x).T
+            log_rates = log_rates + patterns @ self.phase_coefficients(x).swapaxes(-1, -2)
         return Chain(self.initial(x), self.sources, self.targets, np.exp(log_rates))
 
     def total_rates(self, x: Floats) -> Floats:
-        return np.asarray(np.bincount(self.sources, np.exp(x[self.log_rates])), float)
+        """The rate at which each phase is left."""
+        rates = np.exp(x[..., self.log_rates])
+        return np.where(self.leaves, rates[..., None, :], 0.0).sum(axis=-1)
 
     def clock_parameters(self, x: Floats, shape: Floats | None = None) -> dict[str, Numeric]:
-        """For each row of the covariates on θ, or at their mean."""
-        parameters = dict(zip(self.clock_start, np.exp(x[self.log_clock]), strict=True))
+        """For each row of the covariates on θ, or at their mean. Several vectors give columns."""
+        values = np.exp(x[..., self.log_clock])
+        each = values if x.ndim == 1 else values.T[..., None]
+        parameters = dict(zip(self.clock_start, each, strict=True))
         if shape is not None and self.widths.shape:
-            parameters["theta"] = parameters["theta"] * np.exp(shape @ x[self.gamma])
+            parameters["theta"] = parameters["theta"] * np.exp(x[..., self.gamma] @ shape.T)
         return parameters
 
     def log_link(self, x: Floats, intensity: Floats) -> tuple[Numeric, Floats]:
         """log m against the mean subject's, and its derivatives by β."""
         if not self.widths.intensity:
-            return 0.0, intensity
+            return np.zeros((*x.shape[:-1], 1)) if x.ndim > 1 else 0.0, intensity
         if isinstance(self.link, str):
-            return intensity @ x[self.beta], intensity
+            return x[..., self.beta] @ intensity.T, intensity
         uncentred = np.vstack([intensity + self.link_offsets, self.link_offsets])
-        values, slopes = log_link(self.link, uncentred @ x[self.beta])
-        by_beta = slopes[:, None] * uncentred
-        return values[:-1] - values[-1], by_beta[:-1] - by_beta[-1]
+        values, slopes = log_link(self.link, x[..., self.beta] @ uncentred.T)
+        by_beta = slopes[..., None] * uncentred
+        return values[..., :-1] - values[..., -1:], by_beta[..., :-1, :] - by_beta[..., -1:, :]
 
     def log_reference(self, x: Floats) -> float:
         """log G at the reference time, for the mean subject."""

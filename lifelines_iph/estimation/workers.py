@@ -4,15 +4,20 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import joblib
+import numba
 import numpy as np
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+#: Between kernels a thread holds the GIL, for about an eighth of its time.
+_MOST_THREADS = 8
 
 _lock = threading.Lock()
 _limits: list[Any] = []
@@ -52,23 +57,36 @@ def numerics() -> Iterator[None]:
                 limit.restore_original_limits()
 
 
+def in_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """``function`` of each item, in order, on as many threads as numba would use.
+
+    That is all the cores, or ``NUMBA_NUM_THREADS``, which joblib lowers in its workers.
+    """
+    count = min(len(items), numba.config.NUMBA_NUM_THREADS, _MOST_THREADS)
+    if count < 2:
+        return [function(item) for item in items]
+    pool = ThreadPoolExecutor(count)
+    try:
+        return list(pool.map(partial(_inside, function), items))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
 def in_parallel(
-    function: Callable[[Item], Result], items: Sequence[Item], n_jobs: int | None, batch: int = 1
+    function: Callable[[Item], Result], items: Sequence[Item], n_jobs: int | None
 ) -> Iterator[Result]:
     """``function`` of each item, in order, on the active joblib backend."""
     if len(items) < 2 or joblib.effective_n_jobs(n_jobs) == 1:
         yield from map(function, items)
         return
-    batches = [items[first : first + batch] for first in range(0, len(items), batch)]
     # Not every backend can stream its results, so progress is reported a wave at a time.
     wave = 8 * joblib.effective_n_jobs(n_jobs)
     with joblib.Parallel(n_jobs, max_nbytes=None) as parallel:
-        for first in range(0, len(batches), wave):
-            tasks = (joblib.delayed(_each)(function, own) for own in batches[first : first + wave])
-            for results in parallel(tasks):
-                yield from results
+        for first in range(0, len(items), wave):
+            own = items[first : first + wave]
+            yield from parallel(joblib.delayed(_inside)(function, item) for item in own)
 
 
-def _each(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+def _inside(function: Callable[[Item], Result], item: Item) -> Result:
     with numerics():
-        return [function(item) for item in items]
+        return function(item)

@@ -97,9 +97,10 @@ class Clock(ABC):
         """By central differences, good to 1e-10: nested autograd would slow the search tenfold."""
         step, count = 1e-5, len(parameters)
         factors = np.exp(step * np.vstack([np.zeros(count), np.eye(count), -np.eye(count)]))
-        factors = factors.reshape(factors.shape + (1,) * np.ndim(y))
+        shape = np.broadcast(y, *parameters.values()).shape
+        factors = factors.reshape(factors.shape + (1,) * len(shape))
         moved = {name: value * factors[:, i] for i, (name, value) in enumerate(parameters.items())}
-        y = y + np.zeros((len(factors), *np.shape(y)))
+        y = y + np.zeros((len(factors), *shape))
         time = self._log_time(y, **moved)
         rate = np.broadcast_to(self.log_rate(y, **moved), y.shape)
         time_by, rate_by = ((v[1 : count + 1] - v[count + 1 :]) / (2 * step) for v in (time, rate))
@@ -170,7 +171,9 @@ class Weibull(Clock):
     def _terms(self, y: Numeric, log_y: Numeric, **parameters: Numeric) -> ClockTerms:
         theta = parameters["theta"]
         log_time = theta * log_y
-        return ClockTerms(log_time, log_time - log_y + np.log(theta), (log_time,), (log_time + 1,))
+        log_rate = log_time - log_y
+        log_rate += np.log(theta)
+        return ClockTerms(log_time, log_rate, (log_time,), (log_time + 1,))
 
     def _tail_index(self, **parameters: Numeric) -> Numeric:
         return np.inf

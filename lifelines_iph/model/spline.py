@@ -80,7 +80,9 @@ class Spline(Clock):
     ) -> ClockTerms:
         theta = parameters["theta"]
         # Each row weighs the basis: first for the curve, then for its derivative by a log bend.
-        weights = self._by_parameter * self._coefficients(parameters)
+        coefficients = self._coefficients(parameters)
+        by_parameter = self._by_parameter if coefficients.ndim == 1 else self._by_parameter[:, None]
+        weights = by_parameter * coefficients
         time_by, rate_by = weights @ heights, weights @ slopes
         time_by *= theta
         slope = rate_by[0].copy()
@@ -98,7 +100,9 @@ class Spline(Clock):
         return curve(inside) + (curve(inside, 1).T * (u - inside).T).T
 
     def _coefficients(self, parameters: dict[str, Numeric]) -> Floats:
-        return np.exp(np.log([parameters[name] for name in self._bends]) @ self._by_parameter[1:])
+        """A row of them for each entry, if the parameters are columns."""
+        bends = np.log([parameters[name] for name in self._bends])
+        return np.exp((bends if bends.ndim == 1 else bends[..., 0].T) @ self._by_parameter[1:])
 
     def _curve(self, parameters: dict[str, Numeric]) -> PPoly:
         return PPoly.construct_fast(self._basis.c @ self._coefficients(parameters), self.knots)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lifelines_iph._typing import Flags, Floats
+from lifelines_iph._typing import Flags, Floats, Numeric
 from lifelines_iph.engine.ladder import HAZARD, SURVIVAL
 from lifelines_iph.estimation.cells import Cells
 from lifelines_iph.estimation.objectives.points import Points, Values
@@ -22,9 +22,9 @@ class Rates(NamedTuple):
     cells: Floats
     jacobian: Floats
     #: The hazard at the table's oldest age, in operational time.
-    oldest: tuple[float, Floats]
+    oldest: tuple[Numeric, Floats]
     #: The mean hazard over the first half of the first band, over that at its middle.
-    unseen: tuple[float, Floats]
+    unseen: tuple[Numeric, Floats]
 
 
 class Bands:
@@ -71,36 +71,41 @@ class Bands:
         # An open band's nodes reach far past the last death, where the clock may overflow.
         # Lives that can cycle outlast their slowest phase by far.
         lasting = 1e8 if (model.targets < model.sources).any() else 50 + 5 * model.n_phases
-        ceiling = None if self._closed.all() else np.log(lasting / model.total_rates(x).min())
+        ceiling = None if self._closed.all() else np.log(lasting / model.total_rates(x).min(-1))
         at = Values(self.points, model, x, tolerance, ceiling)
         values, jacobian = at.values, at.jacobian()
-        unseen = -np.inf, jacobian[-1]
+        unseen = np.full(x.shape[:-1], -np.inf), jacobian[..., -1, :]
         if self._half:
             signs = np.array([self._youngest > 0, -1.0])
-            hazard = signs @ values[-4:-2]
+            hazard = values[..., -4:-2] @ signs
             unseen = (
-                np.log(hazard / self._half) - values[-2],
-                signs @ jacobian[-4:-2] / hazard - jacobian[-2],
+                np.log(hazard / self._half) - values[..., -2],
+                signs @ jacobian[..., -4:-2, :] / hazard[..., None] - jacobian[..., -2, :],
             )
-        return Rates(*self._by_cell(values[:-4], jacobian[:-4]), (values[-1], jacobian[-1]), unseen)
+        cells = self._by_cell(values[..., :-4], jacobian[..., :-4, :])
+        return Rates(*cells, (values[..., -1], jacobian[..., -1, :]), unseen)
 
     def _by_cell(self, at_points: Floats, by_point: Floats) -> tuple[Floats, Floats]:
         if not self._integrated.size:
             return at_points, by_point
         split, firsts, counts = self._middles.size, self._firsts, self._counts
-        log_survival = at_points[split:]
-        at_start = self._started * log_survival[firsts]
-        lived = self._weights * np.exp(log_survival - np.repeat(at_start, counts))
-        exposure = np.ones(firsts.size) if self._probabilities else np.add.reduceat(lived, firsts)
-        hazard = np.where(self._closed, at_start - log_survival[firsts + 1], np.inf)
+        log_survival = at_points[..., split:]
+        at_start = self._started * log_survival[..., firsts]
+        lived = self._weights * np.exp(log_survival - np.repeat(at_start, counts, -1))
+        exposure = (
+            np.ones(firsts.size) if self._probabilities else np.add.reduceat(lived, firsts, -1)
+        )
+        hazard = np.where(self._closed, at_start - log_survival[..., firsts + 1], np.inf)
         odds, by_start = 1 / np.expm1(hazard), 0.0 if self._probabilities else 1.0
-        shares = -lived / np.repeat(exposure, counts)
-        shares[firsts], shares[firsts + 1] = self._started * (by_start + odds), -odds
-        values = np.empty(split + firsts.size)
-        jacobian = np.empty((values.size, by_point.shape[1]))
-        values[self._middles], jacobian[self._middles] = at_points[:split], by_point[:split]
-        values[self._integrated] = np.log(-np.expm1(-hazard) / exposure)
-        jacobian[self._integrated] = np.add.reduceat(shares[:, None] * by_point[split:], firsts)
+        shares = -lived / np.repeat(exposure, counts, -1)
+        shares[..., firsts], shares[..., firsts + 1] = self._started * (by_start + odds), -odds
+        values = np.empty((*at_points.shape[:-1], split + firsts.size))
+        jacobian = np.empty((*values.shape, by_point.shape[-1]))
+        values[..., self._middles] = at_points[..., :split]
+        jacobian[..., self._middles, :] = by_point[..., :split, :]
+        values[..., self._integrated] = np.log(-np.expm1(-hazard) / exposure)
+        weighted = shares[..., None] * by_point[..., split:, :]
+        jacobian[..., self._integrated, :] = np.add.reduceat(weighted, firsts, -2)
         return values, jacobian
 
 

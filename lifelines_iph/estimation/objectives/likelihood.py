@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import math
 from functools import cached_property, reduce
 from itertools import accumulate, pairwise
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from lifelines_iph._typing import Floats, Integers
+from lifelines_iph._typing import Floats, Integers, Numeric
 from lifelines_iph.engine.evaluation import EXACT, ROUGH
 from lifelines_iph.estimation.history import History
 from lifelines_iph.estimation.objectives.points import (
     FLOOR,
     Local,
-    OutOfRangeError,
     Past,
     Placed,
     Points,
@@ -24,6 +23,7 @@ from lifelines_iph.estimation.objectives.points import (
 from lifelines_iph.estimation.observations import Lifetimes
 from lifelines_iph.estimation.parameters import Covariates, Model
 from lifelines_iph.estimation.rows import merged_rows, stratified_rows
+from lifelines_iph.estimation.workers import in_threads
 from lifelines_iph.model.lives import Lives, quietly
 from lifelines_iph.model.paths import Paths
 
@@ -32,7 +32,8 @@ from lifelines_iph.model.paths import Paths
 _NARROW = 1e-6
 _SEARCHED_WHOLE = 10_000
 _STAND_IN_SIZES = (3_000, 40_000, 400_000)
-_ROWS_AT_ONCE = 50_000
+#: Larger data are evaluated in parts, whose temporary arrays stay in the processor's cache.
+_ROWS_AT_ONCE = 65_536
 
 
 class Likelihood:
@@ -80,50 +81,54 @@ class Likelihood:
             self.weights = weights[self.rows]
             self.weights[self._seconds.start : self.uppers.stop] = 0
             self.weights[self.entries] *= -1
-        self.points = Points(times, exact.astype(np.int8), self._at_points(), self._past())
+        self._times, self._kinds, self.n_points = times, exact.view(np.int8), times.size
         #: The windows that open after time 0, and the points at which they do.
         self.late = lower[self.windows] > 0
         self.lowers = np.searchsorted(started, self.windows[self.late])
         self._densities = np.searchsorted(started, self._mixed)
 
+    @cached_property
+    def points(self) -> Points:
+        return Points(self._times, self._kinds, self._at_points(), self._past())
+
     def local(self, model: Model, x: Floats, tolerance: float, curvature: bool) -> Local:
         at, total, weights = self._evaluated(model, x, tolerance)
         if not curvature:
             return Local(-total, -at.pull_back(weights))
-        scores = self._by_row(weights[:, None] * at.jacobian())
-        outer = scores.T @ (scores / self.lifetimes.weights[:, None])
-        return Local(-total, -scores.sum(axis=0), outer)
+        roots = np.sqrt(self.lifetimes.weights)
+        scaled = self._by_row(at, weights / (roots if self.rows is None else roots[self.rows]))
+        return Local(-total, -(scaled @ roots), scaled @ scaled.swapaxes(-1, -2))
 
-    def attributed(self, values: Floats) -> tuple[float, Floats]:
+    def attributed(self, values: Floats) -> tuple[Numeric, Floats]:
         """What the background adds to the total, and the weights with each death shared out."""
         if not self._mixed.size:
             return 0.0, self.weights
-        own, weights = self.weights[self._densities], self.weights.copy()
-        gain = np.logaddexp(
-            0, self._log_background + values[self._seconds] - values[self._densities]
-        )
-        weights[self._densities], weights[self._seconds] = (
-            own * np.exp(-gain),
-            -own * np.expm1(-gain),
-        )
-        return float(own @ gain), weights
+        own, weights = self.weights[self._densities], self.weights + np.zeros(values.shape)
+        odds = self._log_background + values[..., self._seconds] - values[..., self._densities]
+        gain = np.logaddexp(0, odds)
+        weights[..., self._densities] = own * np.exp(-gain)
+        weights[..., self._seconds] = -own * np.expm1(-gain)
+        return gain @ own, weights
 
     def score_spread(self, model: Model, x: Floats, by_cluster: bool = True) -> Floats:
         """The filling of a sandwich: the outer products of the weighted scores, summed."""
         clusters = self.lifetimes.clusters if by_cluster else None
         if clusters is None:
-            every = (part._scores(model, x) for part in self.parts())
-            return reduce(np.add, (scores.T @ scores for scores in every))
+            return reduce(np.add, in_threads(lambda part: part._spread(model, x), self.parts()))
         sums = np.zeros((clusters.max() + 1, model.size))
         for part in self.parts():
             np.add.at(sums, np.asarray(part.lifetimes.clusters), part._scores(model, x))
         return sums.T @ sums
 
-    def parts(self) -> Iterator[Likelihood]:
+    def parts(self) -> list[Likelihood]:
+        return [self] if self.lifetimes.weights.size <= _ROWS_AT_ONCE else self._parts
+
+    @cached_property
+    def _parts(self) -> list[Likelihood]:
         weights = self.lifetimes.weights
-        for first in range(0, weights.size, _ROWS_AT_ONCE):
-            rows = slice(first, first + _ROWS_AT_ONCE)
-            yield self if weights.size <= _ROWS_AT_ONCE else self.take(rows, weights[rows])
+        count = 2 * math.ceil(weights.size / _ROWS_AT_ONCE / 2)
+        edges = pairwise(weights.size * k // count for k in range(count + 1))
+        return [self.take(slice(*ends), weights[slice(*ends)]) for ends in edges]
 
     def take(self, rows: Integers | slice, weights: Floats) -> Likelihood:
         history = self.history and self.history.take(rows, self.lifetimes.weights.size)
@@ -143,11 +148,11 @@ class Likelihood:
 
     def window_bounds(self, at_points: Floats) -> tuple[Floats, Floats]:
         """A quantity that is 0 at time 0, at the two ends of each window."""
-        lower = np.zeros(self.windows.size)
-        lower[self.late] = at_points[self.lowers]
-        return lower, at_points[self.uppers]
+        lower = np.zeros((*at_points.shape[:-1], self.windows.size))
+        lower[..., self.late] = at_points[..., self.lowers]
+        return lower, at_points[..., self.uppers]
 
-    def unit(self, value: float) -> float:
+    def unit(self, value: Numeric) -> float:
         return min(1.0, self.size / self.lifetimes.weights.size)
 
     def for_em(self) -> Likelihood:
@@ -157,7 +162,7 @@ class Likelihood:
         lifetimes = self.lifetimes
         if lifetimes.weights.size <= _SEARCHED_WHOLE:
             return []
-        log_z = self._row_log_z(model, x)
+        log_z = np.concatenate(in_threads(lambda part: part._row_log_z(model, x), self.parts()))
         classes = lifetimes.exact.astype(np.intp) + lifetimes.ended
         sizes = [_STAND_IN_SIZES[0], *(n for n in _STAND_IN_SIZES[1:] if 5 * n <= log_z.size)]
         samples = stratified_rows(log_z, classes, lifetimes.weights, sizes, self.covariates)
@@ -220,34 +225,44 @@ class Likelihood:
         result[self.windows] = np.where(vague, result[self.windows], middles)
         return result
 
-    def _evaluated(self, model: Model, x: Floats, tolerance: float) -> tuple[Values, float, Floats]:
+    def _evaluated(
+        self, model: Model, x: Floats, tolerance: float
+    ) -> tuple[Values, Numeric, Floats]:
         """The values at the points, the log-likelihood, and its derivative by each value."""
         at = Values(self.points, model, x, tolerance)
-        if self.entries.start < self.entries.stop and at.values[self.entries].min() < -1e7:
-            raise OutOfRangeError  # the conditional likelihood would be rounding error
         total, weights = self.attributed(at.values)
-        total += float(self.weights @ at.values) + self._constant
+        total += at.values @ self.weights + self._constant
+        if self.entries.start < self.entries.stop:
+            # So far out, the conditional likelihood would be rounding error.
+            total += np.where(at.values[..., self.entries].min(axis=-1) < -1e7, np.nan, 0)
         if self.windows.size:
-            if at.log_z[self.uppers].min() <= FLOOR:
-                raise OutOfRangeError
+            total += np.where(at.log_z[..., self.uppers].min(axis=-1) <= FLOOR, np.nan, 0)
             hazards = np.subtract(*self.window_bounds(at.values))
             own = self.lifetimes.weights[self.windows]
-            total += float(own @ np.log(-np.expm1(-hazards)))
-            weights, odds = weights.copy(), own / np.expm1(hazards)
-            weights[self.uppers] = -odds
-            weights[self.lowers] += odds[self.late]
+            total += np.log(-np.expm1(-hazards)) @ own
+            weights, odds = weights + np.zeros(at.values.shape), own / np.expm1(hazards)
+            weights[..., self.uppers] = -odds
+            weights[..., self.lowers] += odds[..., self.late]
         return at, total, weights
 
     def _scores(self, model: Model, x: Floats) -> Floats:
         at, _, weights = self._evaluated(model, x, EXACT)
-        return self._by_row(weights[:, None] * at.jacobian())
+        return self._by_row(at, weights).T
 
-    def _by_row(self, by_point: Floats) -> Floats:
+    def _spread(self, model: Model, x: Floats) -> Floats:
+        scores = self._scores(model, x)
+        return scores.T @ scores
+
+    def _by_row(self, at: Values, weights: Floats) -> Floats:
+        """The derivatives of the weighted values, with a column for each row of the data."""
+        by_point = at.jacobian().swapaxes(-1, -2)
+        by_point *= weights[..., None, :]
         if self.rows is None:
             return by_point
-        result = np.zeros((self.lifetimes.weights.size, *by_point.shape[1:]))
+        result = np.zeros((*by_point.shape[:-1], self.lifetimes.weights.size))
         for run in self._runs:
-            result[self.rows[run]] += by_point[run]
+            whole = run.stop - run.start == result.shape[-1]
+            result[..., slice(None) if whole else self.rows[run]] += by_point[..., run]
         return result
 
     def _at_points(self) -> Covariates:

@@ -134,10 +134,11 @@ class Custom(Loss):
         self.function = function
 
     def terms(self, log_rate: Floats, cells: Cells) -> tuple[Floats, Floats, Numeric]:
-        values, slope = self.as_written(np.exp(log_rate), cells.rate)
+        observed = cells.rate + np.zeros(log_rate.shape)
+        values, slope = self.as_written(np.exp(log_rate), observed)
         error = log_rate - np.log(cells.rate)
         if self.kinked and (near := np.abs(error) < _ROUNDING).any():
-            values[near], slope[near] = self._rounded(error[near] / _ROUNDING, cells.rate[near])
+            values[near], slope[near] = self._rounded(error[near] / _ROUNDING, observed[near])
         # The parabola through this point with its bottom at the observed rate. Unlike the second
         # derivative, it also serves for absolute and bounded losses.
         return values, slope, np.abs(slope) / np.abs(error).clip(1e-6, 3)

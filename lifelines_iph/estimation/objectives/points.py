@@ -1,12 +1,11 @@
 """From the parameter vector to log S, log f or the log hazard at given times, and back.
 
 This is the one place where the clock, the link and the engine meet. Every objective is a formula
-in these values.
+in these values. With several vectors, as the rows of ``x``, every result gains a leading axis.
 """
 
 from __future__ import annotations
 
-import math
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -14,7 +13,7 @@ import numpy as np
 
 from lifelines_iph._typing import Flags, Floats, Integers, Numeric
 from lifelines_iph.engine import evaluation
-from lifelines_iph.engine.evaluation import Kinds
+from lifelines_iph.engine.evaluation import Evaluation, Kinds
 from lifelines_iph.engine.ladder import SURVIVAL
 from lifelines_iph.estimation.parameters import LOG_ZERO, Covariates, Model
 from lifelines_iph.model.clocks import Clock, ClockTerms, Reader
@@ -29,13 +28,21 @@ _LOG_LARGEST = 650
 class Local(NamedTuple):
     """An objective near one point. ``curvature`` is Gauss-Newton's, and only there if asked for."""
 
-    value: float
+    value: Numeric
     gradient: Floats
     curvature: Any = None
 
 
-class OutOfRangeError(ArithmeticError):
-    """The parameters are so wild that floats cannot hold the result."""
+def dot(left: Floats, right: Floats) -> Numeric:
+    """Along the last axes."""
+    if right.ndim == 1 or left.ndim == 1:
+        return left @ right if right.ndim == 1 else right @ left
+    return (left[..., None, :] @ right[..., None])[..., 0, 0]
+
+
+def weighted_rows(weights: Floats, matrix: Floats) -> Floats:
+    """The weighted sum of the rows of one matrix, or of one for each vector."""
+    return weights @ matrix if matrix.ndim == 2 else (weights[..., None, :] @ matrix)[..., 0, :]
 
 
 class Points:
@@ -45,10 +52,12 @@ class Points:
         self, times: Floats, kinds: Kinds, covariates: Covariates, past: Past | None = None
     ) -> None:
         self.times, self.kinds, self.covariates, self.past = times, kinds, covariates, past
-        self.log_times = np.log(times)
-        #: 1 where the value is a rate per unit of time, and so includes the clock's own rate.
-        self.is_rate = (kinds != SURVIVAL).astype(float)
         self._readers: dict[type, tuple[Clock, Reader]] = {}
+
+    @cached_property
+    def is_rate(self) -> Floats:
+        """1 where the value is a rate per unit of time, and so includes the clock's own rate."""
+        return (self.kinds != SURVIVAL).astype(float)
 
     @cached_property
     def phase_patterns(self) -> tuple[Floats, Integers]:
@@ -57,7 +66,10 @@ class Points:
     def reader(self, clock: Clock) -> Reader:
         known = self._readers.get(type(clock))
         if known is None or known[0] is not clock:
-            known = self._readers[type(clock)] = clock, clock._reader(self.times, self.log_times)
+            known = self._readers[type(clock)] = (
+                clock,
+                clock._reader(self.times, np.log(self.times)),
+            )
         return known[1]
 
 
@@ -96,71 +108,79 @@ class Timed:
 
     def pull_back(self, on_time: Floats, on_rate: Floats) -> Floats:
         """The gradient of a weighted sum of log z and log z', by β, the clock and γ."""
-        model, terms = self._model, self.terms
-        gradient, on_speed = np.empty(model.regression.stop), on_time + on_rate
-        gradient[model.beta], total = on_speed @ self._by_beta, on_speed.sum()
+        model, terms, on_speed = self._model, self.terms, on_time + on_rate
+        gradient = np.empty((*on_time.shape[:-1], model.regression.stop))
+        gradient[..., model.beta], total = weighted_rows(on_speed, self._by_beta), on_speed.sum(-1)
         for i, name in enumerate(model.clock_start):
             time_by, rate_by = terms.log_time_by[i], terms.log_rate_by[i]
-            gradient[model.log_clock.start + i] = (
-                on_time @ time_by + on_rate @ rate_by - total * self._reference.log_time_by[i]
-            )
+            own = dot(on_time, time_by) + dot(on_rate, rate_by)
+            reference = self._reference.log_time_by[i][..., 0]
+            gradient[..., model.log_clock.start + i] = own - total * reference
             if model.widths.shape and name == "theta":
-                gradient[model.gamma] = (on_time * time_by + on_rate * rate_by) @ self._shape
+                gradient[..., model.gamma] = (on_time * time_by + on_rate * rate_by) @ self._shape
         return gradient
 
     def jacobian(self, on_time: Floats, on_rate: Numeric, out: Floats) -> Floats:
-        """The same for each point by itself, written to the first columns of ``out``."""
+        """The same for each point by itself (across), written to the first rows of ``out``."""
         model, terms, on_speed = self._model, self.terms, on_time + on_rate
-        out[:, model.beta] = on_speed[:, None] * self._by_beta
+        np.multiply(on_speed[..., None, :], self._by_beta.swapaxes(-1, -2), out[..., model.beta, :])
         for i, name in enumerate(model.clock_start):
             own = on_time * terms.log_time_by[i] + on_rate * terms.log_rate_by[i]
-            out[:, model.log_clock.start + i] = own - on_speed * self._reference.log_time_by[i]
+            out[..., model.log_clock.start + i, :] = own - on_speed * self._reference.log_time_by[i]
             if model.widths.shape and name == "theta":
-                out[:, model.gamma] = own[:, None] * self._shape
+                np.multiply(own[..., None, :], self._shape.T, out[..., model.gamma, :])
         return out
 
 
 class Placed:
     """Points placed in operational time, and kept between ``FLOOR`` and ``ceiling``."""
 
-    def __init__(self, points: Points, model: Model, x: Floats, ceiling: float = CEILING) -> None:
+    def __init__(self, points: Points, model: Model, x: Floats, ceiling: Numeric = CEILING) -> None:
         self.points, self.model = points, model
         self.timed = Timed(points, model, x)
         self.log_z = self.timed.log_z
         #: The derivative of log z by that of the point's own term, if it is not 1 throughout.
         self._own_share: Floats | None = None
-        self._lowest, self._highest = self.log_z.min(), self.log_z.max()
-        if self._lowest < FLOOR or self._highest > ceiling:
-            inside = (self.log_z >= FLOOR) & (self.log_z <= ceiling)
+        highest, fits = self.log_z.max(axis=-1), np.True_
+        if not (self.log_z.min() >= FLOOR and (highest <= ceiling).all()):
+            inside = (self.log_z >= FLOOR) & (self.log_z <= np.expand_dims(ceiling, -1))
             self.timed.forget(~inside & (points.kinds == SURVIVAL))
-            self.log_z, self._own_share = self.log_z.clip(FLOOR, ceiling), inside * 1.0
-            self._highest = min(self._highest, ceiling)
+            fits = ~((self.log_z < FLOOR) & (points.is_rate > 0)).any(axis=-1)
+            self.log_z = self.log_z.clip(FLOOR, np.expand_dims(ceiling, -1))
+            self._own_share, highest = inside * 1.0, np.minimum(highest, ceiling)
         if points.past is not None:
             self._changes = Timed(points.past.changes, model, x)
             self._at_changes, own = np.exp(self._changes.log_z), np.exp(self.log_z)
-            total = own + points.past.signs @ self._at_changes
+            total = own + _times_sparse(self._at_changes, points.past.signs)
             self._own_share = own / total * (1 if self._own_share is None else self._own_share)
             self.log_z = np.log(total)
-            self._highest = self.log_z.max() if self._changes.log_z.max() < ceiling else math.inf
+            highest = self.log_z.max(axis=-1)
+            fits = fits & (self._changes.log_z.max(axis=-1) < ceiling)
         self.patterns: Floats | None = None
         self.groups: Integers | None = None
         if not model.proportional:
             self.patterns, self.groups = points.phase_patterns
         self.chain = model.chain(x, self.patterns)
+        fastest = np.log1p(self.chain.rates.max(axis=(-2, -1)))
+        #: Whether the parameters are so wild that floats cannot hold the result. It is then NaN.
+        self.wild = ~(fits & (np.maximum(highest, 0) + fastest < _LOG_LARGEST))
+        self._any_wild = bool(self.wild.any())
 
-    def z(self) -> Floats:
-        if not max(self._highest, 0) + math.log1p(self.chain.rates.max()) < _LOG_LARGEST:
-            raise OutOfRangeError
-        if self._lowest < FLOOR and self.points.is_rate[self.log_z <= FLOOR].any():
-            raise OutOfRangeError
-        return np.exp(self.log_z)
+    def evaluate(self, derivatives: int, tolerance: float) -> Evaluation:
+        """The engine's values at the points."""
+        chain, z = self.chain, np.exp(self.log_z)
+        if self._any_wild:  # any tame numbers will do
+            z[self.wild] = chain.rates[self.wild] = 1.0
+        return evaluation.evaluate(chain, z, self.points.kinds, self.groups, derivatives, tolerance)
 
     def with_rates(self, values: Floats) -> Floats:
         """The engine's values, with its rates now per unit of real time."""
-        # In place, since at a million rows a new array costs more than the sum that fills it.
-        result = self.timed.terms.log_rate + self.timed.log_speed
+        # In place, since a new array costs more than the sum that fills it.
+        result = np.add(self.timed.terms.log_rate, self.timed.log_speed, np.empty(values.shape))
         result *= self.points.is_rate
         result += values
+        if self._any_wild:
+            result[self.wild] = np.nan
         return result
 
 
@@ -168,50 +188,58 @@ class Values(Placed):
     """The values at some points, with their derivatives by the parameter vector."""
 
     def __init__(
-        self,
-        points: Points,
-        model: Model,
-        x: Floats,
-        tolerance: float,
-        ceiling: float | None = None,
+        self, points: Points, model: Model, x: Floats, tolerance: float, ceiling: Numeric = None
     ) -> None:
         super().__init__(points, model, x, CEILING if ceiling is None else ceiling)
         derivatives = evaluation.RATES_AND_INITIAL if model.free_initial else evaluation.RATES
-        self._engine = evaluation.evaluate(
-            self.chain, self.z(), points.kinds, self.groups, derivatives, tolerance
-        )
+        self._engine = self.evaluate(derivatives, tolerance)
         self.values = self.with_rates(self._engine.values)
 
     def pull_back(self, weights: Floats) -> Floats:
         """The gradient of the weighted sum of the values, without forming the Jacobian."""
-        model, past = self.model, self.points.past
-        if not model.proportional:
-            return weights @ self.jacobian()
-        gradient, on_time = np.empty(model.size), weights * self._engine.slopes
-        on_rate = weights * self.points.is_rate
-        gradient[model.regression] = self.timed.pull_back(self._own(on_time), on_rate)
+        model, past, on_time = self.model, self.points.past, weights * self._engine.slopes
+        gradient, on_rate = (
+            np.empty((*on_time.shape[:-1], model.size)),
+            weights * self.points.is_rate,
+        )
+        gradient[..., model.regression] = self.timed.pull_back(self._own(on_time), on_rate)
         if past is not None:
-            on_changes = past.signs.T @ (on_time * np.exp(-self.log_z)) * self._at_changes
-            gradient[model.regression] += self._changes.pull_back(on_changes, 0 * on_changes)
-        gradient[model.baseline] = self._engine.pull_back(weights)
+            on_changes = _times_sparse(on_time * np.exp(-self.log_z), past.signs.T)
+            on_changes *= self._at_changes
+            gradient[..., model.regression] += self._changes.pull_back(on_changes, 0 * on_changes)
+        gradient[..., model.baseline] = self._engine.pull_back(weights)
+        if not model.proportional:
+            by_rate = self._engine.jacobian()[..., : model.sources.size].swapaxes(-1, -2)
+            raw = by_rate @ (weights[..., None, :] * self._phase_columns()).swapaxes(-1, -2)
+            gradient[..., model.effects] = raw[..., model.acts_on] @ model.effect_basis
         return gradient
 
     def jacobian(self) -> Floats:
+        """A row for each point. It is stored by column, which is how it is filled."""
         model, past, slopes = self.model, self.points.past, self._engine.slopes
-        result = np.empty((slopes.size, model.size))
+        result = np.empty((*slopes.shape[:-1], model.size, slopes.shape[-1]))
         self.timed.jacobian(self._own(slopes), self.points.is_rate, result)
         if past is not None:
-            by_change = np.empty((self._at_changes.size, model.regression.stop))
-            added = past.signs @ self._changes.jacobian(self._at_changes, 0.0, by_change)
-            result[:, model.regression] += (slopes * np.exp(-self.log_z))[:, None] * added
-        result[:, model.baseline] = self._engine.jacobian()
-        if self.patterns is not None:
+            shape = *slopes.shape[:-1], model.regression.stop, past.changes.times.size
+            by_change = self._changes.jacobian(self._at_changes, 0.0, np.empty(shape))
+            added = _times_sparse(by_change, past.signs)
+            result[..., model.regression, :] += (slopes * np.exp(-self.log_z))[..., None, :] * added
+        result[..., model.baseline, :] = self._engine.jacobian().swapaxes(-1, -2)
+        if not model.proportional:
             jumps, columns = np.nonzero(model.acts_on)
-            raw = result[:, model.log_rates][:, jumps] * self.patterns[:, columns][self.groups]
-            result[:, model.effects] = (
-                raw @ model.effect_basis if len(model.shared_effects) else raw
+            raw = result[..., model.log_rates.start + jumps, :] * self._phase_columns()[columns]
+            result[..., model.effects, :] = (
+                model.effect_basis.T @ raw if len(model.shared_effects) else raw
             )
-        return result
+        return result.swapaxes(-1, -2)
 
     def _own(self, on_time: Floats) -> Floats:
         return on_time if self._own_share is None else on_time * self._own_share
+
+    def _phase_columns(self) -> Floats:
+        return np.vstack([self.points.covariates.exits.T, self.points.covariates.moves.T])
+
+
+def _times_sparse(array: Floats, matrix: Any) -> Floats:
+    """``array @ matrix.T``, for any number of leading axes."""
+    return (matrix @ array.reshape(-1, array.shape[-1]).T).T.reshape(*array.shape[:-1], -1)

@@ -3,19 +3,25 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial, reduce
 from typing import Any, Protocol
 
 import numpy as np
 
-from lifelines_iph._typing import Floats
+from lifelines_iph._typing import Floats, Numeric
 from lifelines_iph.engine.evaluation import EXACT
 from lifelines_iph.estimation.blocks import Penalties, Prior
 from lifelines_iph.estimation.objectives.likelihood import Likelihood
-from lifelines_iph.estimation.objectives.points import Local, OutOfRangeError
+from lifelines_iph.estimation.objectives.points import Local, dot
 from lifelines_iph.estimation.parameters import Model
+from lifelines_iph.estimation.workers import in_threads
+
+#: Vectors share a call until its arrays hold about this many numbers, and outgrow the cache.
+_NUMBERS_AT_ONCE = 60_000
+#: In those terms, the engine's table for one parameter, and a point's derivative by it.
+_TABLE_SIZE, _DERIVATIVE_SIZE = 40, 0.25
 
 
 class Criterion(Protocol):
@@ -27,16 +33,19 @@ class Criterion(Protocol):
     least_squares: bool
     #: A start that trails by more than this many units here will not win on the data itself.
     margin: float
+    #: The number of times at which the model is evaluated.
+    n_points: int
 
-    def local(self, model: Model, x: Floats, tolerance: float, curvature: bool) -> Local: ...
+    def local(self, model: Model, x: Floats, tolerance: float, curvature: bool) -> Local:
+        """At one vector, or at each row of a matrix. NaN where floats cannot hold the value."""
 
-    def unit(self, value: float) -> float:
+    def unit(self, value: Numeric) -> Numeric:
         """The change in value that is worth about one unit of log-likelihood."""
 
     def stand_ins(self, model: Model, x: Floats) -> Sequence[Criterion]:
         """Cheaper versions of large data to search on, the cheapest first."""
 
-    def parts(self) -> Iterator[Criterion]:
+    def parts(self) -> Sequence[Criterion]:
         """Criteria that add up to this one, each small enough to stay in the processor's cache."""
 
     def hazard_profile(self, model: Model, x: Floats) -> tuple[Floats, Floats]:
@@ -82,20 +91,42 @@ class Problem:
         return self.prior.lasso
 
     def __call__(self, x: Floats, curvature: bool = False) -> Local:
-        """The objective at ``x``; its value is inf where it cannot be computed."""
-        try:
-            local = self.criterion.local(self.model, x, self.tolerance, curvature)
-        except OutOfRangeError:
-            local = Local(math.inf, x)
-        if not math.isfinite(local.value + local.gradient.sum()):
-            return Local(math.inf, np.zeros(x.size), np.eye(x.size))
+        """The objective at one vector, or at each row of a matrix; inf if it cannot be computed."""
+        found = in_threads(partial(self._on_part, x, curvature), self.criterion.parts())
+        value, gradient, matrix = _joined(found, partial(reduce, np.add))
         root, mean, lasso = self.prior
-        if not root.size:
-            return local
-        size, strain = np.hypot(x, self.rounding), root @ x - mean
-        signs = np.divide(x, size, out=np.zeros(x.size), where=size > 0)
-        return Local(
-            local.value + float(0.5 * strain @ strain + lasso @ (size - self.rounding)),
-            local.gradient + strain @ root + lasso * signs,
-            local.curvature + root.T @ root if curvature else None,
-        )
+        if root.size:
+            size, strain = np.hypot(x, self.rounding), x @ root.T - mean
+            signs = np.divide(x, size, out=np.zeros(x.shape), where=size > 0)
+            value = value + 0.5 * dot(strain, strain) + (size - self.rounding) @ lasso
+            gradient = gradient + strain @ root + lasso * signs
+            matrix = matrix + root.T @ root if curvature else None
+        failed = ~np.isfinite(value + gradient.sum(axis=-1))
+        if failed.any():
+            value, gradient[failed] = np.where(failed, math.inf, value), 0.0
+            if curvature:
+                matrix[failed] = np.eye(self.model.size)
+        return Local(value if x.ndim > 1 else float(value), gradient, matrix)
+
+    def _on_part(self, x: Floats, curvature: bool, part: Criterion) -> Local:
+        explicit = curvature or part.least_squares or not self.model.proportional
+        found = [
+            part.local(self.model, own, self.tolerance, curvature)
+            for own in batches(x, part.n_points, explicit)
+        ]
+        return _joined(found, np.concatenate)
+
+
+def batches(x: Floats, n_points: int, with_jacobian: bool = False) -> list[Floats]:
+    """The vectors, in as few runs as may be evaluated at once at so many points."""
+    if x.ndim == 1:
+        return [x]
+    each = n_points + x.shape[1] * (_TABLE_SIZE + with_jacobian * _DERIVATIVE_SIZE * n_points)
+    count = min(math.ceil(len(x) * each / _NUMBERS_AT_ONCE), len(x))
+    return [x] if count == 1 else np.array_split(x, count)
+
+
+def _joined(found: Sequence[Local], join: Callable[[Any], Floats]) -> Local:
+    if len(found) == 1:
+        return found[0]
+    return Local(*(join(own) for own in zip(*found, strict=True) if own[0] is not None))

@@ -5,17 +5,16 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
-from itertools import chain
 
 import numpy as np
 
-from lifelines_iph._typing import Flags, Floats
+from lifelines_iph._typing import Flags, Floats, Numeric
 from lifelines_iph.engine.evaluation import EXACT
 from lifelines_iph.estimation.cells import Cells, phases_carried
 from lifelines_iph.estimation.objectives.bands import Bands, Rates
 from lifelines_iph.estimation.objectives.likelihood import Likelihood
 from lifelines_iph.estimation.objectives.losses import Loss
-from lifelines_iph.estimation.objectives.points import Local
+from lifelines_iph.estimation.objectives.points import Local, dot, weighted_rows
 from lifelines_iph.estimation.objectives.problem import Criterion
 from lifelines_iph.estimation.observations import Lifetimes
 from lifelines_iph.estimation.parameters import Covariates, Model
@@ -48,6 +47,7 @@ class TableLoss:
         self.cells, self.covariates, self.loss, self.at_middle = cells, covariates, loss, at_middle
         self.size = float(cells.weights.sum())
         self._bands = Bands(cells, covariates, at_middle, rough)
+        self.n_points = self._bands.points.times.size
         self._by_age = _rates_by_age(cells, loss)
         self._carried, self._quartiles = (
             phases_carried(cells),
@@ -59,25 +59,29 @@ class TableLoss:
     def local(self, model: Model, x: Floats, tolerance: float, curvature: bool) -> Local:
         rates, weights = self._bands.log_rates(model, x, tolerance), self.cells.weights
         values, slopes, bends = self.loss.terms(rates.cells, self.cells)
-        value, gradient = float(weights @ values), (weights * slopes) @ rates.jacobian
-        matrix = (rates.jacobian.T * (weights * bends)) @ rates.jacobian if curvature else None
-        for excess, direction in chain(_breaches(model, x, rates), self._haste(model, x)):
-            value += 0.5 * self._stiffness * excess**2
-            gradient += self._stiffness * excess * direction
-            if matrix is not None:
-                matrix += self._stiffness * np.outer(direction, direction)
+        guards = zip(*_breaches(model, x, rates), *self._haste(model, x), strict=True)
+        excess, directions = (np.concatenate(own, axis=x.ndim - 1) for own in guards)
+        directions[~(excess > 0)], excess = 0.0, np.fmax(excess, 0)
+        value = values @ weights + 0.5 * self._stiffness * dot(excess, excess)
+        gradient = weighted_rows(weights * slopes, rates.jacobian)
+        gradient += self._stiffness * weighted_rows(excess, directions)
+        if not curvature:
+            return Local(value, gradient)
+        matrix = rates.jacobian.swapaxes(-1, -2) @ ((weights * bends)[..., None] * rates.jacobian)
+        matrix += self._stiffness * directions.swapaxes(-1, -2) @ directions
         return Local(value, gradient, matrix)
 
-    def _haste(self, model: Model, x: Floats) -> Iterator[tuple[float, Floats]]:
+    def _haste(self, model: Model, x: Floats) -> Iterator[tuple[Floats, Floats]]:
         """As :func:`_breaches`, for the guard on the clock of a table with too few deaths."""
         if model.n_phases <= self._carried or not model.clock_start:
             return
         ages = self._quartiles
         terms = model.clock._terms(ages, np.log(ages), **model.clock_parameters(x))
-        if (growth := terms.log_time[1] - terms.log_time[0]) > _FASTEST_CLOCK:
-            direction = np.zeros(x.size)
-            direction[model.log_clock] = [(by[1] - by[0]) / growth for by in terms.log_time_by]
-            yield np.log(growth / _FASTEST_CLOCK), direction
+        growth = np.diff(terms.log_time)
+        direction = np.zeros((*growth.shape, model.size))
+        for i, by in enumerate(terms.log_time_by, model.log_clock.start):
+            direction[..., i] = np.diff(by) / growth
+        yield np.log(growth / _FASTEST_CLOCK), direction
 
     def log_rates(self, model: Model, x: Floats) -> Floats:
         return self._bands.log_rates(model, x, EXACT).cells
@@ -100,11 +104,11 @@ class TableLoss:
         change = self.cells.weights * (self.loss.mean_bends(log_rates, self.cells) - own)
         return gauss_newton + (jacobian.T * change) @ jacobian
 
-    def unit(self, value: float) -> float:
-        return max(2 * abs(value), 1e-9 * self._stiffness) / self.cells.rate.size
+    def unit(self, value: Numeric) -> Numeric:
+        return np.maximum(2 * abs(value), 1e-9 * self._stiffness) / self.cells.rate.size
 
-    def parts(self) -> Iterator[Criterion]:
-        yield self
+    def parts(self) -> list[Criterion]:
+        return [self]
 
     def runs_away(self, model: Model, x: Floats) -> bool:
         return False
@@ -164,17 +168,14 @@ class TableLoss:
         return Likelihood(Lifetimes(*columns), self.covariates.take(rows.astype(np.intp)))
 
 
-def _breaches(model: Model, x: Floats, rates: Rates) -> Iterator[tuple[float, Floats]]:
-    """By how much each guard is overstepped, on the log scale, with the gradient of that."""
-    totals, (log_oldest, by_oldest) = model.total_rates(x), rates.oldest
-    excess = log_oldest + np.log(_SLOWEST_PHASE / totals)
-    for phase in np.flatnonzero(excess > 0):
-        direction = by_oldest.copy()
-        shares = (model.sources == phase) * np.exp(x[model.log_rates]) / totals[phase]
-        direction[model.log_rates] -= shares
-        yield excess[phase], direction
-    if rates.unseen[0] > np.log(_MOST_UNSEEN):
-        yield rates.unseen[0] - np.log(_MOST_UNSEEN), rates.unseen[1]
+def _breaches(model: Model, x: Floats, rates: Rates) -> Iterator[tuple[Floats, Floats]]:
+    """By how much some guards are overstepped, on the log scale, with the gradient of each."""
+    totals, (log_oldest, by_oldest), (unseen, by_unseen) = model.total_rates(x), *rates[2:]
+    directions = np.repeat(by_oldest[..., None, :], model.n_phases, axis=-2)
+    shares = model.leaves * np.exp(x[..., None, model.log_rates]) / totals[..., None]
+    directions[..., model.log_rates] -= shares
+    yield log_oldest[..., None] + np.log(_SLOWEST_PHASE / totals), directions
+    yield unseen[..., None] - np.log(_MOST_UNSEEN), by_unseen[..., None, :]
 
 
 def typical_durations(cells: Cells, loss: Loss) -> Floats:

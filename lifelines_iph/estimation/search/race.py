@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import NamedTuple
 
 from lifelines_iph._typing import Floats
@@ -11,7 +13,7 @@ from lifelines_iph.engine.evaluation import ROUGH
 from lifelines_iph.estimation.objectives.problem import Problem
 from lifelines_iph.estimation.parameters import Model
 from lifelines_iph.estimation.search.canonical import canonical
-from lifelines_iph.estimation.search.descent import Descent
+from lifelines_iph.estimation.search.descent import Descent, descend
 from lifelines_iph.estimation.search.em import EM
 from lifelines_iph.estimation.search.settling import Optimum, settle
 
@@ -49,23 +51,23 @@ class Found:
 
 @dataclass(frozen=True, eq=False)
 class Heat:
-    """Runs one start on the cheapest version of the problem. It is what travels to a worker."""
+    """Runs some starts on the cheapest version of the problem. It is what travels to a worker."""
 
     problem: Problem
     limit: int
     #: A value that is known to be within reach.
     bar: float = math.inf
 
-    def __call__(self, start: Start) -> Descent:
-        run = Descent(start.x)
-        if start.em_iterations:
-            em = EM(self.problem, start.x, regression_steps=1)
-            em.run(start.em_iterations)
-            run.x, run.em_trace = em.x, em.trace
-        run.descend(self.problem, _RACING, self.limit, bar=self.bar)
-        if ran_away(self.problem, run):
-            run.value = math.inf
-        return run
+    def __call__(self, starts: Sequence[Start]) -> list[Descent]:
+        runs = [Descent(start.x) for start in starts]
+        for iterations in {start.em_iterations for start in starts}:
+            chosen = compress(runs, [start.em_iterations == iterations for start in starts])
+            EM(self.problem, regression_steps=1).run(list(chosen), iterations)
+        descend(runs, self.problem, _RACING, self.limit, bar=self.bar)
+        for run in runs:
+            if ran_away(self.problem, run):
+                run.value = math.inf
+        return runs
 
 
 class Race:
@@ -126,9 +128,9 @@ class Race:
                 if self._guide and not number and stage(run.x).value > stage(run.origin).value:
                     run.x = run.origin  # the sample misled it, for want of some decisive rows
                 run.x = canonical(problem.model, run.x)
-                run.descend(
-                    stage, _FINAL, min(self.limit, run.iterations + _FINAL_ITERATIONS), self._guide
-                )
+            limits = [min(self.limit, run.iterations + _FINAL_ITERATIONS) for run in finalists]
+            if finalists:
+                descend(finalists, stage, _FINAL, limits, self._guide)
         reserves = [run for run in leaders if run not in finalists]
         for run in [*sorted(finalists, key=lambda run: run.value), *reserves]:
             if self._guide is None:  # on large data, Newton's method is the quicker from here
@@ -140,7 +142,7 @@ class Race:
         return None
 
 
-def ran_away(problem: Problem, end: Descent | EM | Optimum) -> bool:
+def ran_away(problem: Problem, end: Descent | Optimum) -> bool:
     if end.value == math.inf:
         return True
     return not end.converged and problem.criterion.runs_away(problem.model, end.x)

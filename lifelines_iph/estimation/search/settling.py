@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import reduce
 
 import numpy as np
 
 from lifelines_iph._typing import Flags, Floats, Numeric
+from lifelines_iph.estimation.objectives.points import Local
 from lifelines_iph.estimation.objectives.problem import Problem
 from lifelines_iph.estimation.parameters import LOG_ZERO, Model
 from lifelines_iph.estimation.search.canonical import canonical
-from lifelines_iph.estimation.search.descent import QuasiNewton
+from lifelines_iph.estimation.search.steps import improved
 
 #: A parameter is on its boundary if going there costs the objective less than this.
 _BOUNDARY_COST = 1e-6
@@ -56,17 +56,16 @@ def settle(problem: Problem, x: Floats, move: bool = True, guide: Problem | None
         rounding = 1e-15 * max(10 * unit, abs(local.value))
         if promise < rounding or settled or not rounds_left:
             break
-        stepper = QuasiNewton.over(problem, x, moving, local, inverse)
-        for _ in range(60):
-            if not stepper.step() or stepper.promise < 10 * rounding:
-                break
-        if not stepper.local.value < local.value:
+        here = Local(np.array([local.value]), local.gradient[None])
+        (better,), (value,) = improved(
+            problem, x[None], moving, here, inverse[None], 60, 10 * rounding
+        )
+        if not value < local.value:
             break
-        x = x.copy()
-        x[moving] = stepper.point
-        settled = local.value - stepper.local.value < max(1e-7 * unit, 1e4 * rounding)
+        x, settled = better, local.value - value < max(1e-7 * unit, 1e4 * rounding)
     converged = math.isfinite(local.value) and promise < 1e-3 * max(unit, 1e-7 * abs(local.value))
-    exact = guide is None and not problem.lasso.any() and np.abs(x - measured_at).max() < 1e-4
+    # On a curved ridge the least curvature changes quickly, so only a very near Hessian is kept.
+    exact = guide is None and not problem.lasso.any() and np.abs(x - measured_at).max() < 1e-7
     return Optimum(
         model, x, float(local.value), bool(converged), boundary, curvature if exact else None
     )
@@ -82,17 +81,13 @@ def free_entries(model: Model, x: Floats, boundary: Flags) -> Flags:
 
 def hessian(problem: Problem, x: Floats, entries: Flags) -> Floats:
     """By central differences of the exact gradient. The lasso's kink adds no curvature."""
-    parts = (problem.but(criterion=part, rounding=0.0) for part in problem.criterion.parts())
-    return reduce(np.add, (_differences(part, x, entries) for part in parts))
-
-
-def _differences(problem: Problem, x: Floats, entries: Flags) -> Floats:
-    def gradient(at: Floats) -> Floats:
-        value, slopes, _ = problem(at)
-        return np.where(value < math.inf, slopes - problem.lasso * np.sign(at), np.nan)[entries]
-
     steps = _STEP * np.eye(x.size)[entries]
-    columns = np.reshape([gradient(x + s) - gradient(x - s) for s in steps], (len(steps),) * 2)
+    if not len(steps):
+        return np.empty((0, 0))
+    around = np.vstack([x + steps, x - steps])
+    value, slopes, _ = problem.but(rounding=0.0)(around)
+    slopes = np.where(value[:, None] < math.inf, slopes - problem.lasso * np.sign(around), np.nan)
+    columns = np.subtract(*np.split(slopes[:, entries], 2))
     return (columns + columns.T) / (4 * _STEP)
 
 

@@ -6,8 +6,10 @@ So more phases never fit worse, and likewise for a structure that contains anoth
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from itertools import chain, pairwise
 
 import numpy as np
 
@@ -17,14 +19,16 @@ from lifelines_iph.estimation.parameters import Model
 from lifelines_iph.estimation.search.canonical import canonical
 from lifelines_iph.estimation.search.descent import Descent
 from lifelines_iph.estimation.search.em import EM
-from lifelines_iph.estimation.search.race import Found, NoOptimumError, Race, Start, ran_away
+from lifelines_iph.estimation.search.race import Found, Heat, NoOptimumError, Race, Start, ran_away
 from lifelines_iph.estimation.search.settling import Optimum, settle
 from lifelines_iph.estimation.search.starts import Starts
 from lifelines_iph.estimation.workers import in_parallel
 from lifelines_iph.model.structures import STRUCTURES
 
-#: Starts go out in this many rounds, so that later ones can move the phases of the best so far.
-_ROUNDS = 4
+#: A life table gains most from moving the phases of the best fit so far, so it has more rounds.
+_TABLE_ROUNDS = 4
+#: The most starts that share their calls to the objective, and so go to one worker.
+_CHEAP_HEAT, _DEAR_HEAT = 96, 12
 # The kinds of start, in the order in which they recur.
 _FOR_TWO_PHASES = ("placed", "grown", "parted", "placed", "grown")
 _FOR_LIFETIMES = ("placed", "grown", "moved", "placed", "grown", "moved", "parted")
@@ -85,7 +89,7 @@ def from_points(
     """The best fit from given starting points, and never worse than the ``nested`` one."""
     race = Race(problem, (problem.model, points[0]), effort.max_iterations)
     wants_em = nested is None and not problem.criterion.least_squares
-    runs = list(in_parallel(race.heat, [Start(x, wants_em) for x in points], effort.n_jobs))
+    runs = list(_raced(race.heat, [Start(x, wants_em) for x in points], effort))
     return race.finish(runs, [] if nested is None else [nested])
 
 
@@ -95,23 +99,25 @@ def by_em_alone(problem: Problem, effort: Effort, points: list[Floats] | None) -
     if points is None:
         random = np.random.default_rng(effort.seed)
         single = problem.but(model=replace(model.without_effects(), n_phases=1))
-        first = EM(single, Starts(single, random).plain())
-        first.run(20)
+        first = Descent(Starts(single, random).plain())
+        EM(single).run([first], 20)
         count = effort.starts_for(model, model.n_phases, least_squares=False)
         points = [Starts(problem, random).placed(first.x) for _ in range(count)]
-    runs = racing = [EM(problem, x) for x in points]
+    runs = racing = [Descent(x) for x in points]
+    em = EM(problem)
     for keep, iterations in ((len(runs), 25), (6, 100), (2, 400), (1, limit)):
-        for em in racing[:keep]:
-            em.run(min(iterations, limit) - len(em.trace))
+        em.run(racing[:keep], min(iterations, limit))
+        for run in racing[:keep]:
+            run.iterations = len(run.em_trace)
             effort.progress(model.n_phases)
-        racing = sorted((em for em in racing if not ran_away(problem, em)), key=lambda em: em.value)
+        racing = [run for run in racing if not ran_away(problem, run)]
+        racing.sort(key=lambda run: run.value)
         if not racing:
             raise NoOptimumError
     optimum = replace(settle(problem, racing[0].x, move=False), converged=racing[0].converged)
     if optimum.value == np.inf:
         raise NoOptimumError
-    starts = [Descent(em.x, em.value, len(em.trace), em.converged) for em in runs]
-    return Found(optimum, starts, racing[0].trace)
+    return Found(optimum, runs, racing[0].em_trace)
 
 
 def _search_one_size(
@@ -144,12 +150,32 @@ def _search_one_size(
     if least_squares and model.n_phases > 4:  # where starts are dear, and most lead nowhere
         heat = replace(heat, bar=race.stages[0](model.embed(*rough)).value)
     count = effort.starts_for(model, model.n_phases, least_squares)
-    for numbers in np.array_split(range(count), _ROUNDS):
+    for numbers in _rounds(count, kinds, least_squares):
         starts = [start(number) for number in numbers]
         if contained and not runs:
             starts.append(Start(model.embed(contained.model, contained.x), 0))
-        for run in in_parallel(heat, starts, effort.n_jobs, batch=4):
+        for run in _raced(heat, starts, effort):
             runs.append(run)
             effort.progress(model.n_phases)
     nested = (contained, smaller and smaller.optimum)
     return race.finish(runs, [optimum for optimum in nested if optimum])
+
+
+def _rounds(count: int, kinds: tuple[str, ...], least_squares: bool) -> list[list[int]]:
+    """The numbers of the starts that go out together. Those that move the best so far must wait."""
+    if least_squares:
+        rounds = [own.tolist() for own in np.array_split(range(count), _TABLE_ROUNDS)]
+    else:
+        moves = [kinds[number % len(kinds)] == "moved" for number in range(count)]
+        rounds = [[n for n in range(count) if moves[n] == late] for late in (False, True)]
+    return [numbers for numbers in rounds if numbers]
+
+
+def _raced(heat: Heat, starts: list[Start], effort: Effort) -> Iterator[Descent]:
+    """In heats whose size does not depend on the workers, since rounding depends on it."""
+    problem = heat.problem
+    dear = problem.criterion.least_squares or not problem.model.proportional
+    count = math.ceil(len(starts) / (_DEAR_HEAT if dear else _CHEAP_HEAT))
+    edges = pairwise(len(starts) * k // count for k in range(count + 1))
+    heats = [starts[first:last] for first, last in edges]
+    return chain.from_iterable(in_parallel(heat, heats, effort.n_jobs))

@@ -1,12 +1,14 @@
 """The likelihood against a twin with one scipy matrix exponential for each row."""
 
 import autograd.numpy as anp
+import numba
 import numpy as np
 import pytest
 from scipy.linalg import expm
 from scipy.optimize._numdiff import approx_derivative
 
 from lifelines_iph.estimation.blocks import Penalties
+from lifelines_iph.estimation.objectives import likelihood
 from lifelines_iph.estimation.objectives.likelihood import Likelihood, log_likelihoods
 from lifelines_iph.estimation.observations import Lifetimes
 from lifelines_iph.estimation.rows import merged_rows, stratified_rows
@@ -127,3 +129,37 @@ def test_a_sample_keeps_a_rare_group_whole():
     column, classes = (rare[:, None] - rare.mean()) / rare.std(), np.arange(50_000) % 2
     [(rows, weights)] = stratified_rows(position, classes, np.ones(50_000), [4000], [column])
     assert weights[rare[rows]].tolist() == [1] * 12 and weights.sum() == 50_000
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        *({"clock": clock} for clock in CLOCKS),
+        {"widths": (0, 0, 0, 0), "structure": "general"},
+        {"widths": (1, 1, 1, 1), "structure": "generalized_coxian"},
+        {"link": lambda x: anp.logaddexp(0, x)},
+    ],
+)
+def test_several_vectors_at_once_are_each_as_alone(problem, settings):
+    problem, x = problem(**settings)
+    problem = problem.but(penalties=Penalties(0.1, 0.5, 0.2))
+    rows = x + np.random.default_rng(0).normal(0, 0.3, (4, x.size))
+    rows[2, problem.model.log_rates] = 700  # a wild one must not spoil the others
+    for curvature in (False, True):
+        together = problem(rows, curvature)
+        assert np.isinf(together.value).tolist() == [False, False, True, False]
+        for i, own in enumerate(rows):
+            for found, alone in zip(together[: 2 + curvature], problem(own, True), strict=False):
+                np.testing.assert_allclose(found[i], alone, rtol=1e-9, atol=1e-9)
+
+
+def test_parts_add_up_to_the_whole_on_any_number_of_threads(problem, monkeypatch):
+    whole, x = problem(n=500)
+    expected, found = whole(x, True), []
+    monkeypatch.setattr(likelihood, "_ROWS_AT_ONCE", 70)
+    for threads in (1, 3):
+        monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", threads)
+        found.append(problem(n=500)[0](x, True))
+    for one, three, in_one_piece in zip(*found, expected, strict=True):
+        np.testing.assert_array_equal(one, three)
+        np.testing.assert_allclose(one, in_one_piece, rtol=1e-11)

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from lifelines_iph import MatrixGompertzPIFitter, MatrixWeibullPIFitter
 from lifelines_iph.datasets import load_veterans
 from lifelines_iph.engine.evaluation import EXACT
+from lifelines_iph.estimation.search.descent import Descent
 from lifelines_iph.estimation.search.em import EM, expectations
 from lifelines_iph.model.structures import STRUCTURES
 from tests import DATA
@@ -35,11 +36,11 @@ def test_the_likelihood_rises_at_every_iteration(problem, structure):
     @given(st.integers(0, 10**6), st.sampled_from([(0, 0, 0, 0), (2, 1, 0, 0), (1, 0, 1, 0)]))
     def check(seed, widths):
         own, x = problem("weibull" if any(widths) else "identity", structure, widths, seed=seed)
-        em = EM(own, x)
-        em.run(6)
+        run = Descent(x)
+        EM(own).run([run], 6)
         # A step that failed to rise would have ended the trace.
-        assert len(em.trace) == 6
-        assert (np.diff([-own(x).value, *em.trace]) > 0).all()
+        assert len(run.em_trace) == 6
+        assert (np.diff([-own(x).value, *run.em_trace]) > 0).all()
 
     check()
 
