@@ -43,6 +43,8 @@ MAX_COEFFICIENTS = 5000
 #: The times of one curve, and the ages of one life table.
 MAX_TIMES = 10_000_000
 MAX_AGES = 100_000
+#: The settings of a covariate that one call compares or draws.
+MAX_VALUES = 5000
 #: The most values that one result may hold: 1.6 GB of floats.
 MAX_GRID = 200_000_000
 

@@ -13,7 +13,7 @@ import pandas as pd
 from lifelines_iph._typing import Floats, Numeric
 from lifelines_iph.estimation.blocks import ByDesign
 from lifelines_iph.inputs.columns import is_frame, listing, to_pandas
-from lifelines_iph.inputs.limits import MAX_COUNTS, MAX_GRID, MAX_TIMES
+from lifelines_iph.inputs.limits import MAX_COUNTS, MAX_GRID, MAX_TIMES, MAX_VALUES
 
 
 def read_times(times: Any, name: str = "times", most: int = MAX_TIMES) -> Floats:
@@ -77,10 +77,10 @@ def _aligned(values: Floats, own: pd.Index, rows: pd.Index, name: str) -> Floats
 
 def read_list(values: Any) -> list[Any]:
     """Several values as plain ones, whatever holds them, or one value as a list of one."""
+    if _longer_than(values, MAX_VALUES):
+        raise ValueError(f"Too many values were given: the limit is {MAX_VALUES:,}.")
     if hasattr(values, "to_pylist"):  # Arrow's scalars are not numbers
         return values.to_pylist()
-    if _longer_than(values, MAX_TIMES):
-        raise ValueError(f"Too many values were given: the limit is {MAX_TIMES:,}.")
     return list(values) if pd.api.types.is_list_like(values) else [values]
 
 

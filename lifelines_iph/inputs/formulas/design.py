@@ -191,7 +191,7 @@ def central_values(df: pd.DataFrame, designs: Iterable[Design], weights: Floats)
     ordered = {label: [typical[label]] for label in df.columns if label in typical}
     subject = pd.DataFrame(ordered, index=["baseline"])
     for design in designs:
-        whole = (design.formula and design.formula.kinds) or {}
+        whole = design.formula.typed_columns if design.formula else set()
         if halves := [label for label in whole if label in medians and typical[label] % 1]:
             try:
                 design.matrix(subject)

@@ -20,7 +20,7 @@ from lifelines_iph._typing import Floats
 from lifelines_iph.inputs.columns import describe_rows
 from lifelines_iph.inputs.formulas import transforms
 from lifelines_iph.inputs.formulas.categories import learn_levels, level_codes, unseen_fix
-from lifelines_iph.inputs.formulas.kinds import Kinds, as_kind, kind_of
+from lifelines_iph.inputs.formulas.kinds import Kinds, learn_kinds, with_kinds
 from lifelines_iph.inputs.formulas.syntax import Factor
 from lifelines_iph.inputs.formulas.transforms import Category, Columns, Memory
 from lifelines_iph.inputs.limits import MAX_CROSSED, MAX_LEVELS, check_design_size
@@ -35,26 +35,25 @@ class Expanded(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Formula:
-    """Terms, with each factor's `memory` and each categorical factor's `levels`, by its code."""
+    """Terms, with each factor's `memory`, `kinds` and, if categorical, `levels`, by its code."""
 
     terms: list[list[Factor]]
     memory: dict[str, Memory]
     levels: dict[str, list[Any]]
     #: None in a model saved in format 1, whose terms were fitted as plain Python on floats.
-    kinds: Kinds | None = None
+    kinds: dict[str, Kinds] | None = None
 
     @classmethod
     def learn(
         cls, df: pd.DataFrame, terms: list[list[Factor]], columns: Columns, allow_constant: bool
     ) -> Formula:
-        computed = (factor for term in terms for factor in term if not factor.is_column)
-        labels = dict.fromkeys(label for factor in computed for label in factor.inputs.values())
-        kinds = {label: kind for label in labels if (kind := kind_of(df[label], columns[label]))}
+        kinds: dict[str, Kinds] = {}
         formula, widths = cls(terms, {}, {}, kinds), {}
-        typed = formula._typed(df, columns)
         for factor in formula.factors:
             memory = formula.memory[factor.code] = []
-            values = transforms.evaluate(df, factor, columns if factor.is_column else typed, memory)
+            kinds[factor.code] = learn_kinds(df, factor, columns)
+            typed = with_kinds(df, columns, kinds[factor.code])
+            values = transforms.evaluate(df, factor, typed, memory)
             widths[factor.code] = transforms.width(values)
             check_design_size(len(df), sum(widths.values()))
             if not factor.is_column:
@@ -95,16 +94,14 @@ class Formula:
             spanned |= parts
             check_design_size(n_rows, total)
 
-    def _typed(self, df: pd.DataFrame, columns: Columns) -> Columns:
-        """The columns as the code of a term sees them."""
-        kinds = self.kinds or {}
-        return {
-            label: as_kind(df[label], read, kinds.get(label)) for label, read in columns.items()
-        }
-
     @property
     def factors(self) -> list[Factor]:
         return list({factor.code: factor for term in self.terms for factor in term}.values())
+
+    @property
+    def typed_columns(self) -> set[Hashable]:
+        """The raw columns that some factor needs as other than floats."""
+        return {label for kinds in (self.kinds or {}).values() for label in kinds}
 
     @property
     def grouped_columns(self) -> set[Hashable]:
@@ -114,11 +111,7 @@ class Formula:
 
     def expand(self, df: pd.DataFrame, columns: Columns) -> Expanded:
         """Code the terms as if the design had an intercept."""
-        typed = self._typed(df, columns)
-        values = {
-            factor.name: self._values(df, factor, columns if factor.is_column else typed)
-            for factor in self.factors
-        }
+        values = {factor.name: self._values(df, factor, columns) for factor in self.factors}
         if len(values) < len(self.factors):
             raise ValueError("A column has the same name as a term of the formula. Rename it.")
         # formulaic only looks the finished factors up: it applies contrasts and multiplies.
@@ -147,6 +140,7 @@ class Formula:
 
     def _values(self, df: pd.DataFrame, factor: Factor, columns: Columns) -> Any:
         memory = copy.deepcopy(self.memory[factor.code])
+        columns = with_kinds(df, columns, (self.kinds or {}).get(factor.code, {}))
         values = transforms.evaluate(df, factor, columns, memory, plain=self.kinds is None)
         if factor.code not in self.levels:
             is_whole = getattr(values, "dtype", np.dtype(float)).kind in "biu"

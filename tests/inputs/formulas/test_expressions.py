@@ -38,6 +38,7 @@ def learn(df, formula):
 AS_FORMULAIC = [
     "I(old & ill) + I(old | (dose < 1.2)) + I(~old) + I(old ^ ill)",
     "I(~(old * ill)) + dose.where(old, 0) + I(np.invert(ill))",
+    "I(old.map({True: 2, False: 5})) + I(flags.map('{}'.format) == '3')",
     "I((dose > 1.5) + (year > 2000))",
     "C(old) + I(old * dose)",
     "C(flags) + I(flags * dose)",
@@ -82,6 +83,9 @@ def test_a_prediction_does_not_depend_on_the_dtypes_of_its_rows(df, formula):
         "I(age * age) + I(year**6) + I(age**-1) + np.square(age) + exp10(age)",
         "np.power(year, 7) + year.pow(6) + I(year.apply(lambda y: y**7))",
         "I(year**3):I(year**4)",
+        "I(np.prod([year] * 7, axis=0)) + I(np.polyval([1, 0, 0, 0, 0, 0, 0], year))",
+        "I(old * (age > 65) + ill * (dose > 1.2)) + I(old.fillna(0) + ill.fillna(0))",
+        "I(old.map({1: 2, 0: 5}))",
         "I(old + ill) + I(old - ill) + I(-old) + np.exp(old) + np.log1p(ill) + old.add(ill)",
         "poly(year, 3) + center(old) + scale(age) + bs(age, df=4)",
     ],
@@ -90,6 +94,17 @@ def test_arithmetic_neither_overflows_nor_loses_digits(df, formula):
     floats = df.astype(dict.fromkeys(["old", "ill", "age", "year"], float))
     expected = formulaic.model_matrix(formula, floats).drop(columns="Intercept")
     assert_allclose(learn(df, formula).matrix(df), expected, rtol=1e-12, atol=1e-14)
+
+
+def test_arithmetic_beside_logic(df):
+    matrix = learn(df, "I(year**6 * (old & ill)) + I(np.exp(old) + ~ill)").matrix(df)
+    expected = [df.year.astype(float) ** 6 * (df.old & df.ill), np.e**df.old + ~df.ill]
+    assert_allclose(matrix.T, expected, rtol=1e-14)
+
+
+def test_text_may_still_be_used_as_a_declared_category(df):
+    codes = df["cell"].map({"adeno": 0, "large": 1, "small": 2})
+    assert_array_equal(learn(df, "I(cell.cat.codes)").matrix(df)[:, 0], codes)
 
 
 def test_a_whole_number_may_be_predicted_between_two(df):
