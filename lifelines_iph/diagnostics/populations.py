@@ -1,4 +1,4 @@
-"""The rows of a life table as a fitted mortality model sees them, be it ours or Lee–Carter."""
+"""The rows of a life table as a fitted mortality model sees them, be it a law or a forecaster."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from lifelines_iph.estimation.rows import row_labels
 from lifelines_iph.fitters.base import FitterBase
 from lifelines_iph.inputs.columns import check_frame, numbers
 from lifelines_iph.inputs.tables.columns import TableColumns
+from lifelines_iph.mortality.forecaster import Forecaster
 from lifelines_iph.mortality.lee_carter import LeeCarter
 from lifelines_iph.results.tables.rates import Rows, read_rows
 from lifelines_iph.results.tables.table import Table
@@ -37,18 +38,19 @@ def is_mortality_model(model: Any) -> bool:
 
 
 def populations_of(model: Any, df: pd.DataFrame) -> Populations:
-    if not is_mortality_model(model):
+    if not (isinstance(model, Forecaster) or is_mortality_model(model)):
         raise TypeError(
-            "Expected a LeeCarter, or a model fitted with fit_life_table, but this "
-            f"{type(model).__name__} is neither."
+            "Expected a PhaseTypeForecaster or a LeeCarter, or a model fitted with "
+            f"fit_life_table, but this {type(model).__name__} is none of them."
         )
     check_frame(df)
-    fit = model._fitted
-    if not isinstance(model, LeeCarter):
+    if not isinstance(model, Forecaster):
+        fit = model._fitted
         table, labels = fit.data, row_labels(*fit.covariates(df))
         return Populations(table.columns, fit.columns, labels, table.widths(), table.loss)
-    labels = pd.factorize(numbers(df, fit.year_col))[0]
-    return Populations(fit.columns, [fit.year_col], labels, fit.widths, "log_squared")
+    layout = model._fitted.layout
+    labels = pd.factorize(numbers(df, layout.year_col))[0]
+    return Populations(layout.columns, [layout.year_col], labels, layout.widths, "log_squared")
 
 
 def rows_of(model: Any, df: pd.DataFrame) -> Rows:

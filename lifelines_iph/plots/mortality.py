@@ -20,7 +20,7 @@ from lifelines_iph._drawing import (
 from lifelines_iph._typing import Floats, Integers
 from lifelines_iph.diagnostics.populations import Populations, populations_of, rows_of
 from lifelines_iph.inputs.columns import column, is_numeric, refuse_missing, show, to_pandas
-from lifelines_iph.mortality.lee_carter import LeeCarter
+from lifelines_iph.mortality.forecaster import Forecaster
 from lifelines_iph.plots.phases import observed_range, remaining_life
 from lifelines_iph.results.tables.residuals import residual_columns
 
@@ -40,7 +40,7 @@ def plot_mortality(
 
     Parameters
     ----------
-    model : model fitted with ``fit_life_table``, or LeeCarter
+    model : model fitted with ``fit_life_table``, or a forecaster
     df : DataFrame
         Rows shaped like the fitted table's: all or some of them, or other years.
     by : column name or list of them, optional
@@ -65,8 +65,8 @@ def plot_mortality(
     """
     df = to_pandas(df)
     table = populations_of(model, df)
-    if phases and isinstance(model, LeeCarter):
-        raise ValueError("Lee–Carter has no phases. Leave out phases=True.")
+    if phases and isinstance(model, Forecaster):
+        raise ValueError(f"{type(model).__name__} has no phases to mark. Leave out phases=True.")
     names = _names(table, df, by)
     groups, keys = _groups(df, names)
     age, width, observed, fitted, _ = rows_of(model, df)
@@ -164,7 +164,7 @@ def plot_mortality_residuals(
         ax.axhspan(-1.96, 1.96, color="0.92", lw=0, zorder=0, label="95% of Poisson noise")
     ax.set(xlabel="Age", ylabel=label)
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(loc="best", fontsize="small", edgecolor="none", framealpha=0.9)
+        ax.legend(loc="best", fontsize="small")  # framed, or its markers would pass for data
     return ax
 
 

@@ -26,9 +26,10 @@ _SLOWEST_PHASE = 0.2
 #: Nor may the hazard before the first midpoint average more than this many times that at it. A
 #: fit to midpoints could otherwise let nearly everyone die there, unseen.
 _MOST_UNSEEN = 10.0
-#: With more phases than the deaths carry, log z may grow by no more than this between the quartiles
-#: of the age at death. One phase takes 1.6. A faster clock lets each phase be a spike on one death.
-_FASTEST_CLOCK = 4.0
+#: With as many phases as the deaths carry, or more, log z may grow by no more than this between
+#: the quartiles of the age at death, where one phase takes 1.6. A faster clock lets each phase be a
+#: spike on one death. The limit rises with the deaths, until it passes the second figure.
+_FASTEST_CLOCK, _NO_LIMIT = 4.0, 100.0
 _POOLS_PER_COVARIATE = 3
 
 
@@ -49,10 +50,10 @@ class TableLoss:
         self._bands = Bands(cells, covariates, at_middle, rough)
         self.n_points = self._bands.points.times.size
         self._by_age = _rates_by_age(cells, loss)
-        self._carried, self._quartiles = (
-            phases_carried(cells),
-            typical_durations(cells, loss)[24::50],
-        )
+        self._carried = phases_carried(cells)
+        lower, upper = typical_durations(cells, loss)[24::50]
+        # Where a quarter die as children, the adults' pace is still what counts.
+        self._quartiles = np.array([max(lower, 0.75 * upper), upper])
         # The guards are about a twentieth as stiff as the whole table near a perfect fit.
         self._stiffness = 0.1 * float(cells.weights @ loss.steepness(cells))
 
@@ -72,8 +73,9 @@ class TableLoss:
         return Local(value, gradient, matrix)
 
     def _haste(self, model: Model, x: Floats) -> Iterator[tuple[Floats, Floats]]:
-        """As :func:`_breaches`, for the guard on the clock of a table with too few deaths."""
-        if model.n_phases <= self._carried or not model.clock_start:
+        """As :func:`_breaches`, for the guard on the clock of a table with few deaths."""
+        limit = _FASTEST_CLOCK * max(self._carried / model.n_phases, 1)
+        if model.n_phases == 1 or limit > _NO_LIMIT or not model.clock_start:
             return
         ages = self._quartiles
         terms = model.clock._terms(ages, np.log(ages), **model.clock_parameters(x))
@@ -81,7 +83,7 @@ class TableLoss:
         direction = np.zeros((*growth.shape, model.size))
         for i, by in enumerate(terms.log_time_by, model.log_clock.start):
             direction[..., i] = np.diff(by) / growth
-        yield np.log(growth / _FASTEST_CLOCK), direction
+        yield np.log(growth / limit), direction
 
     def log_rates(self, model: Model, x: Floats) -> Floats:
         return self._bands.log_rates(model, x, EXACT).cells

@@ -186,8 +186,8 @@ class TableColumns:
             weights[used],
             table.probabilities,
         )
-        table._check_scale(df, cells, used & (rate >= np.median(cells.rate)))
-        if guessed.any() and table.lx_col is None:
+        doubted = table._check_scale(df, cells, used & (rate >= np.median(cells.rate)))
+        if guessed.any() and table.lx_col is None and not doubted:
             is_last = np.isnan(steps(age, groups))
             warn_of_guessed_widths(cells, guessed[used], (guessed & is_last)[used])
         _warn_left_out(left_out, suggest_poisson)
@@ -215,7 +215,8 @@ class TableColumns:
             rate = np.divide(deaths, exposure, out=unknown.copy(), where=exposure > 0)
         return rate, deaths, exposure
 
-    def _check_scale(self, df: pd.DataFrame, cells: Cells, high: Flags) -> None:
+    def _check_scale(self, df: pd.DataFrame, cells: Cells, high: Flags) -> bool:
+        """Refuse values that cannot be what they are said to be. True after a warning."""
         if self.deaths_col is not None:
             if rate_scale.impossible(cells) or rate_scale.swapped(cells):
                 fix = (
@@ -224,7 +225,7 @@ class TableColumns:
                 )
                 problem = f"is far too large for the exposures in {show(self.exposure_col)}"
                 refuse(df, high, [self.deaths_col, self.exposure_col], problem, fix)
-            return
+            return False
         problem = "looks like per cents, or figures per 1,000 (per milles) or per 100,000,"
         if self.rate_col is None:
             name, fix = self.qx_col, f"Probabilities must be shares of 1: {_SCALE_FIX}"
@@ -239,10 +240,12 @@ class TableColumns:
                     "deaths per person-year. Over a band of five years the two differ about "
                     "fivefold. fit_life_table takes probabilities as qx_col, in place of rate_col."
                 )
-                return
+                return True
         if name is not None and rate_scale.doubtful(cells.as_rates()):
             where = describe_rows(df, high, name, self.age_col)
             warn(f"If ages are people's years, {show(name)} {problem} in {where}. {fix}")
+            return True
+        return False
 
 
 def _warn_left_out(left_out: dict[str, int], suggest_poisson: bool) -> None:

@@ -18,7 +18,7 @@ _WILD = 3
 _OUTLASTING_A_WHOLE_TABLE = 0.2
 #: A mean rests on later ages if they hold this share of it. The fit may make them hold anything,
 #: so it also does if that share of the lives reaches them.
-_SHARE_OF_YEARS, _SHARE_OF_LIVES = 0.1, 0.8
+_SHARE_OF_YEARS, _SHARE_OF_LIVES = 0.1, 0.5
 
 
 def warn_if_below(fit: Fit, ages: Numeric) -> None:
@@ -39,7 +39,7 @@ def warn_if_past(fit: Fit, ages: Numeric) -> bool:
     if not isinstance(fit.data, Table):
         return False
     past = np.asarray(ages) > fit.data.last_age * (1 + 1e-9)
-    if not past.any() or (not past.all() and _is_whole(fit)):
+    if not past.any() or (not past.all() and is_whole(fit)):
         return False
     _warn_past(fit.data)
     return True
@@ -65,7 +65,7 @@ def warn_if_mean_is_past(fit: Fit, lives: Lives, limit: Numeric = np.inf) -> Non
         return
     origin = _origin(lives)
     seen = np.broadcast_to(np.clip(fit.data.last_age - origin, 0, limit), len(lives))
-    if (seen == limit).all() or warn_if_past(fit, origin) or _is_whole(fit):
+    if (seen == limit).all() or warn_if_past(fit, origin) or is_whole(fit):
         return
     years = 1 - lives.moment(1, seen) / lives.moment(1, limit)
     reaching = np.exp(lives.log_survival(seen)) * np.isinf(limit)
@@ -91,7 +91,7 @@ def _origin(lives: Lives) -> Numeric:
     return 0.0 if lives.origin is None else lives.origin
 
 
-def _is_whole(fit: Fit) -> bool:
+def is_whole(fit: Fit) -> bool:
     first, last = fit.table.cells.age.min(), fit.table.last_age
     outlasting = np.exp(fit.lives(fit.mean_subject()).after(first).log_survival(last - first))
     return bool(outlasting[0] < _OUTLASTING_A_WHOLE_TABLE)

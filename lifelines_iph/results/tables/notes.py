@@ -8,6 +8,7 @@ import numpy as np
 
 from lifelines_iph.estimation.objectives.losses import as_loss
 from lifelines_iph.results.fit import Fit
+from lifelines_iph.results.tables.extrapolation import is_whole
 from lifelines_iph.results.tables.plausibility import too_many_phases
 from lifelines_iph.results.tables.table import Table
 
@@ -24,6 +25,11 @@ def table_notes(fit: Fit, table: Table) -> Iterator[str]:
         yield f"{basis}, taken as independent normal errors with one variance."
     if table.cells.probabilities:
         yield "What was fitted is the probability of death in each band, in place of its rate."
+    if table.last_age < np.inf and not is_whole(fit):
+        yield (
+            f"The data end at age {table.last_age:g}, which many outlive. Later ages follow the "
+            "model alone, and so in part do life expectancies and annuities."
+        )
     if not fit.settings.robust and (fit.weights != 1).any():
         yield "A weight of 2 counts as two cells. If weights are mere emphasis, pass robust=True."
     if table.rate_at == "midpoint" and table.cells.age.min() == 0:

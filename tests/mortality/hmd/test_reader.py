@@ -6,6 +6,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+from lifelines.exceptions import StatisticalWarning
 
 from lifelines_iph.mortality.hmd.reader import read_hmd
 
@@ -295,3 +296,46 @@ def test_sources_that_cannot_be_read(tmp_path):
         read_hmd(io.TextIOWrapper(io.BytesIO(DEATHS.encode("utf-16")), encoding="utf-8"))
     with pytest.raises(ValueError, match="size limit of 50 MB"):
         read(bytes(50_000_001))
+
+
+def single_ages(ages, header="Year Age mx", first="2020 "):
+    return header + "\n" + "".join(f"{first}{age} 0.010000\n" for age in ages)
+
+
+def test_110_is_open_only_as_the_last_age():
+    assert read(single_ages(range(108, 113)))["width"].tolist() == [1] * 5
+
+
+def test_a_column_may_come_before_the_year():
+    table = read(single_ages([0, 1], "By year and age\nPopName Year Age mx", "UTO 2020 "))
+    assert table[["year", "age", "mx"]].values.tolist() == [[2020, 0, 0.01], [2020, 1, 0.01]]
+
+
+@pytest.mark.parametrize("separator", [" ", ",", ";", "\t"])
+def test_a_table_with_no_year(separator):
+    text = "Deaths by age and sex\nAge nqx l(x)\n<1 0.01 1000\n1-4 0.02 990\n5+ 1.00 970\n"
+    table = read(text.replace(" ", separator))
+    assert list(table) == ["age", "width", "qx", "lx"]
+    assert table.values.tolist() == [[0, 1, 0.01, 1000], [1, 4, 0.02, 990], [5, np.inf, 1, 970]]
+
+
+def test_plain_numbers_that_lie_apart_are_the_starts_of_bands():
+    assert read(single_ages([0, 1, 5, 10, "15+"]))["width"].tolist() == [1, 4, 5, 5, np.inf]
+    assert read("Age,qx\n0,0.01\n1,0.02\n5,0.03\n10,1.00\n")["width"].tolist() == [1, 4, 5, np.inf]
+    with pytest.warns(StatisticalWarning, match="last as 5 years wide.*70\\+"):
+        assert read(single_ages([60, 65, 70]))["width"].tolist() == [5, 5, 5]
+    filtered = "Utopia, Life tables (period 1x1)\n" + single_ages([60, 65, 70])
+    assert read(filtered)["width"].tolist() == [1, 1, 1]
+
+
+def test_a_cohorts_rates_pair_with_its_exposures():
+    rates, exposures = (text.replace("period", "cohort") for text in (RATES, EXPOSURES))
+    table = read(rates, exposures)
+    assert " ".join(table) == "year year_end age width sex deaths exposure rate"
+    np.testing.assert_allclose(table["deaths"][::3], FEMALE / 1e4 * 2000 * FEMALE)
+    with pytest.raises(ValueError, match="swapped"):
+        read(exposures, rates)
+
+    later = read(re.sub("  2000 .*\n", "", rates), exposures)
+    assert later["rate"].head(18).isna().all()
+    pd.testing.assert_frame_equal(later.tail(18), table.tail(18))
