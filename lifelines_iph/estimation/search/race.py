@@ -62,7 +62,7 @@ class Heat:
         runs = [Descent(start.x) for start in starts]
         for iterations in {start.em_iterations for start in starts}:
             chosen = compress(runs, [start.em_iterations == iterations for start in starts])
-            EM(self.problem, regression_steps=1).run(list(chosen), iterations)
+            EM(self.problem, regression_steps=0).run(list(chosen), iterations)
         descend(runs, self.problem, _RACING, self.limit, bar=self.bar)
         for run in runs:
             if ran_away(self.problem, run):
