@@ -1,7 +1,7 @@
 """Arithmetic on a value and its derivatives together, eight channels to an instruction.
 
 The operands are C-contiguous arrays of the same size, whose last axis holds the channels and is a
-multiple of eight long. Written as plain loops, these four operations run several times slower:
+multiple of eight long. Written as plain loops, these operations run several times slower:
 the loops are too short for the vectoriser's checks to pay, and it takes seconds to compile them.
 """
 
@@ -41,7 +41,7 @@ class _Code:
     """Writes the instructions of one operation. Its first operand is the array that it changes."""
 
     def __init__(self, context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        self.builder = builder
+        self.builder, self._at = builder, _LANE(0)
         self.operands = [
             context.make_array(kind)(context, builder, value)
             if isinstance(kind, types.Array)
@@ -140,3 +140,43 @@ def add_product(typing: Any, out: Any, factor: Any, x: Any, y: Any) -> Any:
             builder.store(by_x, weight)
 
     return _signature(out, factor, x, y), write
+
+
+@intrinsic
+def add_powers(typing: Any, out: Any, factor: Any, x: Any) -> Any:
+    """out[k] += factor x^k, for k from 0 to 8."""
+
+    def write(*call: Any) -> None:
+        code = _Code(*call)
+        builder, (out, factor, x) = code.builder, code.operands
+        terms = code.spread(factor)
+        for bit in (1, 2, 4):
+            raised = ir.VectorType(ir.IntType(1), WIDTH)([k & bit > 0 for k in range(WIDTH)])
+            terms = builder.select(raised, builder.fmul(terms, code.spread(x)), terms)
+            x = builder.fmul(x, x)
+        code.store(builder.fadd(code.load(out), terms))
+        last = builder.gep(out.data, [_LANE(WIDTH)])
+        highest = builder.fmul(factor, x, flags=_FUSED)
+        builder.store(builder.fadd(builder.load(last), highest, flags=_FUSED), last)
+
+    return _signature(out, factor, x), write
+
+
+@intrinsic
+def two_polynomials(typing: Any, coefficients: Any, x: Any) -> Any:
+    """The values at x of two of degree 7, whose coefficients alternate."""
+
+    def write(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        coefficients, x = _Code(context, builder, signature, arguments).operands
+        pair = ir.VectorType(ir.DoubleType(), 2)
+        pairs = builder.bitcast(coefficients.data, pair.as_pointer())
+        terms = [builder.load(builder.gep(pairs, [_LANE(k)]), align=8) for k in range(WIDTH)]
+        x = builder.insert_element(builder.insert_element(pair(None), x, _LANE(0)), x, _LANE(1))
+        while len(terms) > 1:  # Estrin's scheme, whose steps do not wait for each other
+            odd = [builder.fmul(x, term, flags=_FUSED) for term in terms[1::2]]
+            terms = [builder.fadd(*two, flags=_FUSED) for two in zip(terms[::2], odd, strict=True)]
+            x = builder.fmul(x, x)
+        values = [builder.extract_element(terms[0], _LANE(k)) for k in range(2)]
+        return context.make_tuple(builder, signature.return_type, values)
+
+    return types.UniTuple(types.float64, 2)(*_signature(coefficients, x).args), write

@@ -193,16 +193,16 @@ class Tabulated:
         given = starts, chain.sources, chain.targets, rates, derivatives, tolerance * _SERIES_SHARE
         bits = z.view(np.int64)
         for height, room in _workspaces(starts, jumps):
-            octaves = np.zeros((n_chains, table.EXPONENTS), np.int32)
+            octaves = np.zeros((n_chains, table.EXPONENTS), np.uint32)
             most = height * (n_chains + 3 if tolerance == ROUGH else 4 * n_chains + 4) // 2
             nodes = channels.empty(most, table.DEGREE + 1, 3, width)
             cells = table.tabulate(*given, tolerance, bits, octaves, nodes, *room)
             if cells >= 0:
                 break
         self._table = octaves, nodes[:cells], bits, kinds
-        values, slopes = np.empty(z.shape), np.empty(z.shape if derivatives else (0, 0))
+        values, slopes = np.empty(z.shape), np.empty(z.shape)
         self._rest: list[tuple[int, Integers, Climbed]] = []
-        if table.interpolate(*self._table, self._by_cell(), values, slopes):
+        if table.interpolate(*self._table, self._by_cell(2), values, slopes):
             missed = np.isnan(values)
             for i in np.flatnonzero(missed.any(axis=1)):
                 own = chain._replace(initial=starts[i, :-1, 0], rates=rates[i : i + 1])
@@ -216,8 +216,8 @@ class Tabulated:
         if derivatives:
             self.slopes = slopes.reshape(self._shape)
 
-    def _by_cell(self) -> Floats:
-        return np.zeros((len(self._table[1]), 3, table.DEGREE + 1))
+    def _by_cell(self, vectors: int) -> Floats:
+        return np.zeros((len(self._table[1]), 3, vectors * table.DEGREE + 1))
 
     def jacobian(self) -> Floats:
         _, nodes, bits, _ = self._table
@@ -231,7 +231,7 @@ class Tabulated:
     def pull_back(self, weights: Floats) -> Floats:
         _, nodes, bits, _ = self._table
         out, weights = np.empty((len(bits), nodes.shape[-1])), np.atleast_2d(_plain(weights))
-        table.pull_back(*self._table, weights, self._by_cell(), out)
+        table.pull_back(*self._table, weights, self._by_cell(1), out)
         result = out[:, 1 : 1 + self._size]
         for i, rows, rest in self._rest:
             result[i] += rest.pull_back(weights[i % len(weights), rows])

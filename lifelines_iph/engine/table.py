@@ -6,8 +6,8 @@ leads from a node to the next, and the bits of z say where a point falls. The co
 not depend on the number of phases.
 
 The kernels take several chains at once, each with its own row of points. ``octaves`` has a row for
-each chain, by exponent: 0 for an octave that is left to the ladder, and otherwise 1 + its first
-cell, above three bits for the log2 of its number of cells.
+each chain, by exponent: 0 for an octave that is left to the ladder, and otherwise its first cell,
+above a set bit and three more for the log2 of its number of cells.
 """
 
 import math
@@ -17,15 +17,16 @@ from numpy.typing import NDArray
 
 from lifelines_iph._typing import Floats, Integers
 from lifelines_iph.engine import ladder
-from lifelines_iph.engine.channels import add, assign, clear
+from lifelines_iph.engine.channels import add, add_powers, assign, clear, two_polynomials
 from lifelines_iph.engine.compilation import inner_loop, kernel
 
-Octaves = NDArray[np.int32]
+Octaves = NDArray[np.uint32]
 
 DEGREE = 8
 _FINEST = 6  # an octave has at most 2^6 cells
 _BIAS, _MANTISSA = 1023, 52  # of a float64
-EXPONENTS = 2048
+EXPONENTS = 4096  # with the sign
+_FRACTION = (1 << _MANTISSA) - 1
 _PER_HALF_CELL = 2.0 ** (1 - _MANTISSA)
 _NEEDED = 7  # marks an octave that holds a point, until it is filled
 _NODES = np.linspace(-1, 1, DEGREE + 1)
@@ -35,6 +36,10 @@ _TO_POWERS = np.array(
         for i, node in enumerate(_NODES)
     ]
 )  # row i: the coefficients of the polynomial that is 1 at node i and 0 at the others
+# Row i: the coefficients of that polynomial's rise from the middle over x, and of its slope.
+_TO_RISE_AND_SLOPE = (_TO_POWERS[:, 1:, None] * np.c_[np.ones(DEGREE), 1 : DEGREE + 1]).reshape(
+    DEGREE + 1, -1
+)
 _DIFFERENCE = np.array([(-1.0) ** i * math.comb(DEGREE, i) for i in range(DEGREE + 1)])
 
 
@@ -55,7 +60,7 @@ def _resolved(cell: Floats, tolerance: float) -> bool:
 
 @inner_loop
 def _exponent(bits: int) -> int:
-    return (bits >> _MANTISSA) & (EXPONENTS - 1) if bits > 0 else 0
+    return (bits >> _MANTISSA) & (EXPONENTS - 1)
 
 
 @kernel
@@ -81,15 +86,18 @@ def tabulate(
     """
     cells = 0
     for chain in range(bits.shape[0]):
+        least, greatest = EXPONENTS, 0
         for n in range(bits.shape[1]):
-            octaves[chain, _exponent(bits[chain, n])] = _NEEDED
+            exponent = _exponent(bits[chain, n])
+            octaves[chain, exponent] = _NEEDED
+            least = exponent if exponent < least else least
+            greatest = exponent if exponent > greatest else greatest
         low, high = 0, 0
-        for exponent in range(EXPONENTS):
-            if octaves[chain, exponent]:
-                if 64 < exponent <= 2 * _BIAS:
-                    low, high = low if low else exponent, exponent
-                else:
-                    octaves[chain, exponent] = 0
+        for exponent in range(least, greatest + 1):
+            if not 64 < exponent <= 2 * _BIAS:
+                octaves[chain, exponent] = 0
+            elif octaves[chain, exponent]:
+                low, high = low if low else exponent, exponent
         if not low:
             continue
         pace = ladder.uniformize(sources, rates[chain], derivatives, moves)
@@ -122,7 +130,7 @@ def tabulate(
                     if node == DEGREE and not _resolved(cell, tolerance):
                         break
                 else:
-                    octaves[chain, exponent] = (cells + 1) << 3 | level
+                    octaves[chain, exponent] = cells << 4 | 8 | level
                     cells += 1 << level
                     break
     return cells
@@ -131,10 +139,11 @@ def tabulate(
 @inner_loop
 def _locate(bits: int, octave: int) -> tuple[int, float, float]:
     """A point's cell, its place x in [-1, 1) there, and dx / d log z."""
-    level, mantissa = octave & 7, bits & ((1 << _MANTISSA) - 1)
-    stretched = (mantissa << level) * _PER_HALF_CELL
-    cell = mantissa >> (_MANTISSA - level)
-    return (octave >> 3) - 1 + cell, stretched - (2 * cell + 1), stretched + (2 << level)
+    level = np.int64(octave) & 7
+    stretched = ((bits & _FRACTION) | (_FRACTION + 1)) << level
+    cell = ((stretched >> _MANTISSA) - (1 << level)) & ((1 << _FINEST) - 1)
+    x = (stretched & _FRACTION) * _PER_HALF_CELL - 1
+    return (np.int64(octave) >> 4) + cell, x, stretched * _PER_HALF_CELL
 
 
 @kernel
@@ -147,32 +156,31 @@ def interpolate(
     values: Floats,
     slopes: Floats,
 ) -> int:
-    """Fill ``values``, and ``slopes`` in log z unless it is empty. Counts the points left NaN.
+    """Fill ``values``, and ``slopes`` in log z. Counts the points left NaN.
 
     ``powers`` is zeros, and receives the coefficients of each cell and kind.
     """
     for cell in range(nodes.shape[0]):
         for kind in range(3):
-            powers[cell, kind, 0] = middle = nodes[cell, DEGREE // 2, kind, 0]
+            own = powers[cell, kind]
+            own[2 * DEGREE] = middle = nodes[cell, DEGREE // 2, kind, 0]
             for i in range(DEGREE + 1):
-                offset = nodes[cell, i, kind, 0] - middle
-                add(powers[cell, kind][1:], offset, _TO_POWERS[i][1:])
+                add(own[: 2 * DEGREE], nodes[cell, i, kind, 0] - middle, _TO_RISE_AND_SLOPE[i])
     missed = 0
     for chain in range(bits.shape[0]):
+        own_octaves, own_values, own_slopes = octaves[chain], values[chain], slopes[chain]
+        own_bits = bits[chain]
         for n in range(bits.shape[1]):
-            octave = octaves[chain, _exponent(bits[chain, n])]
+            octave = own_octaves[_exponent(own_bits[n])]
             if not octave:
-                values[chain, n] = math.nan
+                own_values[n] = math.nan
                 missed += 1
                 continue
-            cell, x, stretch = _locate(bits[chain, n], octave)
-            own, value, slope = powers[cell, kinds[n]], 0.0, 0.0
-            for power in range(DEGREE + 1):
-                slope = slope * x + value
-                value = value * x + own[DEGREE - power]
-            values[chain, n] = value
-            if slopes.size:
-                slopes[chain, n] = slope * stretch
+            cell, x, stretch = _locate(own_bits[n], octave)
+            own = powers[cell, kinds[n] & 3]
+            rise, slope = two_polynomials(own, x)
+            own_values[n] = own[2 * DEGREE] + x * rise
+            own_slopes[n] = slope * stretch
     return missed
 
 
@@ -190,17 +198,16 @@ def pull_back(
 
     ``weights`` has a row for each chain, or one for all.
     """
+    first = 0
     for chain in range(bits.shape[0]):
-        own, first, last = weights[chain % weights.shape[0]], nodes.shape[0], -1
+        own_octaves, own_bits, last = octaves[chain], bits[chain], first - 1
+        own_weights = weights[chain % weights.shape[0]]
         for n in range(bits.shape[1]):
-            octave = octaves[chain, _exponent(bits[chain, n])]
+            octave = own_octaves[_exponent(own_bits[n])]
             if octave:
-                cell, x, _ = _locate(bits[chain, n], octave)
-                first, last = cell if cell < first else first, cell if cell > last else last
-                sums, term = moments[cell, kinds[n]], own[n]
-                for power in range(DEGREE + 1):
-                    sums[power] += term
-                    term *= x
+                cell, x, _ = _locate(own_bits[n], octave)
+                last = cell if cell > last else last
+                add_powers(moments[cell, kinds[n] & 3], own_weights[n], x)
         clear(out[chain])
         for cell in range(first, last + 1):
             for kind in range(3):
@@ -210,6 +217,7 @@ def pull_back(
                         weight += _TO_POWERS[i, power] * moments[cell, kind, power]
                     if weight != 0.0:
                         add(out[chain], weight, nodes[cell, i, kind])
+        first = last + 1
 
 
 @kernel

@@ -36,7 +36,7 @@ def merged_rows(columns: Sequence[Floats], weights: Floats) -> tuple[Integers, F
 
 
 def stratified_rows(
-    position: Floats,
+    log_z: Floats,
     classes: Integers,
     weights: Floats,
     sizes: Iterable[int],
@@ -44,8 +44,8 @@ def stratified_rows(
 ) -> list[tuple[Integers, Floats]]:
     """For each size, about that many rows, each weighted to stand for its neighbours.
 
-    Neighbours are of the same class and close in ``position``. Strata shrink to single rows at
-    both ends, since that is where a phase can be spent on a few lives. Rows with a rare value of
+    Neighbours are of the same class and close in ``log_z``. Strata shrink to single rows at both
+    ends, since that is where a phase can be spent on a few lives. Rows with a rare value of
     a covariate, in the standardised matrices, are sampled apart: they alone fix its effect.
     """
     common, rare = np.ones(classes.size, bool), []
@@ -58,7 +58,7 @@ def stratified_rows(
     members = [rows for rows in members if rows.size]
     # How many such sets of rows it would take to fill a sample.
     parts = [len(members)] * len(members) + [max(100, len(rare))] * len(rare)
-    members = [rows[np.argsort(position[rows])] for rows in members + rare]
+    members = [_in_order(rows, log_z) for rows in members + rare]
     totals = [np.append(0, np.cumsum(weights[rows])) for rows in members]
     samples = []
     for size in sizes:
@@ -75,6 +75,14 @@ def stratified_rows(
     return samples
 
 
+def _in_order(rows: Integers, log_z: Floats) -> Integers:
+    """Sorted to within 1e-6. With the rows in their low bits, keys sort far faster than argsort."""
+    keys = (log_z[rows].clip(-1000, 1000) * 2**20).astype(np.int64) << 32
+    keys |= rows
+    keys.sort()
+    return keys & 0xFFFFFFFF
+
+
 def _contrasts(matrix: Floats) -> Iterator[Floats]:
     """The columns, and any nearly constant blend of them: a rare reference level shows only so."""
     yield from matrix.T
@@ -88,8 +96,12 @@ def distinct_rows(*matrices: Numeric) -> tuple[Integers, Integers]:
     rows = np.column_stack(matrices)
     if not rows.shape[1]:
         return np.zeros(min(len(rows), 1), np.intp), np.zeros(len(rows), np.intp)
-    _, first, labels = np.unique(rows, axis=0, return_index=True, return_inverse=True)
-    return first, labels.ravel()
+    order = np.lexsort(rows.T[::-1])
+    ordered, is_new = rows[order], np.ones(len(rows), bool)
+    is_new[1:] = (ordered[1:] != ordered[:-1]).any(axis=1)
+    labels = np.empty(len(rows), np.intp)
+    labels[order] = np.cumsum(is_new) - 1
+    return order[is_new], labels
 
 
 def row_labels(*matrices: Numeric) -> Integers:
