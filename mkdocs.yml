@@ -10,7 +10,9 @@ nav:
   - Choosing a model: choosing.md
   - Your data: data.md
   - Life tables: life-tables.md
-  - Effects by phase and forecasts: forecasting.md
+  - Forecasting mortality: forecasting.md
+  - Effects by phase: phase-effects.md
+  - scikit-learn: scikit-learn.md
   - Coming from other tools: coming-from.md
   - Warnings and errors: warnings.md
   - Performance: performance.md

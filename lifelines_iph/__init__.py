@@ -5,6 +5,7 @@ from lifelines_iph.diagnostics.bootstrap import bootstrap
 from lifelines_iph.diagnostics.comparison import compare_models
 from lifelines_iph.diagnostics.residuals import cox_snell_residuals
 from lifelines_iph.diagnostics.selection import select_n_phases
+from lifelines_iph.fitters.competing import CompetingRisksFitter
 from lifelines_iph.fitters.regression import (
     MatrixGompertzPIFitter,
     MatrixWeibullPIFitter,
@@ -20,14 +21,23 @@ from lifelines_iph.fitters.univariate import (
 )
 from lifelines_iph.model.clocks import Clock
 from lifelines_iph.model.distribution import IPHDistribution
+from lifelines_iph.mortality.background import background_hazard
 from lifelines_iph.mortality.hmd.reader import read_hmd
 from lifelines_iph.mortality.lee_carter import LeeCarter
-from lifelines_iph.plots.clinical import plot_cox_snell, plot_hazard_ratio
+from lifelines_iph.mortality.phase_type import PhaseTypeForecaster
+from lifelines_iph.plots.clinical import plot_cox_snell
+from lifelines_iph.plots.effects import (
+    plot_covariate_curve,
+    plot_hazard_ratio,
+    plot_standardized_survival,
+)
+from lifelines_iph.plots.forecasts import plot_forecast
 from lifelines_iph.plots.mortality import plot_mortality, plot_mortality_residuals
 from lifelines_iph.plots.phases import plot_phase_effects, plot_phases
 
 __all__ = [
     "Clock",
+    "CompetingRisksFitter",
     "IPHDistribution",
     "IPHFitter",
     "LeeCarter",
@@ -37,18 +47,23 @@ __all__ = [
     "MatrixWeibullFitter",
     "MatrixWeibullPIFitter",
     "PhaseTypeFitter",
+    "PhaseTypeForecaster",
     "PhaseTypePIFitter",
     "ProportionalIntensitiesFitter",
+    "background_hazard",
     "bootstrap",
     "compare_models",
     "cox_snell_residuals",
     "datasets",
+    "plot_covariate_curve",
     "plot_cox_snell",
+    "plot_forecast",
     "plot_hazard_ratio",
     "plot_mortality",
     "plot_mortality_residuals",
     "plot_phase_effects",
     "plot_phases",
+    "plot_standardized_survival",
     "read_hmd",
     "select_n_phases",
 ]

@@ -84,7 +84,7 @@ def derivatives(function, params, steps):
 
 def steps_for(model):
     """Small steps for the parameters that are off the boundary."""
-    return 1e-3 / np.sqrt(pd.Series(np.diag(np.linalg.inv(_known(model))), _known(model).index))
+    return 4e-3 / np.sqrt(pd.Series(np.diag(np.linalg.inv(_known(model))), _known(model).index))
 
 
 def _known(model):

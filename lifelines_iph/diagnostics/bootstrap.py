@@ -12,13 +12,18 @@ import pandas as pd
 from lifelines.exceptions import ConvergenceError, ConvergenceWarning
 from tqdm.auto import tqdm
 
-from lifelines_iph._typing import Floats
+from lifelines_iph.diagnostics.resampling import Sampled
+from lifelines_iph.diagnostics.subjects import subjects_of
 from lifelines_iph.estimation.workers import in_parallel
 from lifelines_iph.fitters.pipeline.steps import refit
 from lifelines_iph.fitters.regression import ProportionalIntensitiesFitter
-from lifelines_iph.inputs.columns import held_warnings, warn
-from lifelines_iph.inputs.requests import check_count
+from lifelines_iph.inputs.cohort import read_cohort
+from lifelines_iph.inputs.columns import held_warnings, to_pandas, warn
+from lifelines_iph.inputs.requests import check_count, check_jobs
 from lifelines_iph.model.distribution import as_generator
+from lifelines_iph.results.scoring import weight_scale
+from lifelines_iph.results.study import Study
+from lifelines_iph.results.tables.resampling import resampled_table, table_difference
 
 Model = ProportionalIntensitiesFitter
 
@@ -77,12 +82,14 @@ def bootstrap(
     """Refit a model to resamples of its data, each with a whole search of its own.
 
     Whole-number weights are resampled as subjects. Rows with other weights, or of a fit with
-    ``robust=True``, are resampled as rows and keep their weights.
+    ``robust=True``, are resampled as rows and keep their weights. A subject's spells are drawn
+    together, and so is a cluster. A life table is drawn anew around its fitted rates: as counts
+    under the Poisson loss, and otherwise by giving each cell's error a random sign.
 
     Parameters
     ----------
     model : ProportionalIntensitiesFitter
-        Fitted to the lifetimes in ``df``.
+        Fitted to ``df``. Other data are refused.
     n_resamples : int
         The number of refits.
     n_jobs : int, optional
@@ -110,17 +117,15 @@ def bootstrap(
     if not isinstance(model, ProportionalIntensitiesFitter):
         raise TypeError(f"model must be one of our regression fitters, not {model!r}.")
     check_count("n_resamples", n_resamples)
-    fitted = model._fitted.study.lifetimes
-    lifetimes = model._fitted.study.columns.read(df)
-    if not all(
-        np.array_equal(np.sort(vars(lifetimes)[k]), np.sort(v))
-        for k, v in vars(fitted).items()
-        if v is not None
-    ):
-        raise ValueError("df is not the data that the model was fitted to.")
-    model._fitted.covariates(df)  # a faulty column is an error, not a failure of every refit
+    check_jobs(n_jobs)
+    model, df = model._holding(model._fitted), to_pandas(df)  # a later fit must not change it
+    if found := _difference(model, df):
+        raise ValueError(
+            f"df is not the data that the model was fitted to: it differs in its {found}."
+        )
+    sampled = Sampled.of(model._fitted, df) if isinstance(model._fitted.data, Study) else None
     seeds = as_generator(random_state).integers(2**63, size=n_resamples).tolist()
-    outcomes = in_parallel(partial(_refit, model, df, lifetimes.weights), seeds, n_jobs)
+    outcomes = in_parallel(partial(_refit, model, df, sampled), seeds, n_jobs)
     refits, failures = [], []
     for outcome in tqdm(outcomes, "Bootstrap", n_resamples, disable=not show_progress):
         if isinstance(outcome, str):
@@ -143,16 +148,33 @@ def _coefficients(model: Model) -> pd.Series:
     return model.params_[~model._fitted.report.is_baseline]
 
 
-def _refit(model: Model, df: pd.DataFrame, weights: Floats, seed: int) -> Model | str:
+def _difference(model: Model, df: pd.DataFrame) -> str | None:
+    fit = model._fitted
+    if not isinstance(fit.data, Study):
+        return table_difference(fit, df)
+    found = subjects_of(model, df).difference_from_the_fit()
+    if found is None and (fitted := fit.data.lifetimes.clusters) is not None:
+        given = np.asarray(read_cohort(df, fit.data.columns).lifetimes.clusters)
+        same = sorted(np.bincount(given)) == sorted(np.bincount(fitted))
+        return None if same else "clusters"
+    return found
+
+
+def _refit(model: Model, df: pd.DataFrame, sampled: Sampled | None, seed: int) -> Model | str:
     """A fit to one resample, or the reason why there is none."""
-    random, counted = np.random.default_rng(seed), weights > 0
-    if (weights % 1).any() or model.robust:
-        resampled = weights * random.multinomial(counted.sum(), counted / counted.sum())
-    else:
-        resampled = random.multinomial(int(weights.sum()), weights / weights.sum()).astype(float)
+    random, fit = np.random.default_rng(seed), model._fitted
     try:
         with held_warnings() as doubts:
-            fit = refit(model._fitted, df, resampled, n_jobs=1, seed=seed)
+            if sampled is None:
+                fit = refit(fit, resampled_table(fit, df, random), n_jobs=1, seed=seed)
+            else:
+                # The fit's own scale, so that priors weigh as much in a resample as they did there.
+                scale = weight_scale(fit) / fit.estimate.design_effect
+                weights = scale * sampled.resample(random, fit.settings.robust)
+                fit = refit(fit, df, weights, n_jobs=1, seed=seed, robust=False)
     except ValueError as error:  # such as a level that the resample lacks
         return str(error)
-    return doubts[0] if doubts else model._holding(fit, n_jobs=1, random_state=seed)
+    # Other warnings are about the data, and the fit itself has given them.
+    if not fit.estimate.converged or any("separation" in doubt for doubt in doubts):
+        return doubts[-1]
+    return model._holding(fit, n_jobs=1, random_state=seed)

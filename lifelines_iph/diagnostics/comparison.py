@@ -2,23 +2,24 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from lifelines.exceptions import StatisticalWarning
 
+from lifelines_iph.diagnostics.brier import brier_score
 from lifelines_iph.diagnostics.populations import is_mortality_model, populations_of, rows_of
 from lifelines_iph.diagnostics.residuals import residual_curves, residual_distance, residuals_of
+from lifelines_iph.diagnostics.sameness import difference
 from lifelines_iph.diagnostics.subjects import subjects_of
 from lifelines_iph.estimation.cells import Cells
 from lifelines_iph.estimation.objectives.losses import as_loss
-from lifelines_iph.estimation.observations import Lifetimes
-from lifelines_iph.inputs.columns import listing, show
+from lifelines_iph.estimation.observations import Lifetimes, sampling_scale
+from lifelines_iph.inputs.columns import held_warnings, listing, show, to_pandas
 from lifelines_iph.model.lives import quietly
 from lifelines_iph.mortality.lee_carter import LeeCarter
+from lifelines_iph.results.tables.resampling import table_difference
 
 _COLUMNS = ["log_likelihood", "n_parameters", "AIC", "BIC", "concordance", "residual_distance"]
 _FIX = "Fit every model to the same rows and outcome columns, and pass that frame."
@@ -26,7 +27,9 @@ _FIX = "Fit every model to the same rows and outcome columns, and pass that fram
 Rows = dict[Hashable, dict[str, float]]
 
 
-def compare_models(models: Mapping[Any, Any], df: pd.DataFrame) -> pd.DataFrame:
+def compare_models(
+    models: Mapping[Any, Any], df: pd.DataFrame, *, held_out: pd.DataFrame | None = None
+) -> pd.DataFrame:
     """Compare models that were fitted to the same data.
 
     Parameters
@@ -36,6 +39,8 @@ def compare_models(models: Mapping[Any, Any], df: pd.DataFrame) -> pd.DataFrame:
         under one loss, where ``LeeCarter`` counts as ``"log_squared"``.
     df : DataFrame
         The data of the fits, in any order. Other data are refused.
+    held_out : DataFrame, optional
+        Other subjects, with the same columns, on whom to judge the predictions.
 
     Returns
     -------
@@ -45,14 +50,22 @@ def compare_models(models: Mapping[Any, Any], df: pd.DataFrame) -> pd.DataFrame:
         - ``log_likelihood``, ``n_parameters``, ``AIC``, ``BIC``: without any penalty, and with the
           total weight as BIC's n. A Cox model's partial likelihood cannot be ranked against a
           full one, so only its number of coefficients is given, unless its baseline is parametric.
-          Aalen's model has none of the four.
+          Aalen's model has none of the four. Sampling weights are scaled as for ``AIC_``.
         - ``concordance``: Harrell's, of the predicted medians. Every model is judged on the same
           pairs, so unlike in ``CoxPHFitter`` they reach across strata. Late entry is ignored.
         - ``residual_distance``: the largest gap between the Kaplan–Meier curve of the Cox–Snell
           residuals and exp(-r), where ten or more are at risk. Smaller is better. A baseline
           that is estimated freely, as Cox's is, keeps it small by construction.
 
-        For life tables the last two are empty, and a column ``loss`` follows.
+        With ``held_out`` there are two more:
+
+        - ``held_out_log_likelihood``: its total, where the model has a full likelihood.
+        - ``brier_score``: the mean squared error of the predicted survival, over the nine deciles
+          of its event times, weighted by its Kaplan–Meier estimate of censoring. Smaller is
+          better, and Cox's model has one too. With late entry the predictions are from entry. It
+          needs right-censored times, fixed covariates and no background, or else is empty.
+
+        For life tables ``concordance`` and ``residual_distance`` are empty, and ``loss`` follows.
 
     Examples
     --------
@@ -78,65 +91,83 @@ def compare_models(models: Mapping[Any, Any], df: pd.DataFrame) -> pd.DataFrame:
         raise ValueError(
             f"The models were fitted to different data: only {listing(of_tables)} to a life table."
         )
-    rows = _on_cells(models, df) if of_tables else _on_lifetimes(models, df)
+    if of_tables and held_out is not None:
+        raise ValueError("held_out is for individual lifetimes. Judge a table's fit with score.")
+    rows = (_on_cells if of_tables else _on_lifetimes)(models, to_pandas(df))
+    columns = _COLUMNS + ["loss"] * bool(of_tables)
+    if held_out is not None:
+        columns += ["held_out_log_likelihood", "brier_score"]
+        for name, model in models.items():
+            others = subjects_of(model, held_out)
+            rows[name] |= zip(
+                columns[-2:], (others.log_likelihood(), brier_score(others)), strict=True
+            )
     table = pd.DataFrame(rows.values(), pd.Index(list(rows), name="model", tupleize_cols=False))
-    return table.reindex(columns=_COLUMNS + ["loss"] * bool(of_tables))
+    return table.reindex(columns=columns)
 
 
 def _on_lifetimes(models: Mapping[Any, Any], df: pd.DataFrame) -> Rows:
     everyone = {name: subjects_of(model, df) for name, model in models.items()}
     kinds = {name: subjects.columns.censoring for name, subjects in everyone.items()}
     _check_alike(kinds, "different data, with different kinds of censoring", _FIX)
+    backgrounds = {name: subjects.columns.background_col for name, subjects in everyone.items()}
+    _check_alike(backgrounds, "different backgrounds, which their likelihoods leave out", _FIX)
     _check_same_data({name: subjects.fitted_lifetimes() for name, subjects in everyone.items()})
+    sampled = any(subjects.sampling_weights for subjects in everyone.values())
     rows: Rows = {}
     for name, subjects in everyone.items():
-        difference = _difference(subjects.lifetimes, subjects.fitted_lifetimes())
-        if difference or not subjects.has_fitted_covariates():
-            raise _other_frame(name, difference or "covariates")
-        curves = residual_curves(residuals_of(subjects), subjects.sampling_weights)
-        rows[name] = _criteria(subjects.log_likelihood(), subjects.n_parameters, subjects.lifetimes)
+        if found := subjects.difference_from_the_fit():
+            raise _other_frame(name, found)
+        rows[name] = _criteria(
+            subjects.log_likelihood(), subjects.n_parameters, subjects.lifetimes, sampled
+        )
         rows[name]["concordance"] = subjects.concordance()
-        rows[name]["residual_distance"] = residual_distance(curves)
+        if subjects.columns.background_col is None:
+            curves = residual_curves(residuals_of(subjects), subjects.sampling_weights)
+            rows[name]["residual_distance"] = residual_distance(curves)
     return rows
 
 
-@quietly
 def _on_cells(models: Mapping[Any, Any], df: pd.DataFrame) -> Rows:
-    tables = {name: populations_of(model, df) for name, model in models.items()}
-    losses = {name: table.loss for name, table in tables.items()}
+    losses = {name: populations_of(model, df).loss for name, model in models.items()}
     _check_alike(losses, "different losses, whose figures are not comparable", "Refit under one.")
+    sampled = any(getattr(model, "robust", False) for model in models.values())
     rows: Rows = {}
     fitted = {}
     for name, model in models.items():
-        table, loss = tables[name], as_loss(losses[name])
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", StatisticalWarning)  # the fit has given them
-            cells, used, _ = table.columns.read(
-                df, table.labels, keep_zero_deaths=loss.keeps_zero_deaths
-            )
-            log_rates = np.log(rows_of(model, df).fitted[used])
-        # Lee–Carter keeps no cells, and does not count the variance of its errors.
-        benchmark = isinstance(model, LeeCarter)
-        fitted[name] = cells if benchmark else model._fitted.table.cells
-        difference = _difference(cells, fitted[name])
-        reached = loss.reported_factor * cells.weights @ loss.terms(log_rates, cells)[0]
-        if difference or not np.isclose(reached, model.loss_, rtol=1e-4):
-            raise _other_frame(name, difference or "covariates or rates")
-        log_likelihood = (
-            loss.log_likelihood(log_rates, cells) if benchmark else model.log_likelihood_
-        )
-        rows[name] = _criteria(log_likelihood, model.n_parameters_ + benchmark, cells)
-        rows[name]["loss"] = model.loss_
+        if isinstance(model, LeeCarter):
+            fitted[name], log_likelihood, count = _lee_carter(name, model, df)
+        elif found := table_difference(model._fitted, df):
+            raise _other_frame(name, found)
+        else:
+            fitted[name] = model._fitted.table.cells
+            log_likelihood, count = model.log_likelihood_, model.n_parameters_
+        rows[name] = _criteria(log_likelihood, count, fitted[name], sampled) | {"loss": model.loss_}
     _check_same_data(fitted)
     return rows
 
 
-def _criteria(log_likelihood: float, count: float, data: Lifetimes | Cells) -> dict[str, float]:
+@quietly
+def _lee_carter(name: Hashable, model: LeeCarter, df: pd.DataFrame) -> tuple[Cells, float, float]:
+    """It keeps no cells, has no likelihood of its own, and does not count its errors' variance."""
+    table, loss = populations_of(model, df), as_loss("log_squared")
+    with held_warnings():  # the fit has given them
+        cells, used, _ = table.columns.read(df, table.labels, keep_zero_deaths=False)
+        log_rates = np.log(rows_of(model, df).fitted[used])
+    if not np.isclose(loss.reported_factor * loss.total(log_rates, cells), model.loss_, rtol=1e-4):
+        raise _other_frame(name, "covariates or rates")
+    return cells, loss.log_likelihood(log_rates, cells), model.n_parameters_ + 1
+
+
+def _criteria(
+    log_likelihood: float, count: float, data: Lifetimes | Cells, sampled: bool
+) -> dict[str, float]:
+    scale = sampling_scale(data.weights) if sampled else 1.0
     return {
         "log_likelihood": log_likelihood,
         "n_parameters": count,
-        "AIC": 2 * count - 2 * log_likelihood,
-        "BIC": np.log(data.weights.sum()) * count - 2 * log_likelihood,
+        "AIC": 2 * count - 2 * scale * log_likelihood,
+        "BIC": np.log(scale * data.weights.sum()) * count - 2 * scale * log_likelihood,
     }
 
 
@@ -150,37 +181,15 @@ def _check_alike(settings: Mapping[Any, Any], problem: str, fix: str) -> None:
 def _check_same_data(fitted: Mapping[Any, Lifetimes | Cells]) -> None:
     first, *others = fitted
     for name in others:
-        if difference := _difference(fitted[first], fitted[name]):
+        if found := difference(fitted[first], fitted[name]):
             raise ValueError(
                 f"{show(first)} and {show(name)} were fitted to different data: they differ in "
-                f"their {difference}. {_FIX}"
+                f"their {found}. {_FIX}"
             )
 
 
-def _other_frame(name: Hashable, difference: str) -> ValueError:
+def _other_frame(name: Hashable, aspect: str) -> ValueError:
     return ValueError(
-        f"{show(name)} was fitted to different data than df: they differ in their {difference}. "
-        f"{_FIX} For held-out data, use score."
+        f"{show(name)} was fitted to different data than df: they differ in their {aspect}. "
+        f"{_FIX} For other subjects, use score or held_out."
     )
-
-
-def _difference(one: Lifetimes | Cells, other: Lifetimes | Cells) -> str | None:
-    """The first respect in which two data sets differ, whatever the order of their rows."""
-    if one.weights.size != other.weights.size:
-        return f"number of rows ({one.weights.size:,} and {other.weights.size:,})"
-    left, right = _sorted(one), _sorted(other)
-    for aspect in left:
-        if not np.allclose(left[aspect], right[aspect], rtol=1e-9, atol=0):
-            return aspect
-    return None
-
-
-def _sorted(data: Lifetimes | Cells) -> dict[str, Any]:
-    if isinstance(data, Cells):
-        aspects = {"ages": data.age, "band widths": data.width, "rates": data.rate}
-    else:
-        end = np.where(data.ended, data.upper, data.lower)
-        aspects = {"times": end, "events": data.ended, "entries": data.entry, "windows": data.lower}
-    aspects["weights"] = data.weights
-    order = np.lexsort(list(aspects.values())[::-1])
-    return {aspect: values[order] for aspect, values in aspects.items()}

@@ -34,9 +34,9 @@ def cox_snell_residuals(model: Any, df: pd.DataFrame, *, random_state: Any = 0) 
     Returns
     -------
     DataFrame
-        On the index of ``df``: ``residual``, and ``event``, which is False where the row is
-        right-censored. With late entry, ``entry`` is the cumulative hazard at entry, and with
-        weights there is ``weight``.
+        On the index of ``df``, or by id for time-varying covariates: ``residual``, and ``event``,
+        which is False where the row is right-censored. With late entry, ``entry`` is the
+        cumulative hazard at entry, and with weights there is ``weight``.
 
     Notes
     -----
@@ -72,7 +72,7 @@ def residuals_of(subjects: Subjects, random_state: Any = 0) -> pd.DataFrame:
         ]
         uniform = as_generator(random_state).random(width.size)
         residual[window] -= np.log1p(uniform * np.expm1(-np.fmax(width, 0)))
-    result = pd.DataFrame({"residual": residual, "event": lifetimes.ended}, df.index)
+    result = pd.DataFrame({"residual": residual, "event": lifetimes.ended}, subjects.cohort.index)
     if columns.entry_col is not None:
         result["entry"] = subjects.cumulative_hazard(lifetimes.entry)
     if columns.weights_col is not None and columns.weights_col in df.columns:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -13,18 +14,25 @@ from lifelines.exceptions import ConvergenceError
 
 from lifelines_iph._errors import TooManyParametersError
 from lifelines_iph._typing import Floats, Integers
+from lifelines_iph.diagnostics.resampling import Sampled
 from lifelines_iph.estimation.workers import in_parallel
 from lifelines_iph.fitters.pipeline.steps import refit, with_weights
 from lifelines_iph.fitters.regression import ProportionalIntensitiesFitter
-from lifelines_iph.inputs.columns import held_warnings, listing, numbers, warn
-from lifelines_iph.inputs.requests import check_count
+from lifelines_iph.inputs.columns import held_warnings, listing, numbers, to_pandas, warn
+from lifelines_iph.inputs.requests import check_count, check_jobs
 from lifelines_iph.model.distribution import as_generator
 from lifelines_iph.results.fit import Fit
 from lifelines_iph.results.scoring import score
 from lifelines_iph.results.study import Study
 
 _CRITERIA = ("aic", "bic", "cv", "relative")
-_METHODS = ("fit", "fit_left_censoring", "fit_interval_censoring", "fit_life_table")
+_METHODS = (
+    "fit",
+    "fit_left_censoring",
+    "fit_interval_censoring",
+    "fit_time_varying",
+    "fit_life_table",
+)
 _RELATIVE_GAIN = 1e-3
 
 
@@ -65,7 +73,8 @@ def select_n_phases(
     method : str
         The name of the fit method to call.
     n_folds : int
-        For ``"cv"``. The folds are drawn with the fitter's ``random_state``.
+        For ``"cv"``. The folds are drawn with the fitter's ``random_state``, and keep a
+        subject's rows and a cluster's subjects together.
     n_jobs : int, optional
         joblib workers for the starts and the folds. By default the fitter's.
 
@@ -92,29 +101,40 @@ def select_n_phases(
     check_count("max_phases", max_phases)
     check_count("n_folds", n_folds, least=2)
     fitter._settings(0, n_phases=max_phases)  # refuses a size that is too large
-    n_jobs = fitter.n_jobs if n_jobs is None else n_jobs
+    check_jobs(n_jobs)
+    df, n_jobs = to_pandas(df), fitter.n_jobs if n_jobs is None else n_jobs
     first = getattr(fitter._holding(None, n_phases=1, n_jobs=n_jobs), method)(df, *args, **kwargs)
-    fits = _sizes(first._fitted, max_phases, df, kwargs.get("show_progress", False))
-    models = [first._holding(fit) for fit in fits]
+    sizes = list(_sizes(first._fitted, max_phases, df, kwargs.get("show_progress", False)))
+    models = [first._holding(fit) for fit, _ in sizes]
     table = pd.DataFrame([_figures(model) for model in models])
     table.index = pd.RangeIndex(1, len(models) + 1, name="n_phases")
     objective = table["loss"] if "loss" in table else -table["log_likelihood"]
     table["relative_gain"] = -objective.diff() / objective.shift().abs()
     if criterion == "cv":
         table["cv_log_likelihood"] = _cross_validated(models, df, n_folds, n_jobs)
-    return Selection(table, models[_chosen(table, criterion) - 1])
+    best = _chosen(table, criterion) - 1
+    for doubt in sizes[best][1]:
+        warn(doubt)
+    return Selection(table, models[best])
 
 
-def _sizes(fit: Fit, max_phases: int, df: pd.DataFrame, shown: bool) -> Iterator[Fit]:
-    """Fits of growing size, for as long as the data can bear them."""
-    yield fit
+def _sizes(
+    fit: Fit, max_phases: int, df: pd.DataFrame, shown: bool
+) -> Iterator[tuple[Fit, list[str]]]:
+    """Fits of growing size, for as long as the data can bear them.
+
+    A table's warnings are held, since it is no fault that a size which is not chosen is too large.
+    """
+    yield fit, []
+    holding = nullcontext(list[str]()) if isinstance(fit.data, Study) else None
     for n_phases in range(2, max_phases + 1):
         try:
-            fit = refit(fit, df, smaller=fit, show_progress=shown, n_phases=n_phases)
+            with holding or held_warnings() as doubts:
+                fit = refit(fit, df, smaller=fit, show_progress=shown, n_phases=n_phases)
         except (ConvergenceError, TooManyParametersError) as error:
             warn(f"The comparison stops short of {n_phases} phases. {error}")
             return
-        yield fit
+        yield fit, doubts
 
 
 def _figures(model: ProportionalIntensitiesFitter) -> dict[str, Any]:
@@ -147,19 +167,25 @@ def _cross_validated(
     """Each size's held-out log-likelihood per subject or cell; NaN if a fold failed."""
     first, data = models[0], models[0]._fitted.data
     weights = np.ones(len(df)) if first.weights_col is None else numbers(df, first.weights_col)
-    strata = data.lifetimes.ended * 1.0 if isinstance(data, Study) else data.columns.ages(df)
-    folds: Integers = np.empty(len(df), np.intp)
-    shuffled = as_generator(first.random_state).permutation(len(df))
-    folds[shuffled[np.argsort(strata[shuffled], kind="stable")]] = np.arange(len(df)) % n_folds
+    if isinstance(data, Study):
+        units, *_, strata = Sampled.of(first._fitted, df)
+    else:
+        units, strata = np.arange(len(df)), data.columns.ages(df)
+    folds: Integers = np.empty(strata.size, np.intp)
+    shuffled = as_generator(first.random_state).permutation(strata.size)
+    folds[shuffled[np.argsort(strata[shuffled], kind="stable")]] = np.arange(strata.size) % n_folds
     if not isinstance(data, Study):
         folds[strata == strata.min()] = -1  # no other age says anything about the first
+    folds, each = folds[units], weights
+    if isinstance(data, Study) and data.columns.id_col is not None:
+        each = weights * ~df[data.columns.id_col].duplicated().to_numpy()
     splits = [(weights * (folds != fold), weights * (folds == fold)) for fold in range(n_folds)]
     if not all(held_out.any() for _, held_out in splits):
         raise ValueError(f"There are too few rows for {n_folds} folds.")
     scores = list(
         in_parallel(partial(_fold_scores, first._fitted, len(models), df), splits, n_jobs)
     )
-    return np.average(scores, axis=0, weights=[held_out.sum() for _, held_out in splits])
+    return np.average(scores, axis=0, weights=[each[folds == k].sum() for k in range(n_folds)])
 
 
 def _fold_scores(first: Fit, sizes: int, df: pd.DataFrame, split: tuple[Floats, Floats]) -> Floats:

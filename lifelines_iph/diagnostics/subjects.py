@@ -17,25 +17,31 @@ from lifelines.utils import DataframeSlicer
 
 from lifelines_iph._errors import NotFittedError
 from lifelines_iph._typing import Floats, Integers
+from lifelines_iph.diagnostics.sameness import difference
 from lifelines_iph.engine.concordance import concordance
+from lifelines_iph.estimation.inference.units import Units
+from lifelines_iph.estimation.objectives.likelihood import log_likelihoods
 from lifelines_iph.estimation.observations import Lifetimes
 from lifelines_iph.fitters.base import FitterBase
+from lifelines_iph.inputs.cohort import read_cohort
 from lifelines_iph.inputs.columns import (
     column,
     describe_rows,
     refuse_missing,
+    to_pandas,
     unknown_column,
     warn,
 )
 from lifelines_iph.inputs.outcomes import OutcomeColumns
 from lifelines_iph.model.lives import quietly
-from lifelines_iph.results.predictions import lives_of
+from lifelines_iph.results.paths import laws_along
+from lifelines_iph.results.scoring import check_residuals
 from lifelines_iph.results.tables.table import Table
 
 
 def subjects_of(model: Any, df: pd.DataFrame) -> Subjects:
     """Read ``df`` for a model, or say why the model has no cumulative hazard for its rows."""
-    name = type(model).__name__
+    name, df = type(model).__name__, to_pandas(df)
     if isinstance(model, FitterBase):
         if isinstance(model._fitted.data, Table):
             raise ValueError(
@@ -60,15 +66,16 @@ def subjects_of(model: Any, df: pd.DataFrame) -> Subjects:
 
 
 class Subjects(ABC):
-    """Every array has one entry for each row of the frame, in its order."""
+    """Every array has one entry for each subject of the frame, in its order."""
 
     n_parameters: float = np.nan
 
     def __init__(self, model: Any, df: pd.DataFrame, columns: OutcomeColumns) -> None:
-        self.model, self.df, self.columns = model, df, columns
-        self.lifetimes = columns.read(df, fitting=False)
         if not len(df):
             raise ValueError("The frame has no rows.")
+        self.model, self.df, self.columns = model, df, columns
+        self.cohort = read_cohort(df, columns, fitting=False)
+        self.lifetimes = self.cohort.lifetimes
         self.sampling_weights = bool(getattr(model, "robust", False))
 
     @quietly
@@ -82,6 +89,11 @@ class Subjects(ABC):
     def log_likelihood(self) -> float:
         """The full log-likelihood of the frame without any penalty, or NaN if there is none."""
         return np.nan
+
+    def difference_from_the_fit(self) -> str | None:
+        """The first respect in which these are not the subjects that were fitted."""
+        found = difference(self.lifetimes, self.fitted_lifetimes())
+        return found or (None if self.has_fitted_covariates() else "covariates")
 
     @abstractmethod
     def _cumulative_hazard(self, times: Floats) -> Floats: ...
@@ -102,23 +114,32 @@ class Subjects(ABC):
 class _PhaseType(Subjects):
     def __init__(self, model: Any, df: pd.DataFrame, columns: OutcomeColumns) -> None:
         super().__init__(model, df, columns)
-        self.lives, self.n_parameters = lives_of(model._fitted, df), model.n_parameters_
+        self.fit, self.n_parameters = model._fitted, model.n_parameters_
+        self.lives = laws_along(self.fit, self.cohort)
 
     def _cumulative_hazard(self, times: Floats) -> Floats:
+        check_residuals(self.fit)
         return 0 - self.lives.log_survival(times)
 
     def log_likelihood(self) -> float:
-        return self.model.log_likelihood_
+        weights, terms = self.lifetimes.weights, log_likelihoods(self.lives, self.lifetimes)
+        return float(weights[weights > 0] @ terms[weights > 0])
 
     def concordance(self) -> float:
-        return self.model.concordance_index_
+        return np.nan if self.fit.study.ranking is None else self.model.concordance_index_
 
     def fitted_lifetimes(self) -> Lifetimes:
-        return self.model._fitted.study.lifetimes
+        return self.fit.study.lifetimes
 
     def has_fitted_covariates(self) -> bool:
-        mean = self.log_likelihood() / self.lifetimes.weights.sum()
-        return bool(np.isclose(self.model.score(self.df), mean, rtol=1e-6, atol=1e-6))
+        """The likelihood would miss a change in a covariate that has no effect."""
+        cohort, units = self.cohort.counted(), self.fit.units
+        matrices = [design.matrix(cohort.rows) for design in self.fit.designs]
+        means = np.concatenate(Units.of(matrices, cohort.row_weights, np.inf).means)
+        shifts = np.abs(means - np.concatenate(units.means)) / np.concatenate(units.spreads)
+        slack = 1e-6 * self.lifetimes.weights.sum()
+        same = np.isclose(self.log_likelihood(), self.model.log_likelihood_, 1e-6, slack)
+        return bool(same and (shifts < 1e-6).all())
 
 
 class _Lifelines(Subjects):

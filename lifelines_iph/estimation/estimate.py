@@ -16,6 +16,7 @@ from lifelines_iph.estimation.parameters import Model
 from lifelines_iph.estimation.search import strategy as search
 from lifelines_iph.estimation.search.race import Found
 from lifelines_iph.estimation.search.strategy import Effort
+from lifelines_iph.estimation.smoothing.posterior import Posterior
 from lifelines_iph.estimation.smoothing.priors import Smoothing
 
 _SUMS = ("log_likelihood", "events", "em_trace", "loss")
@@ -42,8 +43,8 @@ class Estimate:
     dispersion: float = np.nan
     #: By how much clusters or unequal sampling weights widen the variance of the effects.
     design_effect: float = 1.0
-    #: The prior standard deviation of each block, if there are priors.
-    smoothing: dict[str, float] | None = None
+    #: Only where there are priors.
+    posterior: Posterior | None = None
     #: Whether the search failed at this size, so that a smaller fit stands for it.
     fell_back: bool = False
     #: The best proportional fit. A search for more phases may go on from it. It is not saved.

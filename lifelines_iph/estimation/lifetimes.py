@@ -18,8 +18,8 @@ from lifelines_iph.estimation.objectives.problem import Problem
 from lifelines_iph.estimation.observations import Lifetimes, sampling_scale
 from lifelines_iph.estimation.parameters import Covariates, Model
 from lifelines_iph.estimation.search.em import expectations
-from lifelines_iph.estimation.search.settling import hessian
-from lifelines_iph.estimation.smoothing.learning import OPT, find_mode, inverse
+from lifelines_iph.estimation.smoothing import posterior as smooth
+from lifelines_iph.estimation.smoothing.learning import find_mode, inverse
 
 
 def fit_lifetimes(
@@ -62,27 +62,18 @@ def _smoothed(task: Task, problem: Problem, whole: Likelihood) -> Estimate:
     model, limit = task.model, task.effort.max_iterations
     mode = find_mode(problem, whole, task.smoothing.shrinkages(model, whole.lifetimes), limit)
     information = problem(mode.x, True).curvature / mode.repetition
-    if OPT["hessian"]:
-        information = hessian(problem, mode.x, np.ones(model.size, bool)) / mode.repetition
-    covariance = inverse(information + mode.precision)
-    n_parameters = float(np.sum(covariance * information))
-    if task.robust:
-        filling = whole.score_spread(model, mode.x) / mode.repetition**2 + mode.precision
-        covariance = covariance @ filling @ covariance
-    variances, axes = np.linalg.eigh(covariance)
+    filling = whole.score_spread(model, mode.x) / mode.repetition**2 if task.robust else None
     return Estimate(
         model=model,
         x=mode.x,
         boundary=np.zeros(model.size, bool),
         converged=mode.converged,
-        uncertainty=Uncertainty((axes * np.sqrt(variances.clip(0))).T, np.empty((0, model.size))),
-        n_parameters=n_parameters,
+        uncertainty=smooth.uncertainty(mode, information, filling),
+        n_parameters=float(np.sum(inverse(information + mode.precision) * information)),
         em_trace=np.empty(0),
         starts=(np.array([mode.value]), np.array([mode.iterations]), np.array([mode.converged])),
         design_effect=mode.repetition,
-        smoothing={
-            s.name: float(at) for s, at in zip(mode.shrinkages, mode.deviations, strict=True)
-        },
+        posterior=smooth.posterior(mode, information, filling),
         **_totals(problem.criterion.for_em(), model, mode.x),
     )
 

@@ -134,6 +134,15 @@ class Prediction(FitterBase):
             self._fitted, df, covariate, values, times, self.alpha
         )
 
+    def standardized_rmst(
+        self, df: pd.DataFrame, covariate: Hashable, values: Iterable[Any], t: Any
+    ) -> pd.DataFrame:
+        """The mean time that ``df``'s subjects live up to ``t``, under each of ``values`` in turn.
+
+        It is the area under ``standardized_survival``, and has the same columns.
+        """
+        return contrasts.standardized_rmst(self._fitted, df, covariate, values, t, self.alpha)
+
     def sample(
         self, df: Any, random_state: Any = None, *, conditional_after: Any = None
     ) -> pd.Series:

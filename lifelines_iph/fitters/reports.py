@@ -82,17 +82,20 @@ class Reports(FitterBase):
 
     @property
     def n_parameters_(self) -> float:
-        """The number of identifiable parameters, those on a boundary included."""
+        """The number of identifiable parameters, those on a boundary included.
+
+        Under priors it is the effective number: each counts for as much as the data fix of it.
+        """
         return self._fitted.estimate.n_parameters
 
     @property
     def AIC_(self) -> float:
-        """Akaike's criterion."""
+        """Akaike's criterion. Sampling weights are first scaled to the effective sample size."""
         return scoring.aic(self._fitted)
 
     @property
     def BIC_(self) -> float:
-        """Schwarz's criterion, with the total weight as n."""
+        """Schwarz's criterion, with the total weight as n, after the same scaling."""
         return scoring.bic(self._fitted)
 
     @property
@@ -179,13 +182,17 @@ class Reports(FitterBase):
         ax: Axes | None = None,
         times: Any = None,
         y: str = "survival_function",
+        *,
+        ci_show: bool = True,
         **kwargs: Any,
     ) -> Axes:
         """Plot a curve for each of ``values``, with the other covariates at their median or mode.
 
         With several ``covariates``, each of ``values`` is a list with one entry for each. ``y`` is
-        ``"survival_function"``, ``"cumulative_hazard"`` or ``"hazard"``.
+        ``"survival_function"``, ``"cumulative_hazard"`` or ``"hazard"``. Each curve has its
+        pointwise band, unless ``ci_show`` is False.
         """
+        alpha = self.alpha if ci_show else None
         return figures.partial_effects(
-            self._fitted, covariates, values, plot_baseline, ax, times, y, kwargs
+            self._fitted, covariates, values, plot_baseline, ax, times, y, alpha, kwargs
         )

@@ -13,6 +13,7 @@ from lifelines_iph.fitters.regression import ProportionalIntensitiesFitter
 from lifelines_iph.inputs.requests import read_blocks, read_options
 from lifelines_iph.inputs.settings import Settings
 from lifelines_iph.inputs.smoothing import SplineSettings, read_smoothing
+from lifelines_iph.results.summary.effects import effects
 
 
 class MatrixSplinePIFitter(ProportionalIntensitiesFitter):
@@ -77,8 +78,19 @@ class MatrixSplinePIFitter(ProportionalIntensitiesFitter):
     @property
     def smoothing_(self) -> pd.Series:
         """The prior standard deviation of each block, on standardised covariates and log time."""
-        deviations = pd.Series(self._fitted.estimate.smoothing, dtype=float, name="prior sd")
+        deviations = pd.Series(self._fitted.posterior.deviations, dtype=float, name="prior sd")
         return deviations.rename_axis("block")
+
+    @property
+    def effects_(self) -> pd.DataFrame:
+        """What to report of each covariate, with a row for each contrast and time.
+
+        ``estimate``, ``lower`` and ``upper`` are hazard ratios at the quartiles of the event times.
+        They set each level against the first, or a number's upper quartile against its lower, with
+        the other covariates at their median or mode. ``p`` is that of a joint test of all the
+        covariate's coefficients, so of no effect at any time.
+        """
+        return effects(self._fitted, self.alpha)
 
     def fit_life_table(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Refused: the priors are for individual lifetimes."""

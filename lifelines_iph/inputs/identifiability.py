@@ -20,6 +20,8 @@ _NO_VARIANCE = 1e-12
 _ONLY_ROUNDING = 1e-13
 #: The share in such a combination from which a column counts as involved.
 _INVOLVED = 1e-4
+#: So few censored rows may all lie at a column's extreme by chance.
+_BY_CHANCE = 5
 
 
 def check_variation(matrix: Floats, names: Sequence[Hashable], held: Flags) -> None:
@@ -94,8 +96,7 @@ def _separating(matrix: Floats, events: Flags, others: Flags) -> Flags:
     split = ((high <= others_low) & (high < others_high)) | (
         (low >= others_high) & (low > others_low)
     )
-    # One censored row at a column's extreme is chance.
-    split &= (low == high) | (np.count_nonzero(others) > 1)
+    split &= (low == high) | (np.count_nonzero(others) > _BY_CHANCE)
     return split | _separating_together(matrix, events, others, np.where(span > 0, span, 1))
 
 

@@ -9,7 +9,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.sparse.csgraph import connected_components
 
+from lifelines_iph._typing import Flags, Integers
 from lifelines_iph.estimation.blocks import ByDesign
 from lifelines_iph.estimation.observations import Lifetimes
 from lifelines_iph.estimation.smoothing.priors import FIXED, LEARNT, Smoothing, clock_for
@@ -66,21 +68,29 @@ class SplineSettings(Settings):
                 f"unshrunk names {listing(unknown)}, but the covariates are "
                 f"{listing(dict.fromkeys(known)) or 'none'}."
             )
-        shrunk: ByDesign[Any] = ByDesign._make(self._shrunk(design, row) for design in designs)
         curves = designs.intensity.places if isinstance(designs.intensity, CurvedDesign) else {}
-        for columns, _ in curves.values():
-            shrunk.intensity[columns] = True
         given = dict(self.smoothing or {})
         if unknown := [name for name in given if name not in {*LEARNT, *FIXED, *curves}]:
             raise ValueError(f"smoothing names {listing(unknown)}, but curved has no such column.")
-        return Smoothing(clock_for(lifetimes), shrunk, curves, given)
+        shrunk, families = zip(*(self._grouped(design, row) for design in designs), strict=True)
+        return Smoothing(
+            clock_for(lifetimes), ByDesign(*shrunk), ByDesign(*families), curves, given
+        )
 
-    def _shrunk(self, design: Design, row: pd.DataFrame) -> Any:
-        """An interaction is shrunk unless all its columns are named, or it is by its own name."""
-        if not self.unshrunk:
-            return np.ones(len(design.names), bool)
-        free, pairs = set(self.unshrunk), zip(design.names, design.sources(row), strict=True)
-        return np.array([not (name in free or own <= free) for name, own in pairs], bool)
+    def _grouped(self, design: Design, row: pd.DataFrame) -> tuple[Flags, list[Integers]]:
+        """Which columns are shrunk, and their families.
+
+        An interaction is shrunk unless all its covariates are unshrunk, or it is by its own name.
+        """
+        straight = design.straight if isinstance(design, CurvedDesign) else design
+        sources, shrunk = straight.sources(row), np.ones(len(design.names), bool)
+        if not sources:
+            return shrunk, []
+        for place, (name, own) in enumerate(zip(straight.names, sources, strict=True)):
+            shrunk[place] = not (name in self.unshrunk or own <= set(self.unshrunk))
+        uses = np.array([[name in own for name in straight.columns] for own in sources], float)
+        count, labels = connected_components(uses @ uses.T, directed=False)
+        return shrunk, [np.flatnonzero(labels == label) for label in range(count)]
 
 
 def read_smoothing(smoothing: Any) -> dict[str, float] | None:

@@ -1,4 +1,4 @@
-"""The plots of a clinical study: does the model fit, and how does an effect change with time."""
+"""The plot of Cox–Snell residuals, which shows whether a model fits."""
 
 from __future__ import annotations
 
@@ -7,12 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from lifelines_iph._drawing import COLOURS, GUIDE, axes, log_y_axis
+from lifelines_iph._drawing import COLOURS, axes
 from lifelines_iph._typing import Floats
-from lifelines_iph.diagnostics.populations import is_mortality_model
 from lifelines_iph.diagnostics.residuals import residual_curves, residuals_of
 from lifelines_iph.diagnostics.subjects import subjects_of
-from lifelines_iph.fitters.prediction import Prediction
 from lifelines_iph.model.lives import quietly
 from lifelines_iph.results.fit import level, normal_quantile
 
@@ -76,57 +74,6 @@ def plot_cox_snell(
     ax.set_xlim(left=0)
     ax.set_ylim(bottom=0)
     ax.legend(loc="upper right" if survival else "upper left", frameon=False)
-    return ax
-
-
-def plot_hazard_ratio(
-    model: Prediction, a: Any, b: Any, times: Any = None, ax: Axes | None = None, **line_kwargs: Any
-) -> Axes:
-    """Plot the hazard of subject ``a`` over that of ``b``, with its pointwise band, on a log axis.
-
-    Parameters
-    ----------
-    model : ProportionalIntensitiesFitter
-        Fitted.
-    a, b : Series, dict or one-row frame
-        The two subjects' covariates.
-    times : array, optional
-        By default the range of the observed times.
-    ax : matplotlib Axes, optional
-        By default the current ones.
-    **line_kwargs
-        For the line, such as ``color`` and ``label``. The band takes its colour.
-
-    Returns
-    -------
-    matplotlib Axes
-
-    Examples
-    --------
-    >>> from lifelines_iph import MatrixWeibullPIFitter
-    >>> from lifelines_iph.datasets import load_veterans
-    >>> model = MatrixWeibullPIFitter().fit(load_veterans(), "time", "status", formula="karno")
-    >>> ax = plot_hazard_ratio(model, {"karno": 40}, {"karno": 80})
-    """
-    if not isinstance(model, Prediction):
-        raise TypeError(f"Expected a regression of this package, but got {type(model).__name__}.")
-    if times is None:
-        first, last = model.timeline[model.timeline > 0][[0, -1]]
-        times = np.union1d(np.linspace(first, last, 200), np.geomspace(first, last, 200))
-    ratio, ax = model.hazard_ratio(a, b, times).sort_index(), axes(ax)
-    if not {"c", "color"} & line_kwargs.keys():
-        line_kwargs["color"] = COLOURS[len(ax.collections) % len(COLOURS)]
-    (line,) = ax.plot(ratio.index, ratio["estimate"], **line_kwargs)
-    ax.fill_between(
-        ratio.index, ratio["lower"], ratio["upper"], color=line.get_color(), alpha=0.2, linewidth=0
-    )
-    ax.axhline(1, **GUIDE)
-    ax.margins(x=0)
-    log_y_axis(ax)
-    ax.set_xlabel("Age" if is_mortality_model(model) else "Time")
-    ax.set_ylabel(f"Hazard ratio ({level(model.alpha)} CI)")
-    if "label" in line_kwargs:
-        ax.legend(loc="best", frameon=False)
     return ax
 
 

@@ -1,16 +1,18 @@
-"""The plots that lifelines offers as a regression's own methods."""
+"""The plots that are a fitter's own methods."""
 
 from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
-from lifelines_iph._drawing import axes, literal
+from lifelines_iph._drawing import COLOURS, axes, literal
 from lifelines_iph.inputs.columns import UnknownColumnError, listing
+from lifelines_iph.inputs.requests import read_list, read_times
+from lifelines_iph.results import intervals
 from lifelines_iph.results.fit import Fit, level
-from lifelines_iph.results.parameters import confidence_intervals, params
+from lifelines_iph.results.incidence import Fits, mean_incidence
+from lifelines_iph.results.parameters import confidence_intervals, is_readable, params
 from lifelines_iph.results.predictions import curves
 
 if TYPE_CHECKING:
@@ -31,15 +33,15 @@ def coefficients(
     ax: Axes | None,
     errorbar_kwargs: dict[str, Any],
 ) -> Axes:
-    labels, shown = params(fit).index, fit.report.is_effect.copy()
+    labels, shown = params(fit).index, is_readable(fit)
     if columns is not None or parameter is not None or not shown.any():
         shown[:] = True
     if columns is None and parameter is None:  # the log of a zero rate would dwarf the rest
         shown &= ~fit.report.flags(fit.estimate.boundary)
     for depth, picked in enumerate((parameter, columns)):
         if picked is not None:
-            _check_known(_as_list(picked), labels.unique(depth))
-            shown &= labels.isin(_as_list(picked), level=depth)
+            _check_known(read_list(picked), labels.unique(depth))
+            shown &= labels.isin(read_list(picked), level=depth)
     if not shown.any():
         raise ValueError("No parameter has both these columns and this block. See params_.")
     coef, limits = params(fit)[shown], confidence_intervals(fit, alpha)[shown]
@@ -61,11 +63,13 @@ def partial_effects(
     ax: Axes | None,
     times: Any,
     y: str,
+    alpha: float | None,
     kwargs: dict[str, Any],
 ) -> Axes:
+    """With bands at ``alpha``, if there is one."""
     if y not in _AXIS_NAMES:
         raise ValueError(f"y must be one of {listing(_AXIS_NAMES)}, not {y!r}.")
-    names, settings = _as_list(covariates), [_as_list(value) for value in _as_list(values)]
+    names, settings = read_list(covariates), [read_list(value) for value in read_list(values)]
     _check_known(names, fit.columns)
     if {len(setting) for setting in settings} != {len(names)}:
         raise ValueError(
@@ -79,11 +83,32 @@ def partial_effects(
         times = np.linspace(fit.timeline[0], fit.timeline[-1], 300)
     ax = axes(ax)
     curves(fit, y, subjects, times).plot(ax=ax, **kwargs)
+    if alpha is not None:
+        found = intervals.predict(fit, subjects, y, times, 0.5, None, None, alpha)
+        parts = np.split(found[["time", "lower", "upper"]].to_numpy(), len(subjects))
+        for line, part in zip(ax.lines[-len(subjects) :], parts, strict=False):
+            band(ax, *part.T, colour=line.get_color())
     if plot_baseline:
         baseline = curves(fit, y, fit.central_values, times)
         baseline.plot(ax=ax, color="k", linestyle=":", legend=kwargs.get("legend", True))
     ax.set(xlabel=kwargs.get("xlabel", "Time"), ylabel=kwargs.get("ylabel", _AXIS_NAMES[y]))
     return ax
+
+
+def stacked_incidence(fits: Fits, df: Any, times: Any, ax: Axes | None) -> Axes:
+    last = next(iter(fits.values())).timeline[-1]
+    at = last * np.linspace(0, 1, 100) ** 2 if times is None else np.unique(read_times(times))
+    means, ax = mean_incidence(fits, df, at), axes(ax)
+    names = [literal(str(cause)) for cause in means]
+    areas = ax.stackplot(at, means.to_numpy().T, labels=names, colors=COLOURS, alpha=0.85)
+    ax.set(xlabel="Time", ylabel="Cumulative incidence", ylim=(0, 1))
+    ax.margins(x=0)
+    ax.legend(areas[::-1], names[::-1], title="Cause", loc="upper left", frameon=False)
+    return ax
+
+
+def band(ax: Axes, x: Any, lower: Any, upper: Any, *, colour: Any) -> None:
+    ax.fill_between(x, lower, upper, color=colour, alpha=0.2, linewidth=0)
 
 
 def _point_style(given: dict[str, Any]) -> dict[str, Any]:
@@ -94,10 +119,6 @@ def _point_style(given: dict[str, Any]) -> dict[str, Any]:
     style = {"color": "k", "markerfacecolor": "white", "capsize": 3}
     shape = {} if "fmt" in given else {"marker": "s", "linestyle": "none"}
     return style | shape | normalize_kwargs(given, Line2D)
-
-
-def _as_list(values: Any) -> list[Any]:
-    return list(values) if pd.api.types.is_list_like(values) else [values]
 
 
 def _check_known(names: list[Any], known: Any) -> None:

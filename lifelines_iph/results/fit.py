@@ -18,6 +18,7 @@ from lifelines_iph.estimation.estimate import Estimate
 from lifelines_iph.estimation.inference.uncertainty import Rival, limits
 from lifelines_iph.estimation.inference.units import Report, Units
 from lifelines_iph.estimation.parameters import Covariates, Model
+from lifelines_iph.estimation.smoothing.posterior import Posterior
 from lifelines_iph.inputs.columns import as_frame, listing
 from lifelines_iph.inputs.formulas.design import Design
 from lifelines_iph.inputs.requests import (
@@ -70,6 +71,12 @@ class Fit:
         return self.data
 
     @property
+    def posterior(self) -> Posterior:
+        if self.estimate.posterior is None:
+            raise NotFittedError("This needs a fit of MatrixSplinePIFitter.")
+        return self.estimate.posterior
+
+    @property
     def weights(self) -> Floats:
         return self.data.weights
 
@@ -110,12 +117,11 @@ class Fit:
     ) -> Floats:
         """A function of the parameter vector, stacked with its lower and upper limits."""
         estimate, quantile = self.estimate, normal_quantile(alpha)
-        if prediction and estimate.model.n_phases > 1 and isinstance(self.data, Study):
+        searched = estimate.model.n_phases > 1 and estimate.posterior is None
+        if prediction and searched and isinstance(self.data, Study):
             # A curve's error is itself uncertain where each rate rests on few events.
-            events = max(
-                estimate.events.sum(),
-                np.count_nonzero(self.weights * self.study.lifetimes.ended),
-            )
+            rows = np.count_nonzero(self.weights * self.study.lifetimes.ended)
+            events = rows if self.settings.robust else max(estimate.events.sum(), rows)
             freedom = max(events / estimate.n_parameters, 3.0)
             quantile = -special.stdtrit(freedom, alpha / 2)
         best = Rival(estimate.x, 0.0, estimate.uncertainty)

@@ -9,7 +9,8 @@ import pandas as pd
 from scipy import special
 
 from lifelines_iph._errors import NotFittedError
-from lifelines_iph._typing import Floats
+from lifelines_iph._typing import Flags, Floats
+from lifelines_iph.inputs.curves import CurvedDesign
 from lifelines_iph.model.clocks import Identity, Weibull
 from lifelines_iph.model.lives import Lives, quietly
 from lifelines_iph.results.fit import Fit, level, normal_quantile, once
@@ -78,6 +79,13 @@ def summary(fit: Fit, alpha: float) -> pd.DataFrame:
         "-log2(p)": -special.log_ndtr(-np.abs(z)) / np.log(2) - 1,
     }
     return pd.DataFrame(columns, labels(fit))
+
+
+def is_readable(fit: Fit) -> Flags:
+    """The coefficients of covariates, less those of curves, which only mean anything together."""
+    design = fit.designs.intensity
+    curves = design.names[len(design.straight.names) :] if isinstance(design, CurvedDesign) else []
+    return fit.report.is_effect & [name not in curves for _, name in fit.report.labels]
 
 
 def reference_point(fit: Fit) -> pd.Series:

@@ -24,6 +24,7 @@ from lifelines_iph.estimation.inference.uncertainty import Rival, Uncertainty
 from lifelines_iph.estimation.inference.units import Units
 from lifelines_iph.estimation.observations import Lifetimes
 from lifelines_iph.estimation.parameters import Model
+from lifelines_iph.estimation.smoothing.posterior import Posterior
 from lifelines_iph.inputs.curves import Curve, CurvedDesign
 from lifelines_iph.inputs.formulas.design import Design
 from lifelines_iph.inputs.formulas.formula import Formula
@@ -128,7 +129,8 @@ _MODEL = _record(
 _ESTIMATE = _record(
     Estimate,
     "x boundary converged n_parameters log_likelihood events em_trace starts loss dispersion "
-    "design_effect smoothing fell_back",
+    "design_effect fell_back",
+    posterior=_record(Posterior, "deviations covariance precisions"),
     model=_MODEL,
     uncertainty=_UNCERTAINTY,
     rivals=_each(_record(Rival, "x shortfall", uncertainty=_UNCERTAINTY)),

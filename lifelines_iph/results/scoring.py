@@ -17,6 +17,7 @@ from lifelines_iph.estimation.estimate import Estimate, Task
 from lifelines_iph.estimation.objectives.likelihood import log_likelihoods
 from lifelines_iph.estimation.observations import sampling_scale
 from lifelines_iph.estimation.search.race import NoOptimumError
+from lifelines_iph.estimation.smoothing.posterior import weighted_chi_squared
 from lifelines_iph.estimation.smoothing.priors import Smoothing
 from lifelines_iph.estimation.workers import numerics
 from lifelines_iph.inputs.cohort import read_cohort
@@ -67,7 +68,9 @@ def null_estimate(fit: Fit) -> Estimate:
     model, settings, smoothing = fit.model.without_covariates(), fit.settings, None
     if isinstance(settings, SplineSettings) and isinstance(model.clock, Spline):
         nothing = ByDesign(*np.empty((4, 0), bool))
-        smoothing = Smoothing(model.clock, nothing, {}, settings.smoothing or {})
+        smoothing = Smoothing(
+            model.clock, nothing, ByDesign([], [], [], []), {}, settings.smoothing or {}
+        )
     task = Task(model, Penalties(), settings.effort, settings.robust, smoothing=smoothing)
     try:
         with numerics():
@@ -81,8 +84,14 @@ def likelihood_ratio_test(fit: Fit) -> StatisticalResult:
     gain = fit.estimate.log_likelihood - null_estimate(fit).log_likelihood
     statistic = 2 * gain * weight_scale(fit) / fit.estimate.design_effect
     freedom = fit.estimate.n_parameters - null_estimate(fit).n_parameters
+    p_value = special.chdtrc(freedom, max(statistic, 0.0)) if freedom > 0 else np.nan
+    if fit.estimate.posterior is not None and fit.report.is_effect.any():
+        effects = np.eye(fit.model.size)[np.r_[fit.model.beta, fit.model.gamma]]
+        shares = fit.posterior.learnt_shares(effects)
+        # An estimate that is shrunk to a share f gains 2f - f² of what a free one would.
+        freedom, p_value = shares.sum(), weighted_chi_squared(statistic, shares * (2 - shares))
     return StatisticalResult(
-        special.chdtrc(freedom, max(statistic, 0.0)) if freedom > 0 else np.nan,
+        p_value,
         statistic,
         test_name="log-likelihood ratio test",
         degrees_freedom=freedom,

@@ -15,6 +15,8 @@ from lifelines_iph.estimation.parameters import LOG_ZERO, Covariates, Model
 #: Columns are turned if a unit combination of them has less variance than this. Otherwise the
 #: optimisers and the Hessian cope, and turning would only cost time.
 _CORRELATED = 0.02
+#: A combination of standardised columns with a smaller spread is rounding error.
+_REDUNDANT = 1e-11
 _ROWS_AT_ONCE = 8192
 
 
@@ -30,7 +32,7 @@ class Units(NamedTuple):
     @classmethod
     def of(cls, matrices: Sequence[Floats], weights: Floats, count: float) -> Units:
         """For rows that stand for ``count`` subjects. A constant column will become zeros."""
-        shares, unbiased = weights / weights.sum(), count / max(count - 1, 1)
+        shares, unbiased = weights / weights.sum(), 1 + 1 / max(count - 1, 1)
         means, spreads = [shares @ matrix for matrix in matrices], []
         for matrix, mean in zip(matrices, means, strict=True):
             constant = is_constant(matrix)
@@ -84,13 +86,37 @@ def nearly_collinear(standardized: Floats, columns: Integers, ridge: Numeric = 0
     return bool(np.linalg.eigvalsh(gram + ridge * np.eye(columns.size))[0] < _CORRELATED)
 
 
-def covariance_root(matrix: Floats, columns: Integers) -> Floats:
+def covariance_root(matrix: Floats, columns: Integers, weights: Floats | None = None) -> Floats:
     """R with R'R the covariance of some columns. Forming that itself would lose half the digits."""
+    weights = np.ones(len(matrix)) if weights is None else weights
     root: Any = np.zeros((columns.size + 1,) * 2)
     for first in range(0, len(matrix), _ROWS_AT_ONCE):
-        rows = matrix[first : first + _ROWS_AT_ONCE, columns]
-        root = np.linalg.qr(np.vstack([root, np.insert(rows, 0, 1.0, axis=1)]), mode="r")
-    return root[1:, 1:] / np.sqrt(len(matrix))
+        rows = slice(first, first + _ROWS_AT_ONCE)
+        part = np.insert(matrix[rows, columns], 0, 1.0, axis=1) * np.sqrt(weights[rows, None])
+        root = np.linalg.qr(np.vstack([root, part]), mode="r")
+    return root[1:, 1:] / np.sqrt(weights.sum())
+
+
+def turn_for_priors(
+    standardized: Floats, weights: Floats, shrunk: Flags, families: Sequence[Integers]
+) -> Floats | None:
+    """Makes each family's shrunk columns uncorrelated, with each other and with its other ones.
+
+    A family is the columns that share a covariate. An even prior on the turned columns then does
+    not depend on a reference level, or on the origin of a polynomial or an interaction.
+    """
+    result = decorrelating_turn(standardized, np.zeros(shrunk.size), shrunk)
+    for family in families:
+        free, held = family[~shrunk[family]], family[shrunk[family]]
+        if family.size < 2 or not held.size:
+            continue
+        root, n = covariance_root(standardized, np.append(free, held), weights), free.size
+        _, lengths, axes = np.linalg.svd(root[n:, n:])
+        own = axes.T / np.where(lengths > _REDUNDANT, lengths, 1.0) @ axes
+        result = np.eye(shrunk.size) if result is None else result
+        result[np.ix_(held, held)] = own
+        result[np.ix_(free, held)] = -np.linalg.solve(root[:n, :n], root[:n, n:] @ own)
+    return result
 
 
 def _turned(matrix: Floats, by: Floats | None) -> Floats:
@@ -100,8 +126,8 @@ def _turned(matrix: Floats, by: Floats | None) -> Floats:
     result = np.zeros(matrix.shape, order="F")
     for first in range(0, len(matrix), _ROWS_AT_ONCE):
         rows = slice(first, first + _ROWS_AT_ONCE)
-        for column, shares in zip(matrix[rows].T, by, strict=True):
-            result[rows].T[:] += shares[:, None] * column
+        for source, target in np.argwhere(by):
+            result[rows, target] += by[source, target] * matrix[rows, source]
     return result
 
 

@@ -26,11 +26,10 @@ _STEADY, _ROUNDS = 0.02, 12
 _ROUGH_GAIN, _FINAL_GAIN = 1e-2, 1e-11
 _ITERATIONS = 500
 _UPDATES = 3
-OPT = {"hessian": False}
 
 
 @dataclass(frozen=True, eq=False)
-class Posterior:
+class Mode:
     """A point on the way to the mode, and the priors as they stand there."""
 
     x: Floats
@@ -55,12 +54,10 @@ class Posterior:
 
 def find_mode(
     problem: Problem, whole: Likelihood, shrinkages: list[Shrinkage], limit: int | None
-) -> Posterior:
+) -> Mode:
     """``whole`` has the rows unmerged, as clusters need them."""
     model, limit = problem.model, limit or _ITERATIONS
-    at = Posterior(
-        _start(problem, shrinkages), shrinkages, np.array([s.deviation for s in shrinkages])
-    )
+    at = Mode(_start(problem, shrinkages), shrinkages, np.array([s.deviation for s in shrinkages]))
     for sample in problem.criterion.stand_ins(model, at.x)[:2]:
         at = _rounds(problem.but(criterion=sample), None, at, limit)
     at = _rounds(problem, whole if whole.lifetimes.clusters is not None else None, at, limit)
@@ -86,7 +83,7 @@ def _start(problem: Problem, shrinkages: list[Shrinkage]) -> Floats:
     return x
 
 
-def _rounds(problem: Problem, clustered: Likelihood | None, at: Posterior, limit: int) -> Posterior:
+def _rounds(problem: Problem, clustered: Likelihood | None, at: Mode, limit: int) -> Mode:
     """Descend and update in turn."""
     problem = problem.but(tolerance=ROUGH)
     for number in range(_ROUNDS):
@@ -105,7 +102,7 @@ def _rounds(problem: Problem, clustered: Likelihood | None, at: Posterior, limit
     return at
 
 
-def _updated(at: Posterior, local: Local) -> Posterior:
+def _updated(at: Mode, local: Local) -> Mode:
     """New standard deviations, with the likelihood taken as quadratic about ``at.x``."""
     information, gradient = local.curvature / at.repetition, local.gradient / at.repetition
     for _ in range(_UPDATES):
@@ -116,13 +113,13 @@ def _updated(at: Posterior, local: Local) -> Posterior:
         for i, own in enumerate(at.shrinkages):
             if own.learnt:
                 fixed_by_prior = np.sum(own.root @ covariance * own.root) / deviations[i] ** 2
-                squares = np.sum((own.root @ x - own.mean) ** 2) + own.weight * own.deviation**2
-                deviations[i] = np.sqrt(squares / (len(own.root) - fixed_by_prior + own.weight))
+                squares = np.sum((own.root @ x - own.mean) ** 2) + own.deviation**2
+                deviations[i] = np.sqrt(squares / (len(own.root) - fixed_by_prior + 1))
         at = replace(at, deviations=deviations)
     return at
 
 
-def _repetition(problem: Problem, clustered: Likelihood, at: Posterior) -> float:
+def _repetition(problem: Problem, clustered: Likelihood, at: Mode) -> float:
     """How much more the scores vary by cluster than by subject, in the fitted directions."""
     by_cluster, by_subject = (
         clustered.score_spread(problem.model, at.x, together) for together in (True, False)
@@ -132,8 +129,8 @@ def _repetition(problem: Problem, clustered: Likelihood, at: Posterior) -> float
 
 
 def _descended(
-    problem: Problem, at: Posterior, gain: float, limit: int, plain: Local | None = None
-) -> Posterior:
+    problem: Problem, at: Mode, gain: float, limit: int, plain: Local | None = None
+) -> Mode:
     """``plain`` is the objective at ``at.x`` without the priors, if that is known."""
     if plain is None:
         plain = problem.but(given_prior=None, tolerance=EXACT)(at.x, True)

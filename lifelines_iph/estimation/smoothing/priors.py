@@ -8,18 +8,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lifelines_iph._typing import Flags, Floats, Numeric
+from lifelines_iph._typing import Flags, Floats, Integers, Numeric
 from lifelines_iph.estimation.blocks import ByDesign, Prior
 from lifelines_iph.estimation.observations import Lifetimes, quantiles
 from lifelines_iph.estimation.parameters import Model
 from lifelines_iph.model.spline import Spline
 
 #: The standard deviation from which each block's is learnt, with the weight of one parameter.
-LEARNT = {"beta_": 0.3, "theta_": 0.05, "bend_": 0.25}
+LEARNT = {"beta_": 0.15, "theta_": 0.035, "bend_": 0.4}
 CURVE = 0.1
 #: The data say too little about the phases to learn these.
 FIXED = {"exit_": 1.5, "transition_": 1.0}
 _KNOTS = 7
+#: The correlation of neighbouring bends. A clock that has begun to slow down tends to go on.
+_PERSISTENCE = 0.6
 #: This stands for a standard deviation of 0.
 _LEAST = 1e-6
 
@@ -32,7 +34,10 @@ class Shrinkage(NamedTuple):
     mean: Numeric
     deviation: float
     learnt: bool
-    weight: float = 1.0
+
+    @property
+    def is_effect(self) -> bool:
+        return self.name not in {"bend_", *FIXED}
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +45,8 @@ class Smoothing:
     clock: Spline
     #: The columns that a prior pulls to 0.
     shrunk: ByDesign[Flags]
+    #: The sets of columns that share a covariate. Curves are not among them.
+    families: ByDesign[list[Integers]]
     #: By name, each curve's intensity columns, and how much more each is held than the first.
     curves: Mapping[str, tuple[slice, Floats]]
     #: The standard deviations that the user has fixed.
@@ -67,7 +74,9 @@ class Smoothing:
         for name, (columns, roughness) in self.curves.items():
             yield name, roughness[:, None] * axes[model.beta][columns], 0.0
         yield "theta_", axes[model.gamma][self.shrunk.shape], 0.0
-        yield "bend_", axes[model.log_clock][1:], 0.0
+        bends = axes[model.log_clock][1:]
+        fresh = (bends[1:] - _PERSISTENCE * bends[:-1]) / np.sqrt(1 - _PERSISTENCE**2)
+        yield "bend_", np.vstack([bends[0], fresh]), 0.0
         rates, p = axes[model.log_rates], model.n_phases
         yield "exit_", np.diff(rates[:p], axis=0), 0.0
         yield "transition_", rates[p:], usual_moves(self.clock, lifetimes, p)

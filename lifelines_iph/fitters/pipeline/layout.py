@@ -12,7 +12,7 @@ from lifelines_iph._errors import TooManyParametersError
 from lifelines_iph._typing import Flags, Floats
 from lifelines_iph.estimation.blocks import INTERCEPT, ByDesign, Penalties, Turns, turn
 from lifelines_iph.estimation.inference.counting import count_parameters, shared_effects
-from lifelines_iph.estimation.inference.units import Units, decorrelating_turn
+from lifelines_iph.estimation.inference.units import Units, decorrelating_turn, turn_for_priors
 from lifelines_iph.estimation.parameters import Covariates, Model
 from lifelines_iph.estimation.smoothing.priors import Smoothing
 from lifelines_iph.inputs.formulas.design import Design
@@ -81,8 +81,8 @@ def lay_out(settings: Settings, data: Outline) -> Layout:
     widths, smoothing = ByDesign[int]._make(map(len, names)), data.smoothing
     clock = as_clock(settings.clock) if smoothing is None else smoothing.clock
     penalties = _penalties(settings, widths, data.steepness)
-    strengths = penalties.by_column(widths)
-    held = ByDesign._make(own > 0 for own in strengths) if smoothing is None else smoothing.shrunk
+    held: ByDesign[Flags] = ByDesign._make(own > 0 for own in penalties.by_column(widths))
+    held = held if smoothing is None else smoothing.shrunk
     for checked in zip(data.matrices, names, held, strict=True):
         check_variation(*checked)
     if INTERCEPT in [*names.shape, *names.exits, *names.moves]:
@@ -104,9 +104,7 @@ def lay_out(settings: Settings, data: Outline) -> Layout:
     offsets: ByDesign[Floats] = ByDesign._make(map(np.divide, units.means, units.spreads))
     for matrix, own, is_held, offset in zip(standardized, names, held, offsets, strict=True):
         check_independence(matrix, own, is_held, offset)
-    axial = smoothing is not None or penalties.l1_ratio > 0
-    fixed = (held.intensity & axial, held.shape & axial, held.exits & False, held.moves & False)
-    turns: Turns = ByDesign._make(map(decorrelating_turn, standardized, strengths, fixed))
+    turns = _turns(standardized, data, penalties)
     units, penalties = units._replace(turns=turns), replace(penalties, turns=turns)
     covariates = units.turned(standardized)
     shared = shared_effects(covariates, has_moves)
@@ -127,8 +125,20 @@ def lay_out(settings: Settings, data: Outline) -> Layout:
     return Layout(model, units, penalties, covariates, names, standardized, held, smoothing)
 
 
+def _turns(standardized: Covariates, data: Outline, penalties: Penalties) -> Turns:
+    if data.smoothing is not None:
+        parts = zip(standardized, data.smoothing.shrunk, data.smoothing.families, strict=True)
+        return ByDesign._make(turn_for_priors(m, data.weights, held, own) for m, held, own in parts)
+    ridges = penalties.by_column(ByDesign._make(matrix.shape[1] for matrix in standardized))
+    shares = penalties.l1_ratio, penalties.l1_ratio, 0.0, 0.0
+    lassos = (share * ridge > 0 for share, ridge in zip(shares, ridges, strict=True))
+    return ByDesign._make(map(decorrelating_turn, standardized, ridges, lassos))
+
+
 def _count(data: Outline, sampling_weights: bool) -> float:
     """How many subjects the data hold. Only whole weights can be numbers of them."""
+    if data.smoothing is not None:
+        return np.inf  # so that copies of the data have the same spreads, and the same priors
     weights = data.weights if data.subject_weights is None else data.subject_weights
     counts = not sampling_weights and (weights % 1 == 0).all()
     return float(weights.sum() if counts else np.count_nonzero(weights))

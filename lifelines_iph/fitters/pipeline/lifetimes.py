@@ -74,7 +74,7 @@ class LifetimesReading:
         if self._columns.id_col is None:
             lives, order = estimate.model.lives(estimate.x, layout.covariates), 0 * whole.weights
             order[whole.weights > 0] = ranking(lives, whole.lower.max())
-        spans = None if estimate.smoothing is None else self._spans()
+        spans = None if estimate.posterior is None else self._spans()
         return Study(self._columns, whole, self._whole.index, order, spans)
 
     def _spans(self) -> dict[Hashable, list[float]]:

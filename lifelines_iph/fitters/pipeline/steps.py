@@ -30,6 +30,7 @@ from lifelines_iph.inputs.requests import (
     read_times,
 )
 from lifelines_iph.inputs.settings import Settings
+from lifelines_iph.inputs.smoothing import not_for_splines
 from lifelines_iph.model.lives import quietly
 from lifelines_iph.results.fit import Fit
 from lifelines_iph.results.study import Study
@@ -81,6 +82,8 @@ def refit(
 ) -> Fit:
     """Repeat a fit on the same design columns, with other weights or some settings changed."""
     data, columns = fit.data, fit.data.columns
+    if isinstance(columns, OutcomeColumns) and changes.get("robust") is False:
+        columns = replace(columns, cluster_col=None)
     if weights is not None:
         df, columns = with_weights(df, weights), replace(columns, weights_col=_WEIGHTS)
     source: Any = columns if isinstance(data, Study) else replace(data, columns=columns)  # type: ignore[arg-type]
@@ -97,13 +100,14 @@ def with_weights(df: pd.DataFrame, weights: Floats) -> pd.DataFrame:
 
 def _read(df: pd.DataFrame, source: Source, specs: ByDesign[Any], settings: Settings) -> Reading:
     if isinstance(source, TableSource):
-        return TableReading(df, source, specs)
+        return TableReading(df, source, specs, settings)
     return LifetimesReading(df, source, specs, settings)
 
 
 def _estimate(reading: Reading, layout: Layout, settings: Settings, request: Request) -> Estimate:
     model, start = layout.model, _initial_point(layout, request.initial_point)
-    total = settings.effort.total_starts(model, reading.least_squares) if start is None else 1
+    searched = start is None and layout.smoothing is None
+    total = settings.effort.total_starts(model, reading.least_squares) if searched else 1
     smaller = request.smaller.estimate.grown if request.smaller else None
     try:
         with _progress(total, request.show_progress) as progress, numerics():
@@ -117,14 +121,31 @@ def _estimate(reading: Reading, layout: Layout, settings: Settings, request: Req
         raise ConvergenceError(
             f"Every start failed, or ran off towards an infinite likelihood. {advice}The "
             "likelihood is unbounded where the times, or those of one group under ancillary, "
-            "take very few distinct values. Use fewer phases, leave out ancillary, or treat "
-            "rounded times as intervals with fit_interval_censoring."
+            "take very few distinct values. Treat rounded times as intervals with "
+            "fit_interval_censoring"
+            + ", use fewer phases" * (model.n_phases > 1)
+            + ", set ancillary=False" * bool(model.widths.shape)
+            + ", or fit an exponential law with PhaseTypePIFitter(n_phases=1)."
         ) from None
+    if estimate.fell_back:
+        warn(
+            f"The search found no sound fit with {model.n_phases} phases, so the best one with "
+            "fewer stands for it. Try more n_starts, another clock, or MatrixSplinePIFitter.",
+            ConvergenceWarning,
+        )
     if not estimate.converged:
+        remedies = ["fewer phases"] * (model.n_phases > 1) + ["another clock"] * (
+            not layout.smoothing
+        )
+        if any(model.widths):
+            remedies += [
+                "fewer covariates",
+                "fewer unshrunk" if layout.smoothing else "a penalizer",
+            ]
+        remedies += ['a higher fit_options["maxiter"]'] * (settings.maxiter is not None)
         warn(
             "The fit did not converge, so its estimates and standard errors are not to be "
-            'trusted. Raise fit_options["maxiter"] if you set it, or try fewer phases, fewer '
-            "covariates or a penalizer.",
+            f"trusted. Try {', or '.join(remedies) or 'more distinct event times'}.",
             ConvergenceWarning,
         )
     return estimate
@@ -134,6 +155,8 @@ def _estimate(reading: Reading, layout: Layout, settings: Settings, request: Req
 def _initial_point(layout: Layout, given: Any) -> Floats | None:
     if given is None:
         return None
+    if layout.smoothing is not None:
+        raise not_for_splines("initial_point", "its one start makes its answer the same every time")
     report = Report(layout.model, layout.units, layout.names)
     return report.vector(read_initial_point(given, report.labels))
 

@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from lifelines.exceptions import ConvergenceError
 
+from lifelines_iph.inputs.columns import listing
+from lifelines_iph.inputs.smoothing import SplineSettings
 from lifelines_iph.model.clocks import name_of
 from lifelines_iph.model.lives import quietly
 from lifelines_iph.results import parameters, scoring
 from lifelines_iph.results.fit import Fit, level
+from lifelines_iph.results.intervals import ENDS
 from lifelines_iph.results.parameters import why_no_time_ratios
 from lifelines_iph.results.study import Study
+from lifelines_iph.results.summary.effects import effects, event_quartiles
 from lifelines_iph.results.summary.notes import notes
 from lifelines_iph.results.summary.page import Page, Pairs
 
@@ -46,35 +50,51 @@ def page(
     quick: bool = False,
 ) -> Page:
     """A ``quick`` page leaves out what would take another fit."""
-    summary, share = parameters.summary(fit, alpha), level(alpha)
-    report, tables, remarks = fit.report, [], list(notes(fit))
-    if columns is None:
-        bounds = (f"coef {end} {share}" for end in ("lower", "upper"))
-        columns = ["coef", "exp(coef)", "se(coef)", *bounds, "z", "p"]
-    effects = summary.loc[report.is_effect, [name for name in summary if name in columns]]
-    if report.is_effect.any():
-        title = "Effects on the intensity"
-        if fit.model.n_phases > 1 or fit.model.widths.shape:
-            title += " (exp(coef) is not a hazard ratio)"
-        tables.append((title, _text(effects, decimals)))
-        if why_no_time_ratios(fit) is None:
-            ratios = parameters.time_ratios(fit, alpha).set_axis(
-                ["time ratio", f"lower {share}", f"upper {share}"], axis=1
-            )
-            tables.append(("Time ratios (above 1 is a longer life)", _text(ratios, decimals)))
-        interior = report.is_effect & ~report.flags(fit.estimate.boundary)
-        unknown = summary.index[interior & summary["se(coef)"].isna()]
-        if len(unknown):
-            listed = ", ".join(f"{block} {name}" for block, name in unknown)
-            remarks.append(f"The data do not identify {listed}: there is no standard error.")
-    where = ", at the mean covariates" * int(report.is_effect.any())
-    if fit.model.clock_start:
+    tables, remarks = [], list(notes(fit))
+    if fit.estimate.posterior is not None and fit.report.is_effect.any():
+        tables.append(("Hazard ratios of a typical subject", _ratios(fit, alpha, decimals)))
+    if fit.report.is_effect.any():
+        tables += _coefficients(fit, alpha, decimals, columns)
+    where = ", at the mean covariates" * int(fit.report.is_effect.any())
+    if fit.estimate.posterior is not None:
+        deviations = pd.DataFrame(fit.posterior.deviations, [""])
+        tables.append(("Standard deviations of the priors", deviations.map(_significant)))
+    elif fit.model.clock_start:
         tables.append(("Clock" + where * bool(fit.model.widths.shape), _clock(fit, alpha)))
     tables.append(("Phases" + where, _phases(fit)))
     headers = [*_headers(fit, decimals), *(extra or {}).items()]
     return Page(
         headline(name, fit.model, fit), headers, tables, _footers(fit, decimals, quick), remarks
     )
+
+
+def _ratios(fit: Fit, alpha: float, decimals: int) -> pd.DataFrame:
+    found = effects(fit, alpha)
+    text = _text(found[[*ENDS, "p"]], decimals)
+    cells = (text["estimate"] + " (" + text["lower"] + ", " + text["upper"] + ")").to_numpy()
+    times = [f"at {time:.4g} ({level(alpha)} CI)" for time in event_quartiles(fit)]
+    index = pd.MultiIndex.from_arrays([found.index[::3], found["contrast"][::3]])
+    table = pd.DataFrame(cells.reshape(-1, 3), index, times)
+    table["joint p"] = np.where(found.index[::3].duplicated(), "", text["p"][::3])
+    return table
+
+
+def _coefficients(
+    fit: Fit, alpha: float, decimals: int, columns: Sequence[str] | None
+) -> Iterator[tuple[str, pd.DataFrame]]:
+    summary, share = parameters.summary(fit, alpha), level(alpha)
+    if columns is None:
+        bounds = (f"coef {end} {share}" for end in ("lower", "upper"))
+        columns = ["coef", "exp(coef)", "se(coef)", *bounds, "z", "p"]
+    shown = summary.loc[parameters.is_readable(fit), [name for name in summary if name in columns]]
+    title = "Effects on the intensity"
+    if fit.model.n_phases > 1 or fit.model.widths.shape:
+        title += " (exp(coef) is not a hazard ratio)"
+    yield title, _text(shown, decimals)
+    if why_no_time_ratios(fit) is None:
+        names = ["time ratio", f"lower {share}", f"upper {share}"]
+        ratios = parameters.time_ratios(fit, alpha).set_axis(names, axis=1)
+        yield "Time ratios (above 1 is a longer life)", _text(ratios, decimals)
 
 
 def _clock(fit: Fit, alpha: float) -> pd.DataFrame:
@@ -89,17 +109,29 @@ def _clock(fit: Fit, alpha: float) -> pd.DataFrame:
 def _phases(fit: Fit) -> pd.DataFrame:
     subject = fit.lives(fit.mean_subject())
     chain, n = subject.law.chain, subject.law.n_phases
-    rates, exits = chain.rates[0] * np.exp(subject.log_speed), chain.targets == n
-    columns = {
-        "start": chain.initial,
-        "exit rate": np.bincount(chain.sources, rates * exits, n),
-        "move rate": np.bincount(chain.sources, rates * ~exits, n),
-        "share ending here": (chain.initial @ subject.law.sojourns[0])
-        * np.bincount(chain.sources, chain.rates[0] * exits, n),
+    rates, exits = chain.rates[0], chain.targets == n
+    leaving = [np.bincount(chain.sources, rates * jumps, n) for jumps in (exits, ~exits)]
+    exit_rates, move_rates = ([_rate(r, subject.log_speed[0]) for r in own] for own in leaving)
+    columns: dict[str, Iterable[str]] = {
+        "start": map(_significant, chain.initial),
+        "exit rate": exit_rates,
+        "move rate": move_rates,
+        "share ending here": map(
+            _significant, chain.initial @ subject.law.sojourns[0] * leaving[0]
+        ),
     }
     if isinstance(fit.data, Study):
-        columns["events"] = fit.estimate.events.round(1)
-    return pd.DataFrame(columns, pd.RangeIndex(1, n + 1, name="phase")).map(_significant)
+        columns["events"] = map(_significant, fit.estimate.events.round(1))
+    texts = {name: list(column) for name, column in columns.items()}
+    return pd.DataFrame(texts, pd.RangeIndex(1, n + 1, name="phase"))
+
+
+def _rate(rate: float, log_speed: float) -> str:
+    """From its log, since a float could round it to 0, which means a phase that is never left."""
+    power = (np.log(rate) + log_speed) / np.log(10)
+    if not 300 < abs(power) < np.inf:
+        return _significant(10**power)
+    return f"{10 ** (power % 1):.4g}e{np.floor(power):+.0f}"
 
 
 def _headers(fit: Fit, decimals: int) -> Pairs:
@@ -112,6 +144,9 @@ def _headers(fit: Fit, decimals: int) -> Pairs:
         pairs += [("penalizer", penalties.penalizer), ("l1 ratio", penalties.l1_ratio)]
     if not fit.model.proportional:
         pairs.append(("phase penalizer", penalties.phase_penalizer))
+    if isinstance(fit.settings, SplineSettings):
+        chosen = {"curved": fit.settings.curved, "unshrunk": fit.settings.unshrunk}
+        pairs += [(role, listing(names)) for role, names in chosen.items() if names]
     if fit.settings.robust:
         pairs.append(("robust variance", True))
     if isinstance(data, Study):
@@ -127,18 +162,21 @@ def _headers(fit: Fit, decimals: int) -> Pairs:
 
 def _footers(fit: Fit, decimals: int, quick: bool) -> Pairs:
     pairs: Pairs = [("parameters", fit.estimate.n_parameters)]
+    if fit.estimate.posterior is not None:
+        pairs = [("effective parameters", _number(fit.estimate.n_parameters, 1))]
     pairs += [
         ("AIC", _number(scoring.aic(fit), decimals)),
         ("BIC", _number(scoring.bic(fit), decimals)),
     ]
     # A table's null model would be a second long search, for a test that is never in doubt.
     if isinstance(fit.data, Study) and fit.report.is_effect.any() and not quick:
-        pairs.insert(0, ("Concordance", _number(scoring.concordance(fit), decimals)))
+        if fit.data.ranking is not None:
+            pairs.insert(0, ("Concordance", _number(scoring.concordance(fit), decimals)))
         try:
             test = scoring.likelihood_ratio_test(fit)
         except ConvergenceError:
             return pairs
-        statistic = f"{_number(test.test_statistic, decimals)} on {test.degrees_freedom} df"
+        statistic = f"{_number(test.test_statistic, decimals)} on {test.degrees_freedom:.3g} df"
         pairs.append(("log-likelihood ratio test", statistic))
         pairs.append(("-log2(p) of ll-ratio test", _number(-np.log2(test.p_value), decimals)))
     return pairs

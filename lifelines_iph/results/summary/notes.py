@@ -8,6 +8,8 @@ import numpy as np
 
 from lifelines_iph.model.clocks import Gompertz
 from lifelines_iph.results.fit import Fit
+from lifelines_iph.results.parameters import standard_errors
+from lifelines_iph.results.scoring import weight_scale
 from lifelines_iph.results.study import Study
 from lifelines_iph.results.tables.notes import table_notes
 from lifelines_iph.results.tables.table import Table
@@ -18,8 +20,17 @@ _FEW_EVENTS = 3
 def notes(fit: Fit) -> Iterator[str]:
     if not fit.estimate.converged:
         yield "The fit did not converge: do not trust these figures."
-    yield from _on_the_clock(fit)
-    yield from _on_the_phases(fit)
+    if fit.estimate.fell_back:
+        yield "The search failed for this many phases, so this is the best fit with fewer."
+    if fit.estimate.posterior is None:
+        yield from _on_the_clock(fit)
+        yield from _on_the_phases(fit)
+    elif fit.report.is_effect.any():
+        yield (
+            "Report the first table. Its times are the quartiles of the event times, and its joint "
+            "test is of no effect at any time. Priors pull effects towards none, unless unshrunk."
+        )
+    yield from _on_the_errors(fit)
     if any(rival.shortfall < 2 for rival in fit.estimate.rivals):
         yield (
             "Another optimum fits almost as well, so do not read much into the phases. The "
@@ -31,6 +42,19 @@ def notes(fit: Fit) -> Iterator[str]:
         yield from _on_the_study(fit, fit.data)
 
 
+def _on_the_errors(fit: Fit) -> Iterator[str]:
+    report, errors = fit.report, standard_errors(fit)
+    interior = report.is_effect & ~report.flags(fit.estimate.boundary)
+    if len(unknown := errors.index[interior & errors.isna()]):
+        listed = ", ".join(f"{block} {name}" for block, name in unknown)
+        yield f"The data do not identify {listed}: there is no standard error."
+    if abs(weight_scale(fit) - 1) > 1e-9:
+        yield (
+            "AIC, BIC and the likelihood-ratio test scale the sampling weights to add up to "
+            f"{weight_scale(fit) * fit.weights.sum():.0f}, the effective size of the sample."
+        )
+
+
 def _on_the_study(fit: Fit, study: Study) -> Iterator[str]:
     first = study.lifetimes.entry[fit.weights > 0].min()
     reaching = np.exp(fit.lives(fit.mean_subject()).log_survival(first))[0]
@@ -39,6 +63,10 @@ def _on_the_study(fit: Fit, study: Study) -> Iterator[str]:
             f"No one was watched before time {first:g}, which by this fit {100 * reaching:.3g}% "
             f"reach. That is extrapolation: predict with conditional_after={first:g} or later."
         )
+    if study.columns.background_col is not None:
+        yield "The model is of the excess hazard, so its predictions are of net survival."
+    if study.columns.cluster_col is not None:
+        yield "Errors and tests allow for the clusters. AIC and BIC take subjects as independent."
     if not fit.settings.robust and (fit.weights % 1).any():
         yield "Weights count subjects here. If they are sampling weights, pass robust=True."
 

@@ -1,0 +1,32 @@
+"""Whether two sets of lifetimes or of cells are the same data."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from lifelines_iph.estimation.cells import Cells
+from lifelines_iph.estimation.observations import Lifetimes
+
+
+def difference(one: Lifetimes | Cells, other: Lifetimes | Cells) -> str | None:
+    """The first respect in which two data sets differ, whatever the order of their rows."""
+    if one.weights.size != other.weights.size:
+        return f"number of rows ({one.weights.size:,} and {other.weights.size:,})"
+    left, right = _sorted(one), _sorted(other)
+    for aspect in left:
+        if not np.allclose(left[aspect], right[aspect], rtol=1e-9, atol=0):
+            return aspect
+    return None
+
+
+def _sorted(data: Lifetimes | Cells) -> dict[str, Any]:
+    if isinstance(data, Cells):
+        aspects = {"ages": data.age, "band widths": data.width, "rates": data.rate}
+    else:
+        end = np.where(data.ended, data.upper, data.lower)
+        aspects = {"times": end, "events": data.ended, "entries": data.entry, "windows": data.lower}
+    aspects["weights"] = data.weights
+    order = np.lexsort(list(aspects.values())[::-1])
+    return {aspect: values[order] for aspect, values in aspects.items()}

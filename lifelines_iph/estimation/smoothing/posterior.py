@@ -1,0 +1,75 @@
+"""How sure a spline fit is, by Laplace's approximation at the mode."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from lifelines_iph._typing import Floats
+from lifelines_iph.estimation.inference.uncertainty import Uncertainty
+from lifelines_iph.estimation.smoothing.learning import Mode, inverse
+from lifelines_iph.estimation.smoothing.priors import joint
+
+#: A standard deviation that is learnt from a few effects may well be this many times too small.
+#: Intervals that took it as known would miss a lone, strong effect too often.
+_DOUBT = 2.5
+#: The precision that stands for no prior at all.
+_FLAT = 1e-9
+
+
+class Posterior(NamedTuple):
+    """With the priors' standard deviations taken as known."""
+
+    deviations: dict[str, float]
+    covariance: Floats
+    #: The prior precision of each entry. It is the whole prior for the effects.
+    precisions: Floats
+
+    def test(self, x: Floats, contrasts: Floats) -> tuple[float, float]:
+        """Wald's statistic for some combinations of the effects being 0, and its p-value.
+
+        Shrinkage makes the statistic smaller than a chi-squared one, so it is judged as such.
+        """
+        estimates, variance = contrasts @ x, contrasts @ self.covariance @ contrasts.T
+        statistic = float(estimates @ inverse(variance) @ estimates)
+        return statistic, weighted_chi_squared(statistic, self.learnt_shares(contrasts))
+
+    def learnt_shares(self, contrasts: Floats) -> Floats:
+        """For independent blends of the combinations, how much the data fix and not the prior."""
+        variance = contrasts @ self.covariance @ contrasts.T
+        before = contrasts / np.maximum(self.precisions, _FLAT) @ contrasts.T
+        return (1 - np.linalg.eigvals(variance @ inverse(before)).real).clip(0, 1)
+
+
+def weighted_chi_squared(statistic: float, weights: Floats) -> float:
+    """The upper tail of a weighted sum of squared normals, by Satterthwaite's approximation."""
+    mean, squares = weights.sum(), weights @ weights
+    if not mean > 1e-6:
+        return np.nan
+    return float(special.chdtrc(mean**2 / squares, max(statistic, 0) * mean / squares))
+
+
+def posterior(mode: Mode, information: Floats, filling: Floats | None) -> Posterior:
+    """``filling`` is that of a sandwich, if one is wanted."""
+    deviations = {s.name: float(at) for s, at in zip(mode.shrinkages, mode.deviations, strict=True)}
+    covariance = _covariance(information, mode.precision, filling)
+    return Posterior(deviations, covariance, np.diag(mode.precision).copy())
+
+
+def uncertainty(mode: Mode, information: Floats, filling: Floats | None) -> Uncertainty:
+    """The posterior's under wider priors on the effects, and the way to its mode besides."""
+    doubts = np.array([_DOUBT if s.learnt and s.is_effect else 1.0 for s in mode.shrinkages])
+    root = joint(mode.shrinkages, doubts * mode.deviations).root
+    precision = root.T @ root
+    shift = inverse(information + precision) @ (mode.precision - precision) @ mode.x
+    covariance = _covariance(information, precision, filling) + np.outer(shift, shift)
+    scale = np.sqrt(np.diag(covariance))
+    variances, axes = np.linalg.eigh(covariance / scale / scale[:, None])
+    return Uncertainty((axes * np.sqrt(variances.clip(0))).T * scale, np.empty((0, scale.size)))
+
+
+def _covariance(information: Floats, precision: Floats, filling: Floats | None) -> Floats:
+    bread = inverse(information + precision)
+    return bread if filling is None else bread @ (filling + precision) @ bread

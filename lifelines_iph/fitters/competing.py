@@ -1,0 +1,183 @@
+"""Competing risks: one regression for the hazard of each cause."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Mapping
+from functools import reduce
+from operator import mul
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+from lifelines.exceptions import ConvergenceError
+
+from lifelines_iph._errors import NotFittedError, TooManyParametersError, check_format
+from lifelines_iph.fitters.regression import ProportionalIntensitiesFitter
+from lifelines_iph.fitters.spline import MatrixSplinePIFitter
+from lifelines_iph.inputs.causes import read_causes
+from lifelines_iph.inputs.columns import held_warnings, listing, numbers, show, to_pandas, warn
+from lifelines_iph.results import figures, incidence, saving
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class CompetingRisksFitter:
+    """Lives that end by one of several causes, with a model for each cause's hazard.
+
+    The chance to have died of a cause depends on all the hazards. One less a cause's own survival
+    function overstates it: use ``predict_cumulative_incidence``.
+
+    Parameters
+    ----------
+    fitter : ProportionalIntensitiesFitter, optional
+        It is copied for each cause, and gives ``alpha``. By default ``MatrixSplinePIFitter()``.
+
+    Examples
+    --------
+    >>> from lifelines_iph import CompetingRisksFitter
+    >>> from lifelines_iph.datasets import load_pbc
+    >>> model = CompetingRisksFitter().fit(load_pbc(), "time", "status", formula="age + log(bili)")
+    >>> model.predict_cumulative_incidence({"age": 50, "bili": 2}, [3650])["estimate"].round(1)
+    0    0.1
+    1    0.7
+    Name: estimate, dtype: float64
+    """
+
+    def __init__(self, fitter: ProportionalIntensitiesFitter | None = None) -> None:
+        if not isinstance(fitter, ProportionalIntensitiesFitter | None):
+            raise TypeError(f"fitter must be one of our regression fitters, not {fitter!r}.")
+        self.fitter = fitter
+        self._models: dict[Any, ProportionalIntensitiesFitter] = {}
+
+    def fit(
+        self,
+        df: pd.DataFrame,
+        duration_col: Hashable,
+        event_col: Hashable,
+        *,
+        censored: Any = 0,
+        **options: Any,
+    ) -> Self:
+        """Fit each cause's hazard, with the other causes' events as censored.
+
+        Parameters
+        ----------
+        df, duration_col
+            As for the fitter's ``fit``.
+        event_col : column name
+            The cause, as a number or text, or else ``censored``.
+        **options
+            Those of the fitter's ``fit``, such as ``formula``, ``entry_col`` and ``weights_col``.
+        """
+        if options.get("background_col") is not None:
+            raise ValueError(
+                "Competing risks do not take background_col: the population's hazard stands in "
+                "for causes that are not recorded, and here they are."
+            )
+        df, weights_col = to_pandas(df), options.get("weights_col")
+        weights = np.ones(len(df)) if weights_col is None else numbers(df, weights_col)
+        sampled = options.get("robust") or (weights % 1).any()
+        places, causes = read_causes(df, event_col, censored, weights > 0 if sampled else weights)
+        fitter, models = self.fitter or MatrixSplinePIFitter(), {}
+        for place, cause in enumerate(causes):
+            own = df.copy(deep=False)
+            own[event_col] = places == place
+            try:
+                with held_warnings() as doubts:
+                    models[cause] = fitter._holding(None).fit(
+                        own, duration_col, event_col, **options
+                    )
+            except (ConvergenceError, TooManyParametersError) as error:
+                raise type(error)(f"For cause {show(cause)}: {error.args[0]}") from None
+            for doubt in doubts:
+                warn(f"For cause {show(cause)}: {doubt}")
+        self._models = models
+        return self
+
+    @property
+    def models_(self) -> Mapping[Any, ProportionalIntensitiesFitter]:
+        """The fitted model of each cause's hazard, by cause."""
+        if not self._models:
+            raise NotFittedError("This CompetingRisksFitter is not fitted yet. Call fit first.")
+        return {cause: model._holding(model._fitted) for cause, model in self._models.items()}
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        """The models' summaries, one under the other, by cause."""
+        return pd.concat({c: model.summary for c, model in self.models_.items()}, names=["cause"])
+
+    @property
+    def log_likelihood_(self) -> float:
+        """The log-likelihood of the times and the causes, which is the sum of the models'."""
+        return sum(model.log_likelihood_ for model in self.models_.values())
+
+    @property
+    def AIC_(self) -> float:
+        """The sum of the models' criteria."""
+        return sum(model.AIC_ for model in self.models_.values())
+
+    def print_summary(self, decimals: int = 2, style: str | None = None, **kwargs: Any) -> None:
+        """Print each cause's summary. Its hazard ratios are of that cause's own hazard."""
+        for place, (cause, model) in enumerate(self.models_.items()):
+            print(end="\n" * bool(place))
+            model.print_summary(decimals, style, cause=cause, **kwargs)
+
+    def predict_cumulative_incidence(
+        self, df: Any, times: Any = None, *, conditional_after: Any = None
+    ) -> pd.DataFrame:
+        """The chance to have had each cause's event by each time, with its pointwise interval.
+
+        Returns
+        -------
+        DataFrame
+            ``subject``, ``time``, ``cause``, ``estimate``, ``lower`` and ``upper``.
+        """
+        return incidence.cumulative_incidence(self._fits, df, times, conditional_after, self._alpha)
+
+    def predict_survival_function(
+        self, df: Any, times: Any = None, *, conditional_after: Any = None
+    ) -> pd.DataFrame:
+        """The chance to be free of every cause, with times down and subjects across."""
+        models = self.models_.values()
+        return reduce(
+            mul, (m.predict_survival_function(df, times, conditional_after) for m in models)
+        )
+
+    def standardized_incidence(
+        self, df: pd.DataFrame, covariate: Hashable, values: Iterable[Any], times: Any = None
+    ) -> pd.DataFrame:
+        """The mean incidences of ``df``, with ``covariate`` set to each of ``values`` in turn.
+
+        The columns are those of a regression's ``standardized_survival``, and ``cause``.
+        """
+        return incidence.standardized_incidence(
+            self._fits, df, covariate, values, times, self._alpha
+        )
+
+    def plot(self, df: Any, times: Any = None, ax: Axes | None = None) -> Axes:
+        """Stack the causes' incidences, for one subject or as the mean of many."""
+        return figures.stacked_incidence(self._fits, df, times, ax)
+
+    @property
+    def _fits(self) -> incidence.Fits:
+        return {cause: model._fitted for cause, model in self.models_.items()}
+
+    @property
+    def _alpha(self) -> float:
+        return next(iter(self.models_.values())).alpha
+
+    def __repr__(self) -> str:
+        state = f"causes {listing(self._models)}" if self._models else "not fitted"
+        return f"<CompetingRisksFitter: {state}>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            "format_version": saving.FORMAT_VERSION,
+            "fitter": self.fitter,
+            "models": self._models,
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        check_format(self, state, saving.FORMAT_VERSION)
+        self.fitter, self._models = state["fitter"], state["models"]

@@ -1,0 +1,201 @@
+"""The plots of a covariate's effect: over time, over its own range, and on a whole population."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from lifelines_iph._drawing import COLOURS, GUIDE, axes, literal, log_y_axis
+from lifelines_iph.diagnostics.populations import is_mortality_model
+from lifelines_iph.fitters.prediction import Prediction
+from lifelines_iph.inputs.columns import listing, show
+from lifelines_iph.inputs.requests import read_times
+from lifelines_iph.results.contrasts import hazard_ratios
+from lifelines_iph.results.figures import band
+from lifelines_iph.results.fit import Fit, level
+from lifelines_iph.results.summary.effects import event_quartiles, typical_subjects
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot_hazard_ratio(
+    model: Prediction, a: Any, b: Any, times: Any = None, ax: Axes | None = None, **line_kwargs: Any
+) -> Axes:
+    """Plot the hazard of subject ``a`` over that of ``b``, with its pointwise band, on a log axis.
+
+    Parameters
+    ----------
+    model : ProportionalIntensitiesFitter
+        Fitted.
+    a, b : Series, dict or one-row frame
+        The two subjects' covariates.
+    times : array, optional
+        By default the range of the observed times.
+    ax : matplotlib Axes, optional
+        By default the current ones.
+    **line_kwargs
+        For the line, such as ``color`` and ``label``. The band takes its colour.
+
+    Returns
+    -------
+    matplotlib Axes
+
+    Examples
+    --------
+    >>> from lifelines_iph import MatrixWeibullPIFitter
+    >>> from lifelines_iph.datasets import load_veterans
+    >>> model = MatrixWeibullPIFitter().fit(load_veterans(), "time", "status", formula="karno")
+    >>> ax = plot_hazard_ratio(model, {"karno": 40}, {"karno": 80})
+    """
+    timeline = _fit_of(model).timeline
+    if times is None:
+        first, last = timeline[timeline > 0][[0, -1]]
+        times = np.union1d(np.linspace(first, last, 200), np.geomspace(first, last, 200))
+    ratio = model.hazard_ratio(a, b, times).sort_index()
+    ax = _draw_ratio(ax, ratio.index, ratio.to_numpy().T, line_kwargs)
+    ax.set(xlabel=_time_label(model), ylabel=f"Hazard ratio ({level(model.alpha)} CI)")
+    return ax
+
+
+def plot_covariate_curve(
+    model: Prediction,
+    covariate: Hashable,
+    time: float | None = None,
+    ax: Axes | None = None,
+    **line_kwargs: Any,
+) -> Axes:
+    """Plot the hazard ratio over a numeric covariate's range, against its median, with its band.
+
+    The range is from the 1st to the 99th percentile, and the other covariates are at their median
+    or mode.
+
+    Parameters
+    ----------
+    model : MatrixSplinePIFitter
+        Fitted, as a rule with the covariate in ``curved``.
+    time : float, optional
+        When the hazards are compared. By default the median event time.
+    ax, **line_kwargs
+        As for ``plot_hazard_ratio``.
+
+    Returns
+    -------
+    matplotlib Axes
+
+    Examples
+    --------
+    >>> from lifelines_iph import MatrixSplinePIFitter
+    >>> from lifelines_iph.datasets import load_veterans
+    >>> model = MatrixSplinePIFitter().fit(load_veterans(), "time", "status", curved=["age"])
+    >>> ax = plot_covariate_curve(model, "age")
+    """
+    fit = _fit_of(model)
+    if fit.study.spans is None:
+        raise TypeError(
+            "plot_covariate_curve takes a MatrixSplinePIFitter. For other fitters, use "
+            "plot_partial_effects_on_outcome."
+        )
+    if covariate not in fit.study.spans:
+        raise ValueError(
+            f"{show(covariate)} is not among the numeric covariates: {listing(fit.study.spans)}."
+        )
+    at = event_quartiles(fit)[1:2] if time is None else read_times(time, "time")
+    if at.size != 1:
+        raise ValueError("time must be one number. Call again with the same ax for another.")
+    span = fit.study.spans[covariate]
+    values = np.linspace(*((span[1], span[-2]) if span[1] < span[-2] else (span[0], span[-1])), 200)
+    subjects = fit.covariates(typical_subjects(fit, [{covariate: value} for value in values]))
+    ends = hazard_ratios(fit, subjects, fit.covariates(fit.central_values), at, model.alpha)
+    ax, median = _draw_ratio(ax, values, ends[:, 0], line_kwargs), fit.central_values[covariate]
+    ax.set_xlabel(literal(str(covariate)))
+    ax.set_ylabel(
+        f"Hazard ratio against {median.iloc[0]:.4g}, at time {at[0]:.4g} ({level(model.alpha)} CI)"
+    )
+    return ax
+
+
+def plot_standardized_survival(
+    model: Prediction,
+    df: pd.DataFrame,
+    covariate: Hashable,
+    values: Any,
+    times: Any = None,
+    *,
+    difference: bool = False,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot the mean survival of ``df`` under each of a covariate's ``values``, with the bands.
+
+    Parameters
+    ----------
+    model, df, covariate, values
+        A fitted regression, and the arguments of its ``standardized_survival``.
+    times : array, optional
+        By default from 0 to the last that was observed.
+    difference : bool
+        Plot each curve's difference from the first instead.
+    ax : matplotlib Axes, optional
+        By default the current ones.
+
+    Returns
+    -------
+    matplotlib Axes
+
+    Examples
+    --------
+    >>> from lifelines_iph import MatrixSplinePIFitter
+    >>> from lifelines_iph.datasets import load_veterans
+    >>> df = load_veterans()
+    >>> model = MatrixSplinePIFitter().fit(df, "time", "status", formula="trt + karno")
+    >>> ax = plot_standardized_survival(model, df, "trt", [1, 2], difference=True)
+    """
+    last = _fit_of(model).timeline[-1]
+    at = last * np.linspace(0, 1, 80) ** 2 if times is None else np.unique(read_times(times))
+    found = model.standardized_survival(df, covariate, values, at)
+    arms = [found[first : first + at.size] for first in range(0, len(found), at.size)]
+    if difference and len(arms) < 2:
+        raise ValueError("A difference needs at least two values.")
+    names = [literal(f"{covariate}={arm['value'].iloc[0]}") for arm in arms]
+    columns = found.columns[-3:] if difference else ["estimate", "lower", "upper"]
+    ax, share = axes(ax), level(model.alpha)
+    for place in range(difference, len(arms)):
+        colour, (middle, *ends) = COLOURS[place % len(COLOURS)], arms[place][columns].to_numpy().T
+        ax.plot(at, middle, color=colour, label=names[place] + f" less {names[0]}" * difference)
+        band(ax, at, *ends, colour=colour)
+    if difference:
+        ax.axhline(0, **GUIDE)
+    else:
+        ax.set_ylim(0, 1.02)
+    what = "Difference in survival" if difference else "Standardised survival"
+    ax.set(xlabel=_time_label(model), ylabel=f"{what} ({share} CI)")
+    ax.margins(x=0)
+    ax.legend(frameon=False)
+    return ax
+
+
+def _fit_of(model: Any) -> Fit:
+    if not isinstance(model, Prediction):
+        raise TypeError(f"Expected a regression of this package, but got {type(model).__name__}.")
+    return model._fitted
+
+
+def _time_label(model: Prediction) -> str:
+    return "Age" if is_mortality_model(model) else "Time"
+
+
+def _draw_ratio(ax: Axes | None, x: Any, ends: Any, line_kwargs: dict[str, Any]) -> Axes:
+    ax = axes(ax)
+    if not {"c", "color"} & line_kwargs.keys():
+        line_kwargs["color"] = COLOURS[len(ax.collections) % len(COLOURS)]
+    (line,) = ax.plot(x, ends[0], **line_kwargs)
+    band(ax, x, *ends[1:], colour=line.get_color())
+    ax.axhline(1, **GUIDE)
+    ax.margins(x=0)
+    log_y_axis(ax)
+    if "label" in line_kwargs:
+        ax.legend(loc="best", frameon=False)
+    return ax
