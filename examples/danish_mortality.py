@@ -8,7 +8,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from lifelines_iph import MatrixGompertzPIFitter, plot_mortality
+from lifelines_iph import MatrixGompertzPIFitter, plot_mortality, plot_mortality_residuals
 from lifelines_iph.datasets import load_danish_mortality
 
 
@@ -29,6 +29,8 @@ def main(folder: Path) -> None:
     print(f"\nLife expectancy at birth: {law.mean():.2f} years")
     print(f"Median age at death: {law.median():.2f} years")
     print(f"Chance at 65 of reaching 90: {law.residual(65).sf(25):.1%}")
+    annuity = model.life_table(interest=0.03)["annuity_due"][65]
+    print(f"Value at 65 of 1 a year for life, at 3% interest: {annuity:.2f}")
 
     figure = Figure(figsize=(7, 4.5), layout="constrained")
     ax = plot_mortality(model, table, ax=figure.subplots())
@@ -37,7 +39,12 @@ def main(folder: Path) -> None:
     ax.annotate("99 and over", last, (-8, 0), textcoords="offset points", ha="right", size="small")
     folder.mkdir(parents=True, exist_ok=True)
     figure.savefig(folder / "danish_mortality.png", dpi=150)
-    print(f"\nThe figure is in {folder}.")
+
+    figure = Figure(figsize=(7, 3.5), layout="constrained")
+    ax = plot_mortality_residuals(model, table, ax=figure.subplots())
+    ax.set_title("Danish women, 2003–2012: residuals of the law with eight phases")
+    figure.savefig(folder / "danish_residuals.png", dpi=150)
+    print(f"\nThe figures are in {folder}.")
 
 
 if __name__ == "__main__":

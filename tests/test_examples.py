@@ -79,7 +79,7 @@ def test_the_clinical_examples(run, name, printed, figures):
 
 
 def test_danish_mortality_gives_the_observed_life_expectancy(run):
-    (found,) = numbers_after("Life expectancy at birth:", run("danish_mortality", figures=1))
+    (found,) = numbers_after("Life expectancy at birth:", run("danish_mortality", figures=2))
     observed = life_expectancy(DENMARK.query("sex == 'female' and year >= 2003"))
     assert found == pytest.approx(observed, abs=0.05)
 

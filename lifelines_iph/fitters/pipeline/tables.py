@@ -33,7 +33,7 @@ class TableReading:
         df: pd.DataFrame,
         source: TableSource,
         specs: ByDesign[Any],
-        settings: Settings | None = None,
+        settings: Settings,
     ) -> None:
         if source.rate_at not in ("band", "midpoint"):
             raise ValueError(f'rate_at must be "band" or "midpoint", not {source.rate_at!r}.')
@@ -49,7 +49,7 @@ class TableReading:
                 'rate_at="midpoint" is for rates. Probabilities are fitted over their whole bands.'
             )
         self.rows, self.row_weights = df, np.ones(len(df))
-        penalized = settings is not None and bool(np.any(settings.penalizer))
+        penalized = bool(np.any(settings.penalizer))
         designs = Design.for_each(df, specs, columns.names, allow_constant=penalized)
         matrices = Covariates(*(design.matrix(df) for design in designs))
         groups = row_labels(*matrices)

@@ -104,7 +104,7 @@ def asked_bands(
     span = upper - age
     excludes = np.isclose(span, usual) | _is_round(age, upper)
     width = np.where(np.isnan(upper), width, span + ~excludes)
-    if width_col is not None:
+    if width_col in df.columns:
         given = _stated_widths(df, width_col)
         width = np.where(np.isnan(given), width, given)
         fix = "Fill them in, with inf for an open band."
@@ -115,7 +115,7 @@ def asked_bands(
         warn(
             f"No fitted band starts at the age of {describe_rows(df, off_grid, age_col)}. Such a "
             "row is taken as one year, while a row at which a fitted band starts is that whole "
-            "band. For single years throughout, add a column 'width' of 1."
+            f"band. For single years throughout, add a column {show(width_col)} of 1."
         )
     return Bands(age, np.where(guessed, usual, width), guessed)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 
@@ -97,7 +98,7 @@ class TableColumns:
         raise ValueError(
             "Found neither columns 'deaths' and 'exposure' nor a column 'rate' or 'mx'. Name them "
             f"with deaths_col and exposure_col, or rate_col. {others} The columns are: "
-            f"{listing(df, 20)}."
+            f"{listing(df, 20)}.{_header_hint(df)}"
         )
 
     def ages(self, df: pd.DataFrame) -> Floats:
@@ -130,7 +131,6 @@ class TableColumns:
     def asked(self, df: pd.DataFrame, known_bands: Mapping[float, float]) -> Bands:
         """Give the bands of rows to predict for."""
         name = "width" if self.width_col is None else self.width_col
-        name = next((own for own in (name, "width") if own in df.columns), None)
         return asked_bands(df, self.age_col, name, known_bands)
 
     def read(
@@ -246,6 +246,16 @@ class TableColumns:
             warn(f"If ages are people's years, {show(name)} {problem} in {where}. {fix}")
             return True
         return False
+
+
+def _header_hint(df: pd.DataFrame) -> str:
+    names = [str(name) for name in df.columns]
+    if len(names) == 1 and re.search(r"[;\t|]", names[0]):
+        return " They have not been split: give pd.read_csv the file's separator, with sep=."
+    usual = {"deaths", "exposure", "rate", "mx", "qx", "lx"}
+    if any(name.strip().lower() in usual for name in set(names) - usual - {"Lx"}):
+        return " Letter case and spaces count: try df.rename(columns=lambda c: c.strip().lower())."
+    return ""
 
 
 def _warn_left_out(left_out: dict[str, int], suggest_poisson: bool) -> None:

@@ -74,10 +74,12 @@ def test_per_cents_and_per_milles_are_named(column, factor, ages):
         ({"age": ["80-84", "85+"], "qx": [0.3, 0.2]}, "below 1 for an open band"),
         ({"age": [0, 1, 5], "lx": [99_000, 396_000, 495_000]}, "cannot rise.*Lx"),
         ({"age": [0, 1], "lx": ["100,000", "99,500"]}, "thousands"),
+        ({"Age": [0], " QX": [0.1]}, "case and spaces"),
+        ({"age;qx": ["0;0.1"]}, "not been split"),
         ({"age": [0], "lx": [100]}, "Nothing is left"),
     ],
 )
-def test_impossible_probabilities_and_survivors(table, message):
+def test_tables_that_cannot_be_read(table, message):
     with pytest.raises(ValueError, match=message):
         read(pd.DataFrame(table))
 
