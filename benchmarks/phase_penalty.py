@@ -2,6 +2,7 @@
 
 import warnings
 from pathlib import Path
+from typing import TypeVar
 
 import joblib
 import numpy as np
@@ -9,10 +10,21 @@ import pandas as pd
 
 from benchmarks.reference import clinical_sets
 from lifelines_iph import LeeCarter, MatrixGompertzPIFitter, MatrixWeibullPIFitter, read_hmd
+from lifelines_iph.fitters.pipeline.steps import refit
+
+Model = TypeVar("Model", MatrixGompertzPIFitter, MatrixWeibullPIFitter)
 
 FOR_TABLES = (0.0, 0.0003, 0.001, 0.003, 0.01)
 FOR_TRIALS = (0.0, 0.001, 0.003, 0.01, 0.03, 0.1, 1.0)
 FOLDS = 5
+
+
+def penalised(model: Model, df: pd.DataFrame, penalty: float) -> Model:
+    """The same fit under another penalty. It goes on from the model's proportional search."""
+    fit = model._fitted
+    if penalty == fit.penalties.phase_penalizer:
+        return model
+    return model._holding(refit(fit, df, smaller=fit, phase_penalizer=penalty))
 
 
 def forecasts(folder: Path, country: str, sex: str) -> dict[float, tuple[float, int]]:
@@ -29,17 +41,15 @@ def forecasts(folder: Path, country: str, sex: str) -> dict[float, tuple[float, 
     def error(model: LeeCarter | MatrixGompertzPIFitter) -> float:
         return (np.log(model.predict_rate(future) / future["rate"]) ** 2).sum()
 
-    results, searched = {}, None
+    results = {}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         benchmark = error(LeeCarter().fit(past))
+        searched = MatrixGompertzPIFitter(10).fit_life_table(
+            past, formula="year", ancillary=True, exit_formula="year", rate_at="midpoint"
+        )
         for penalty in FOR_TABLES:
-            model = MatrixGompertzPIFitter(10, phase_penalizer=penalty)
-            model._resumed = searched  # all penalties share the proportional search
-            model.fit_life_table(
-                past, formula="year", ancillary=True, exit_formula="year", rate_at="midpoint"
-            )
-            searched = model._searched
+            model = penalised(searched, past, penalty)
             first, last, soon, late = np.log(model.predict_rate(grid)).to_numpy().reshape(4, -1)
             drift = np.abs((late - soon) / 10 - (last - first) / 35)
             results[penalty] = error(model) / benchmark, int((drift > 0.02).sum())
@@ -56,10 +66,9 @@ def trial(df: pd.DataFrame, duration: str, event: str) -> pd.Series:
         for fold in range(FOLDS):
             seen, unseen = df[folds != fold], df[folds == fold]
             plain = MatrixWeibullPIFitter().fit(seen, duration, event)
+            searched = MatrixWeibullPIFitter().fit(seen, duration, event, exit_formula=formula)
             for penalty in FOR_TRIALS:
-                model = MatrixWeibullPIFitter(phase_penalizer=penalty)
-                model._resumed = plain._searched
-                model.fit(seen, duration, event, exit_formula=formula)
+                model = penalised(searched, seen, penalty)
                 gains[penalty] += len(unseen) * (model.score(unseen) - plain.score(unseen))
     return gains
 

@@ -15,7 +15,7 @@ from lifelines_iph._typing import Flags, Floats
 from lifelines_iph.estimation.workers import numerics
 from lifelines_iph.inputs.columns import as_frame, listing, numbers, refuse
 from lifelines_iph.inputs.limits import MAX_GRID
-from lifelines_iph.inputs.requests import check_count, check_share
+from lifelines_iph.inputs.requests import check_count, check_share, read_list
 from lifelines_iph.inputs.settings import read_seed
 from lifelines_iph.mortality.outlook.outlook import COLUMNS, PRICES, Outlook
 from lifelines_iph.results.actuarial import check_interest
@@ -207,17 +207,19 @@ class Forecaster(ABC, Generic[Fit]):
         return year
 
     def _read_years(self, years: Any, name: str) -> Floats:
-        given = np.atleast_1d(np.asarray(years))
-        if given.ndim > 1 or given.dtype.kind not in "iuf" or np.isnan(given).any():
-            raise ValueError(f"{name} must hold calendar years as numbers, not {years!r}.")
-        if (far := self._too_far(given.astype(float))).any():
+        given = read_list(years)
+        if not all(isinstance(year, Real) and not isinstance(year, bool) for year in given):
             raise ValueError(
-                f"{name} is too far from the fitted years: {listing(given[far], 3)}. {self._span()}"
+                f"{name} must hold calendar years as numbers, not {listing(given, 3)}."
             )
-        return given.astype(float)
+        values = np.array(given, float)
+        if (far := self._too_far(values)).any():
+            where = listing(values[far], 3)
+            raise ValueError(f"{name} is too far from the fitted years: {where}. {self._span()}")
+        return values
 
     def _too_far(self, years: Floats) -> Flags:
-        return np.abs(self._fitted.offsets(years)) > MAX_YEARS_AWAY
+        return ~(np.abs(self._fitted.offsets(years)) <= MAX_YEARS_AWAY)
 
     def _span(self) -> str:
         first, last = self._fitted.layout.years[[0, -1]]

@@ -38,9 +38,6 @@ class _Fit(Outlook):
     k: Floats
     loss: float
 
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self.layout, name)
-
     @property
     def drift(self) -> float:
         return float((self.k[-1] - self.k[0]) / np.ptp(self.layout.years))

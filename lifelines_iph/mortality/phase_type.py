@@ -32,7 +32,8 @@ class PhaseTypeForecaster(Forecaster[Trend]):
     Parameters
     ----------
     n_phases : int
-        The law's phases. A table with few bands gets at most one for every three bands.
+        The law's phases. It gets at most one for every three bands, and for every eight years of
+        age: `n_phases_` has the number.
     random_state : int, numpy.random.Generator or None
         The seed of the search for the law.
 
@@ -46,7 +47,7 @@ class PhaseTypeForecaster(Forecaster[Trend]):
     >>> retiring = {"age": 65, "year": 2015}
     >>> model.predict_interval(retiring, "annuity_due", cohort=True, interest=0.03).round(1)
        estimate  lower  upper
-    0      15.9   14.8   17.1
+    0      15.9   15.0   16.9
     """
 
     def __init__(self, n_phases: int = 10, *, random_state: Any = 0) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
+from scipy import interpolate, special
 
 from lifelines_iph._typing import Floats
 
@@ -77,7 +77,8 @@ class Graduation:
         middle, inside = middles(ages, widths, log_rates), grid < end
         known, logs = middle[closed], log_rates[closed]
         rise = _kannisto(known, logs, grid + 0.5)
-        template = np.interp(np.log(grid + 0.5), np.log(known), logs) + rise
+        line = interpolate.make_interp_spline(np.log(known), logs, k=min(known.size - 1, 1))
+        template = line(np.log(np.minimum(grid + 0.5, known[-1]))) + rise
         if shape is not None:
             template[inside] = shape[: inside.sum()]
             template[~inside] += (template[inside][-1] - logs[-1]) - rise[inside][-1]
@@ -96,6 +97,10 @@ class Graduation:
         )
         singles[..., last:] = least + np.maximum.accumulate(singles[..., last:] - least, axis=-1)
         return singles
+
+    def elasticities(self) -> Floats:
+        """How each band's log rate follows a shift of the log hazard. An open one lags behind."""
+        return _slopes(self.template, np.ones((1, self.ages.size)), self.starts, self.widths)[0]
 
     def following(self, ages: Floats, widths: Floats) -> Floats:
         """How other bands (down) follow a small change of the table's own (across)."""

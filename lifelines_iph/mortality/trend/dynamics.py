@@ -30,42 +30,53 @@ class Motion(NamedTuple):
 
 
 #: Lasting changes of level.
-LEVEL = Motion(0.006, 0.026, 40, 0.4, np.inf)
+LEVEL = Motion(0.006, 0.032, 40, 0.25, np.inf)
 #: Bumps at some ages, such as a wave of road deaths.
 BUMP = Motion(0.0, 0.016, 8, 0.4, 20)
 #: What a generation carries with it, such as smoking. It moves up one age a year.
-COHORT = Motion(0.0, 0.013, 16, 1.0, 30)
+COHORT = Motion(0.0, 0.013, 18, 1.0, 35)
 #: One year's own weather and epidemics.
 SHOCK = Motion(0.008, 0.007, 30, 1.0, 0)
 #: The long-run yearly change of the level, and a faster or slower spell on top of it.
-PACE = Motion(0.0005, 0.0004, 100, 0.4, np.inf)
-SPELL = Motion(0.003, 0.003, 40, 0.4, 6)
+PACE = Motion(0.0004, 0.0003, 100, 0.4, np.inf)
+SPELL = Motion(0.003, 0.002, 60, 0.4, 5)
 MOTIONS = (LEVEL, BUMP, COHORT, SHOCK, PACE, SPELL)
 
 #: What is believed before any data: little of the level, and that the pace is smooth.
-_FIRST_LEVEL = Motion(1.0, 0.5, 40, 1.0, np.inf)
-_FIRST_PACE = Motion(0.0, 0.004, 100, 0.4, np.inf)
-#: Besides, the pace has a part that is even, and one that is fastest in children, of this size.
-_ANY_PACE = 0.02
-_USUAL_PACE = ([0, 10, 20, 40, 80, 100], [2.0, 1.8, 1.0, 1.0, 0.8, 0.2])
+_FIRST_LEVEL = Motion(1.0, 0.5, 30, 1.0, np.inf)
+_FIRST_PACE = Motion(0.0, 0.006, 40, 0.4, np.inf)
+#: Besides, the pace has a part that is the same at all ages, and one that is fastest in children.
+_EVEN_PACE = 0.1
+_USUAL_PACE = ([0, 10, 20, 40, 80, 100], [0.04, 0.036, 0.02, 0.02, 0.016, 0.004])
+#: An epidemic lifts all ages, or those from about this one on, by about this much.
+_EPIDEMIC_AGE, _EPIDEMIC = 50, 0.2
 #: The distance between knots, in stretched years of age.
 _KNOT_STEP = 8.0
+
+
+class Shock(NamedTuple):
+    #: The covariance that it adds to the usual one.
+    extra: Floats
+    log_odds_against: float
+    crisis: bool
 
 
 @dataclass(frozen=True, eq=False)
 class Dynamics:
     """A linear state-space model. The state holds each motion's coefficients in `basis`."""
 
-    #: Cubic B-splines, with the bands down.
+    #: From coefficients of cubic B-splines (across) to the bands' log rates (down).
     basis: Floats
     transition: Floats
     #: The covariances of the first year's state, and of a step.
     first: Floats
     step: Floats
+    #: What a year's shock may be. The first is the usual one.
+    shocks: tuple[Shock, ...]
 
     @classmethod
-    def at(cls, middles: Floats) -> Dynamics:
-        """For bands that have these middles."""
+    def at(cls, middles: Floats, elasticities: Floats) -> Dynamics:
+        """For bands with these middles, whose log rates follow the log hazard by these shares."""
         ages: Floats = np.arange(0.5, max(101.0, float(middles.max()) + 2))
         knots: Floats = _KNOT_STEP * np.arange(-3, int(_stretch(ages)[-1] / _KNOT_STEP) + 5.0)
         places = knots[2:-2]
@@ -85,7 +96,7 @@ class Dynamics:
         usual = np.interp(at_knots, *_USUAL_PACE)
         unknown = {
             LEVEL: covariance(_FIRST_LEVEL),
-            PACE: covariance(_FIRST_PACE) + _ANY_PACE**2 * (1 + np.outer(usual, usual)),
+            PACE: covariance(_FIRST_PACE) + _EVEN_PACE**2 + np.outer(usual, usual),
         }
         steps = [covariance(motion) for motion in MOTIONS]
         first = [
@@ -94,7 +105,9 @@ class Dynamics:
         ]
         transition = linalg.block_diag(*moves)
         transition[: places.size] += _pick(places.size, PACE, SPELL)
-        return cls(splines(middles), transition, *(linalg.block_diag(*c) for c in (first, steps)))
+        shocks = _shocks(covariance(SHOCK), at_knots)
+        whole = linalg.block_diag(*first), linalg.block_diag(*steps)
+        return cls(elasticities[:, None] * splines(middles), transition, *whole, shocks)
 
     def pick(self, *motions: Motion) -> Floats:
         """The matrix that takes a state to the sum of these motions' coefficients."""
@@ -104,6 +117,17 @@ class Dynamics:
     def readout(self) -> Floats:
         """From the state to the coefficients of the log rates."""
         return self.pick(LEVEL, BUMP, COHORT, SHOCK)
+
+
+def _shocks(usual: Floats, ages: Floats) -> tuple[Shock, ...]:
+    """A usual year, a rough one, an epidemic and three sizes of war: together, heavy tails."""
+    old = special.expit((ages - _EPIDEMIC_AGE) / 8)
+    return (
+        Shock(0 * usual, 0.0, crisis=False),
+        Shock(5 * usual, 2.0, crisis=False),
+        Shock(5 * usual + _EPIDEMIC**2 * (1 + np.outer(old, old)), 1.5, crisis=True),
+        *(Shock(size**2 * usual, 8.0, crisis=True) for size in (10, 30, 100)),
+    )
 
 
 def _pick(size: int, *motions: Motion) -> Floats:

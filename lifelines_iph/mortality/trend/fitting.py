@@ -7,13 +7,13 @@ import numpy as np
 from lifelines_iph._typing import Floats
 from lifelines_iph.inputs.columns import listing
 from lifelines_iph.mortality.history import History, Layout
-from lifelines_iph.mortality.outlook.graduation import middles
+from lifelines_iph.mortality.outlook.graduation import Graduation, middles
 from lifelines_iph.mortality.outlook.outlook import check_whole_years
 from lifelines_iph.mortality.outlook.paths import Wandering, square_root
 from lifelines_iph.mortality.trend.counts import Counts
 from lifelines_iph.mortality.trend.dynamics import LEVEL, Dynamics
 from lifelines_iph.mortality.trend.law import fit_law
-from lifelines_iph.mortality.trend.smoother import CRISIS, Smoothed, smooth
+from lifelines_iph.mortality.trend.smoother import Smoothed, smooth
 from lifelines_iph.mortality.trend.trend import Trend
 
 #: With fewer years than this, a trend cannot be told from one odd year.
@@ -26,11 +26,8 @@ _POOLED_YEARS = 15
 _ROUNDS = 4
 #: The prior standard deviation of a band's own misfit, and the years over which it is averaged.
 _MISFIT_SIZE, _MISFIT_YEARS = 0.04, 5
-#: A population's steps may be this much smaller or larger than the usual ones.
-_VOLATILITIES = np.geomspace(0.5, 3, 5)
-#: How calm the past was says only so much of the future. The paths' steps are the usual ones, times
-#: the fitted volatility to this power, times a margin for having chosen them with hindsight.
-_TRUST, _MARGIN = 0.5, 1.1
+#: A population's own volatility is judged on this many years, and the usual one counts as many.
+_VOLATILITY_YEARS = 30
 #: The degrees of freedom of the paths' tails.
 _FREEDOM = 6.0
 
@@ -42,18 +39,19 @@ def fit_trend(history: History, n_phases: int, seed: int, show_progress: bool) -
     _check_years(layout)
     counts = Counts.of(history)
     mean, rough = counts.mean_log_rates(), counts.rough_log_rates()
-    dynamics = Dynamics.at(middles(ages, widths, mean))
+    elasticities = Graduation.of(ages, widths, mean).elasticities()
+    dynamics = Dynamics.at(middles(ages, widths, mean), elasticities)
 
-    calm = _follow(dynamics, counts, mean, rough, rounds=1)[0].shocks < CRISIS
+    calm = ~_follow(dynamics, counts, mean, rough, rounds=1)[0].crises
     pooled = np.flatnonzero(calm & counts.exposure.any(axis=1))[-_POOLED_YEARS:]
     deaths, exposure = (values[pooled].sum(axis=0) for values in counts)
     law = fit_law(ages, widths, deaths, exposure, n_phases, seed, show_progress)
 
     smoothed, fitted = _follow(dynamics, counts, law.bands, rough, _ROUNDS)
     values, weights = counts.linearised(fitted)
-    crises = smoothed.shocks >= CRISIS
+    crises = smoothed.crises
     misfit = _misfit(values - fitted, weights * ~crises[:, None])
-    scale = _MARGIN * _volatility(dynamics, values - law.bands, weights) ** _TRUST
+    scale = _volatility(smoothed)
     paths = Wandering(
         transition=dynamics.transition,
         start=scale * square_root(smoothed.covariance),
@@ -110,15 +108,8 @@ def _misfit(residuals: Floats, weights: Floats) -> Floats:
     return nearness @ (weights * residuals) / (nearness @ weights + _MISFIT_SIZE**-2)
 
 
-def _volatility(dynamics: Dynamics, values: Floats, weights: Floats) -> float:
-    """The posterior mean of the steps' size in the latest years, against the usual one."""
-    recent = slice(-40, None)
-    logs = np.log(_VOLATILITIES)
-    fits = [smooth(dynamics, values[recent], weights[recent], size) for size in _VOLATILITIES]
-    fine = np.linspace(logs[0], logs[-1], 200)
-    from scipy.interpolate import CubicSpline
-
-    posterior = (
-        CubicSpline(logs, [fit.log_likelihood for fit in fits])(fine) - 0.5 * (fine / 0.3) ** 2
-    )
-    return float(np.exp(np.average(fine, weights=np.exp(posterior - posterior.max()))))
+def _volatility(smoothed: Smoothed) -> float:
+    """The size of the latest ordinary years' surprises, drawn towards the usual size of 1."""
+    surprises = smoothed.surprises[2:][~smoothed.crises[2:]]  # the first two set the trend
+    squares = surprises[np.isfinite(surprises)][-_VOLATILITY_YEARS:] ** 2
+    return float(np.sqrt((squares.sum() + _VOLATILITY_YEARS) / (squares.size + _VOLATILITY_YEARS)))

@@ -12,9 +12,11 @@ from lifelines_iph.fitters.regression import MatrixGompertzPIFitter
 from lifelines_iph.inputs.columns import held_warnings
 
 #: The law is only the curve that the years move from, so a short search will do.
-_STARTS = 12
+_STARTS, _ITERATIONS = 12, 80
 #: A phase has two rates. With fewer bands than this for each, a law swings between the bands.
 _BANDS_PER_PHASE = 3
+#: With fewer years of age than this for each, phases are idle and slow the search.
+_AGES_PER_PHASE = 8
 #: The variance of a band's log rate about the law, beyond Poisson's.
 _MISFIT = 0.005
 
@@ -44,13 +46,19 @@ def fit_law(
             f"A law over age needs deaths in {_BANDS_PER_PHASE} or more age bands, but the latest "
             f"years have them in {len(table)}. Fit more ages."
         )
-    n_phases = min(n_phases, len(table) // _BANDS_PER_PHASE)
-    model = MatrixGompertzPIFitter(n_phases, n_starts=_STARTS, random_state=seed)
     end = np.max(ages + np.where(widths < np.inf, widths, 0))
+    most = min(len(table) // _BANDS_PER_PHASE, int(end - ages[0]) // _AGES_PER_PHASE)
+    n_phases = min(n_phases, max(most, 1))
+    model = MatrixGompertzPIFitter(n_phases, n_starts=_STARTS, random_state=seed)
     singles = pd.DataFrame({"age": np.arange(ages[0], end), "width": 1.0})
     # The table has been checked, and the smoother makes up for a law that is short of its optimum.
     with held_warnings():
-        model.fit_life_table(table, weights_col="weight", show_progress=show_progress)
+        model.fit_life_table(
+            table,
+            weights_col="weight",
+            show_progress=show_progress,
+            fit_options={"maxiter": _ITERATIONS},
+        )
         return Law(
             n_phases, *(np.log(model.predict_rate(df).to_numpy()) for df in (bands, singles))
         )
