@@ -15,7 +15,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from lifelines_iph._typing import Floats, Integers
+from lifelines_iph._typing import Floats, Integers, Numeric
 from lifelines_iph.engine import ladder
 from lifelines_iph.engine.channels import add, add_powers, assign, clear, two_polynomials
 from lifelines_iph.engine.compilation import inner_loop, kernel
@@ -137,7 +137,7 @@ def tabulate(
 
 
 @inner_loop
-def _locate(bits: int, octave: int) -> tuple[int, float, float]:
+def _locate(bits: int, octave: int) -> tuple[Numeric, Numeric, Numeric]:
     """A point's cell, its place x in [-1, 1) there, and dx / d log z."""
     level = np.int64(octave) & 7
     stretched = ((bits & _FRACTION) | (_FRACTION + 1)) << level

@@ -17,6 +17,8 @@ from lifelines_iph.estimation.search.steps import Bfgs, Marquardt
 _CLOCK_FOLD = 3
 #: A folded rate starts at least here: at exactly 0 it has no gradient, even if it ought to grow.
 _LEAST_FOLDED = 0.02
+#: Unless that costs this many units, as it can where follow-up is very long.
+_LIFTING_COST = 100
 #: A descent that stalls has still converged if it was promised under this many times its goal.
 _STALLED = 1e3
 #: Gauss-Newton leaps at first, but crawls where rates are equal or the residuals are large.
@@ -173,12 +175,14 @@ def _set_out(problem: Problem, x: Floats, guide: Problem) -> tuple[Folded, Marqu
     folded = Folded(problem, x, local)
     point = folded.fold(x)
     sunk = folded.is_folded & (point < _LEAST_FOLDED) & (local.value < math.inf)[:, None]
-    point[sunk] = _LEAST_FOLDED
-    lifted, slopes = folded.unfold(point)
-    if (rows := sunk.any(axis=1)).any():
-        for own, new in zip(local, guide(lifted[rows], True), strict=True):
-            own[rows] = new
-    failed, local = local.value == math.inf, folded.convert(local, slopes)
+    if (rows := np.flatnonzero(sunk.any(axis=1))).size:
+        lifted = np.where(sunk, _LEAST_FOLDED, point)[rows]
+        there = guide(folded.unfold(lifted, rows)[0], True)
+        allowed = _LIFTING_COST * problem.criterion.unit(local.value[rows])
+        harmless = there.value < local.value[rows] + allowed
+        for own, new in zip((point, *local), (lifted, *there), strict=True):
+            own[rows[harmless]] = new[harmless]
+    failed, local = local.value == math.inf, folded.convert(local, folded.unfold(point)[1])
     local.curvature[failed] = np.eye(x.shape[1])
     damping = np.where(failed, 1.0, problem.criterion.unit(local.value))
     if guide is not problem:

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from lifelines_iph._typing import Floats
+from lifelines_iph.estimation.objectives.points import CEILING
 from lifelines_iph.estimation.objectives.problem import Problem
 from lifelines_iph.estimation.parameters import Model
+from lifelines_iph.model.structures import STRUCTURES
 
 # These laws are wide, to cover the kinds of optimum that clinical data and life tables show.
 #: The mean and spread of the log factor on a start's clock, and the share of it that β follows.
@@ -27,6 +31,9 @@ _SPLITS, _FIRST_PART = 0.4, (0.2, 0.5)
 _MOST_TAKEN = 0.7
 #: The mean and spread of the log weight of a move to any phase but the next.
 _OTHER_MOVES = (-2.5, 1.5)
+#: The most by which log z may leap from the last death to the end of follow-up, unless lives can
+#: be cured; and how far, on the log scale, a clock is slowed to bring that about.
+_LONGEST_LEAP, _MOST_SLOWING = 20.0, 700
 
 
 class Sketch(NamedTuple):
@@ -46,10 +53,11 @@ class Sketch(NamedTuple):
         return cls(rates, dying / rates, model.initial(x))
 
     def without(self, phase: int) -> Sketch:
-        return Sketch(*np.delete(self, phase, axis=1))
+        return Sketch(*(np.concatenate([own[:phase], own[phase + 1 :]]) for own in self))
 
     def with_phase(self, place: int, rate: float, death: float, weight: float) -> Sketch:
-        return Sketch(*np.insert(self, place, [rate, death, weight], axis=1))
+        pairs = zip(self, (rate, death, weight), strict=True)
+        return Sketch(*(np.concatenate([own[:place], [new], own[place:]]) for own, new in pairs))
 
 
 class Starts:
@@ -57,10 +65,13 @@ class Starts:
 
     def __init__(self, problem: Problem, random: np.random.Generator) -> None:
         self.criterion, self.model, self.random = problem.criterion, problem.model, random
+        self._profiles: dict[bytes, tuple[Floats, Floats]] = {}
 
     def plain(self) -> Floats:
         """The clock's own start, and no effects."""
-        return self._read_off(self.model.neutral())
+        x = self.model.neutral()
+        x[self.model.log_clock] = self._usual_clock
+        return self._read_off(x)
 
     def placed(self, near: Floats) -> Floats:
         """Phases cut at random times, with the clock and the coefficients redrawn.
@@ -95,8 +106,8 @@ class Starts:
 
     def grown(self, model: Model, near: Floats) -> Floats:
         """A fit with a phase added, after one is taken out if it has too many for that."""
-        sketch, x = Sketch.of(model, near), self._regression(near, below=4, above=4)
-        z, hazard = self.criterion.hazard_profile(self.model, x)
+        sketch, x = Sketch.of(model, near), self._regression(near, 4, 4, or_slow=True)
+        z, hazard = self._profile(x)
         sketch = sketch._replace(rates=sketch.rates.clip(1e-2 / z[-1], 1e2 / z[0]))
         if model.n_phases == self.model.n_phases:
             sketch = sketch.without(int(self.random.integers(model.n_phases)))
@@ -104,13 +115,42 @@ class Starts:
             return self._vector(x, self._split(sketch))
         return self._vector(x, self._inserted(sketch, z, hazard))
 
-    def _regression(self, near: Floats, below: float, above: float) -> Floats:
+    def _regression(
+        self, near: Floats, below: float, above: float, or_slow: bool = False
+    ) -> Floats:
         """The coefficients of ``near``, with its clock brought back from any boundary."""
-        model, x = self.model, self.model.neutral()
-        usual = x[model.log_clock].copy()
+        model, x = self.model, np.zeros(self.model.size)
+        clocks = self._usual_clock, self._slow_clock if or_slow else self._usual_clock
         x[model.regression] = near[model.regression]
-        x[model.log_clock] = x[model.log_clock].clip(usual - below, usual + above)
+        lowest, highest = np.minimum(*clocks) - below, np.maximum(*clocks) + above
+        x[model.log_clock] = x[model.log_clock].clip(lowest, highest)
         return x
+
+    @cached_property
+    def _usual_clock(self) -> Floats:
+        """The one that suits the deaths, if a phase is free to hold those who outlast them."""
+        model = self.model
+        if model.n_phases > 1 and not STRUCTURES[model.structure].only_last_exits:
+            return model.neutral()[model.log_clock]
+        return self._slow_clock
+
+    @cached_property
+    def _slow_clock(self) -> Floats:
+        """The nearest to the clock's own start under which the longest lives are not absurd."""
+        model = self.model
+        axes = np.eye(model.size)[model.log_clock]
+        for distance, sign, axis in product(range(_MOST_SLOWING), (-1, 1), axes):
+            x = model.neutral() + distance * sign * axis
+            log_z = np.log(self.criterion.hazard_profile(model, x)[0][-2:])
+            if log_z[-1] < min(log_z[0] + _LONGEST_LEAP, CEILING - 1):
+                return x[model.log_clock]
+        return model.neutral()[model.log_clock]
+
+    def _profile(self, x: Floats) -> tuple[Floats, Floats]:
+        """The criterion's, remembered: the starts grown from one fit all share theirs."""
+        if (key := x.tobytes()) not in self._profiles:
+            self._profiles[key] = self.criterion.hazard_profile(self.model, x)
+        return self._profiles[key]
 
     def _read_off(self, x: Floats, central: bool = False) -> Floats:
         """Cut operational time into phases, and read each exit rate off the hazard there."""
@@ -138,7 +178,9 @@ class Starts:
         side, depth = random.integers(3), np.exp(random.uniform(-1, np.log(z.size))) - 1
         rank = (random.uniform(0, last), depth, last - depth)[side]
         beyond = 2 * (rank - min(max(rank, 0), last))
-        return float(np.exp(np.interp(rank, np.arange(z.size), np.log(z)) + beyond))
+        below, share = divmod(min(max(rank, 0), last), 1)
+        first, second = z[int(below)], z[min(int(below) + 1, last)]
+        return float(first * (second / first) ** share * np.exp(beyond))
 
     def _split(self, sketch: Sketch) -> Sketch:
         """One phase becomes two that share its time and its deaths."""

@@ -51,7 +51,7 @@ class Effort:
             one_optimum = (
                 len(model.clock_start) < 2 and model.link == "exp" and not model.widths.shape
             )
-            return 1 if one_optimum else 8
+            return 1 if one_optimum else 24
         if self.n_starts is not None:
             return self.n_starts
         if self.em_only:
