@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -72,7 +73,7 @@ def time_varying(convert):
 
 def forecast(convert):
     model, rows = iph.LeeCarter().fit(convert(TABLE)), convert(TABLE[:3].assign(year=2020))
-    drawing = drawn(iph.plot_forecast, model, convert(TABLE), "rate", 95).ravel()
+    drawing = drawn(partial(iph.plot_forecast, ages=95), model, convert(TABLE)).ravel()
     return np.r_[model.predict_rate(rows), model.predict_interval(rows)["upper"], drawing]
 
 

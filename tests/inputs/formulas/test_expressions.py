@@ -38,7 +38,7 @@ def learn(df, formula):
 AS_FORMULAIC = [
     "I(old & ill) + I(old | (dose < 1.2)) + I(~old) + I(old ^ ill)",
     "I(~(old * ill)) + dose.where(old, 0) + I(np.invert(ill))",
-    "I(old.map({True: 2, False: 5})) + I(flags.map('{}'.format) == '3')",
+    "I(old.map({True: 2, False: 5})) + I(flags.map(str) == '3')",
     "I((dose > 1.5) + (year > 2000))",
     "C(old) + I(old * dose)",
     "C(flags) + I(flags * dose)",
