@@ -19,7 +19,9 @@ from lifelines_iph.estimation.observations import Lifetimes, sampling_scale
 from lifelines_iph.estimation.parameters import Covariates, Model
 from lifelines_iph.estimation.search.em import expectations
 from lifelines_iph.estimation.smoothing import posterior as smooth
-from lifelines_iph.estimation.smoothing.learning import find_mode, inverse
+from lifelines_iph.estimation.smoothing.learning import find_mode, information, inverse
+from lifelines_iph.estimation.smoothing.priors import Smoothing
+from lifelines_iph.estimation.smoothing.ties import as_rounded
 
 
 def fit_lifetimes(
@@ -30,14 +32,16 @@ def fit_lifetimes(
     if scale != 1:
         lifetimes = lifetimes.weighted(scale * lifetimes.weights)
     whole = Likelihood(lifetimes, covariates, history)
-    problem = Problem(whole.merged(), task.model, task.penalties)
-    estimate = (_searched if task.smoothing is None else _smoothed)(task, problem, whole)
+    estimate = (
+        _searched(task, whole) if task.smoothing is None else _smoothed(task, task.smoothing, whole)
+    )
     # Beyond the floats no step can be judged.
     converged = estimate.converged and bool(np.isfinite(estimate.log_likelihood))
     return replace(estimate, converged=converged).reweighted(1 / scale)
 
 
-def _searched(task: Task, problem: Problem, whole: Likelihood) -> Estimate:
+def _searched(task: Task, whole: Likelihood) -> Estimate:
+    problem = Problem(whole.merged(), task.model, task.penalties)
     model, found = task.model, best_fit(task, problem)
 
     def filling(x: Floats) -> Floats | None:
@@ -57,24 +61,36 @@ def _searched(task: Task, problem: Problem, whole: Likelihood) -> Estimate:
     )
 
 
-def _smoothed(task: Task, problem: Problem, whole: Likelihood) -> Estimate:
-    assert task.smoothing is not None
-    model, limit = task.model, task.effort.max_iterations
-    mode = find_mode(problem, whole, task.smoothing.shrinkages(model, whole.lifetimes), limit)
-    information = problem(mode.x, True).curvature / mode.repetition
+def _smoothed(task: Task, smoothing: Smoothing, given: Likelihood) -> Estimate:
+    """Tied times are fitted as windows, but the log-likelihood is that of the times as given."""
+    model, lifetimes = task.model, as_rounded(given.lifetimes, given.history)
+    whole = (
+        given
+        if lifetimes is given.lifetimes
+        else Likelihood(lifetimes, given.covariates, given.history)
+    )
+    problem, shrinkages = (
+        Problem(whole.merged(), model, task.penalties),
+        smoothing.shrinkages(model, given.lifetimes),
+    )
+    mode = find_mode(problem, whole, shrinkages, task.effort.max_iterations)
+    local = problem(mode.x, True)
+    scores, counted = (
+        m / mode.repetition for m in (local.curvature, information(problem, mode, local))
+    )
     filling = whole.score_spread(model, mode.x) / mode.repetition**2 if task.robust else None
     return Estimate(
         model=model,
         x=mode.x,
         boundary=np.zeros(model.size, bool),
         converged=mode.converged,
-        uncertainty=smooth.uncertainty(mode, information, filling),
-        n_parameters=float(np.sum(inverse(information + mode.precision) * information)),
+        uncertainty=smooth.uncertainty(mode, scores, filling),
+        n_parameters=float(np.sum(inverse(counted + mode.precision) * counted)),
         em_trace=np.empty(0),
         starts=(np.array([mode.value]), np.array([mode.iterations]), np.array([mode.converged])),
         design_effect=mode.repetition,
-        posterior=smooth.posterior(mode, information, filling),
-        **_totals(problem.criterion.for_em(), model, mode.x),
+        posterior=smooth.posterior(mode, scores, filling),
+        **_totals(given, model, mode.x),
     )
 
 

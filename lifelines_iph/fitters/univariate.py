@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import wraps
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -12,6 +13,7 @@ from lifelines.fitters import ParametricUnivariateFitter
 from lifelines.utils import survival_table_from_events
 from numpy.typing import ArrayLike
 
+from lifelines_iph._drawing import literal
 from lifelines_iph._errors import check_format
 from lifelines_iph._typing import Floats, Numeric
 from lifelines_iph.estimation.blocks import INTERCEPT
@@ -39,6 +41,17 @@ def _by_subject(name: str) -> Any:
 
 def _on_timeline(name: str) -> Any:
     return property(lambda self: getattr(self, f"{name}_at_times")(self.timeline).to_frame())
+
+
+def _labelled(name: str) -> Any:
+    """lifelines' plot, with the fitter's label drawn as written: it is often a group's name."""
+    inherited = getattr(ParametricUnivariateFitter, name)
+
+    @wraps(inherited)
+    def plot(self: IPHFitter, **kwargs: Any) -> Any:
+        return inherited(self, **{"label": literal(str(self._label))} | kwargs)
+
+    return plot
 
 
 class IPHFitter(ParametricUnivariateFitter):
@@ -216,6 +229,13 @@ class IPHFitter(ParametricUnivariateFitter):
     cumulative_density_ = _on_timeline("cumulative_density")
     hazard_ = _on_timeline("hazard")
     density_ = _on_timeline("density")
+
+    plot = _labelled("plot")
+    plot_survival_function = _labelled("plot_survival_function")
+    plot_cumulative_hazard = _labelled("plot_cumulative_hazard")
+    plot_cumulative_density = _labelled("plot_cumulative_density")
+    plot_hazard = _labelled("plot_hazard")
+    plot_density = _labelled("plot_density")
 
     @property
     def distribution_(self) -> IPHDistribution:

@@ -45,12 +45,10 @@ class Curve(NamedTuple):
         gram = basis.T @ (basis * shares[:, None])
         bent = null_space(np.vander(_scaled(knots, knots), 2).T @ gram)
         # Slopes are compared from knot to knot, so a curve bends most where the data are dense.
-        bends = np.diff(bent, 2, axis=0) if MODE[0] == 1 else np.diff(bent, axis=0)
+        bends = np.diff(bent, 2, axis=0)
         roughness, axes = eigh(bends.T @ bends, bent.T @ gram @ bent)
         heights = bent @ axes
-        return cls(
-            column, knots, heights * np.sign(heights[0]), (roughness / roughness[0]) ** MODE[1]
-        )
+        return cls(column, knots, heights * np.sign(heights[0]), roughness / roughness[0])
 
     @property
     def name(self) -> str:
@@ -58,9 +56,6 @@ class Curve(NamedTuple):
 
     def matrix(self, df: pd.DataFrame) -> Floats:
         return _splines(self.knots, self.heights, numbers(df, self.column))
-
-
-MODE = [1, 0.5]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -62,6 +62,12 @@ class SplineSettings(Settings):
         if designs.exits.names or designs.moves.names:
             reason = "ancillary already lets effects change with time"
             raise not_for_splines("exit_formula or transition_formula", reason)
+        latest = lifetimes.lower.max()
+        if (lifetimes.lower[lifetimes.ended] == latest).all() and lifetimes.exact.any():
+            raise ValueError(
+                f"Every event is at time {latest:g}, and no one is seen after it, so there is no "
+                "shape to learn. PhaseTypePIFitter(n_phases=1) fits a constant hazard."
+            )
         known = [name for design in designs for name in (*design.columns, *design.names)]
         if unknown := [name for name in self.unshrunk if name not in known]:
             raise ValueError(

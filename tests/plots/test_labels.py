@@ -4,7 +4,7 @@ import pytest
 from matplotlib.cbook import is_math_text
 from matplotlib.text import Text
 
-from lifelines_iph import MatrixWeibullPIFitter, plot_phase_effects
+from lifelines_iph import MatrixWeibullFitter, MatrixWeibullPIFitter, plot_phase_effects
 
 LABEL = "$0-$20k"
 
@@ -34,3 +34,9 @@ def model(trial):
 )
 def test_a_covariate(model, plot):
     assert_as_written(plot(model))
+
+
+@pytest.mark.parametrize("name", ["plot_survival_function", "plot_hazard", "plot_density"])
+def test_the_label_of_a_univariate_fitter(trial, name):
+    model = MatrixWeibullFitter(1).fit(trial["time"], trial["status"], label=LABEL)
+    assert_as_written(getattr(model, name)())

@@ -18,6 +18,7 @@ from lifelines_iph.estimation.objectives.points import Local, Placed
 from lifelines_iph.estimation.objectives.problem import Problem
 from lifelines_iph.estimation.search.descent import QuasiNewton
 from lifelines_iph.estimation.search.race import NoOptimumError
+from lifelines_iph.estimation.search.settling import hessian
 from lifelines_iph.estimation.smoothing.priors import Shrinkage, joint
 
 #: Rounds end when no standard deviation changes by more than this share.
@@ -26,6 +27,8 @@ _STEADY, _ROUNDS = 0.02, 12
 _ROUGH_GAIN, _FINAL_GAIN = 1e-2, 1e-11
 _ITERATIONS = 500
 _UPDATES = 3
+#: Events for each parameter, from which the scores measure the information well enough.
+_PLENTY = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +75,25 @@ def inverse(matrix: Floats) -> Floats:
     return axes / np.maximum(np.abs(values), 1e-13) @ axes.T
 
 
+def information(problem: Problem, at: Mode, local: Local) -> Floats:
+    """How much the data say at ``at.x``, for counting the parameters that they fix.
+
+    The outer product of the scores, which ``local`` has, is cheap. But a fit that begins to pass
+    through every point has small scores, and would seem to have used no freedom. So where events
+    are scarce this is the Hessian, less any directions in which that is negative.
+    """
+    lifetimes, size = problem.criterion.for_em().lifetimes, at.x.size
+    if lifetimes.weights @ lifetimes.ended >= _PLENTY * size * at.repetition:
+        return local.curvature
+    measured = hessian(problem.but(tolerance=EXACT), at.x, np.ones(size, bool))
+    if np.isnan(measured).any():
+        return local.curvature
+    root = np.linalg.cholesky(inverse(local.curvature + at.repetition * at.precision))
+    values, axes = np.linalg.eigh(root.T @ measured @ root)
+    back = np.linalg.solve(root.T, axes)
+    return back * values.clip(0) @ back.T
+
+
 def _start(problem: Problem, shrinkages: list[Shrinkage]) -> Floats:
     """The priors' means, with the one exit rate that suits the data."""
     model, likelihood = problem.model, problem.criterion.for_em()
@@ -94,7 +116,7 @@ def _rounds(problem: Problem, clustered: Likelihood | None, at: Mode, limit: int
         if clustered is not None:
             at = replace(at, repetition=_repetition(problem, clustered, at))
         if number or at.iterations:
-            at = _updated(at, local)
+            at = _updated(at, local.gradient, information(problem, at, local))
         changes = np.append(at.deviations / before.deviations, at.repetition / before.repetition)
         if number and np.abs(np.log(changes)).max() < _STEADY:
             break
@@ -102,19 +124,19 @@ def _rounds(problem: Problem, clustered: Likelihood | None, at: Mode, limit: int
     return at
 
 
-def _updated(at: Mode, local: Local) -> Mode:
+def _updated(at: Mode, gradient: Floats, curvature: Floats) -> Mode:
     """New standard deviations, with the likelihood taken as quadratic about ``at.x``."""
-    information, gradient = local.curvature / at.repetition, local.gradient / at.repetition
+    curvature, gradient = curvature / at.repetition, gradient / at.repetition
     for _ in range(_UPDATES):
         root, mean, _ = joint(at.shrinkages, at.deviations)
-        covariance = inverse(information + root.T @ root)
+        covariance = inverse(curvature + root.T @ root)
         x = at.x - covariance @ (gradient + (root @ at.x - mean) @ root)
         deviations = at.deviations.copy()
         for i, own in enumerate(at.shrinkages):
             if own.learnt:
                 fixed_by_prior = np.sum(own.root @ covariance * own.root) / deviations[i] ** 2
-                squares = np.sum((own.root @ x - own.mean) ** 2) + own.deviation**2
-                deviations[i] = np.sqrt(squares / (len(own.root) - fixed_by_prior + 1))
+                squares = np.sum((own.root @ x - own.mean) ** 2) + own.firmness * own.deviation**2
+                deviations[i] = np.sqrt(squares / (len(own.root) - fixed_by_prior + own.firmness))
         at = replace(at, deviations=deviations)
     return at
 

@@ -14,9 +14,13 @@ from lifelines_iph.estimation.observations import Lifetimes, quantiles
 from lifelines_iph.estimation.parameters import Model
 from lifelines_iph.model.spline import Spline
 
-#: The standard deviation from which each block's is learnt, with the weight of one parameter.
-LEARNT = {"beta_": 0.15, "theta_": 0.035, "bend_": 0.4}
+#: The standard deviation from which each block's is learnt. For β and γ it is that of the whole
+#: linear predictor, so each of many columns is expected to matter less.
+LEARNT = {"beta_": 0.37, "theta_": 0.085, "bend_": 0.4}
 CURVE = 0.1
+#: That start counts for one parameter, or for this share of the block's if that is more. Many
+#: columns could otherwise raise their own variance until they fit every death.
+_FIRMNESS = {"beta_": 0.15, "theta_": 0.35}
 #: The data say too little about the phases to learn these.
 FIXED = {"exit_": 1.5, "transition_": 1.0}
 _KNOTS = 7
@@ -33,7 +37,12 @@ class Shrinkage(NamedTuple):
     root: Floats
     mean: Numeric
     deviation: float
-    learnt: bool
+    #: How many parameters ``deviation`` counts for when it is learnt; inf if it is fixed.
+    firmness: float
+
+    @property
+    def learnt(self) -> bool:
+        return self.firmness < np.inf
 
     @property
     def is_effect(self) -> bool:
@@ -58,13 +67,13 @@ class Smoothing:
         return float(np.exp(self.clock.centre))
 
     def shrinkages(self, model: Model, lifetimes: Lifetimes) -> list[Shrinkage]:
-        result = []
-        for name, root, mean in self._roots(model, lifetimes):
-            deviation = self.given.get(name, (LEARNT | FIXED).get(name, CURVE))
-            learnt = name not in self.given and name not in FIXED
-            if len(root):
-                result.append(Shrinkage(name, root, mean, max(deviation, _LEAST), learnt))
-        return result
+        return [self._shrinkage(*own) for own in self._roots(model, lifetimes) if len(own[1])]
+
+    def _shrinkage(self, name: str, root: Floats, mean: Numeric) -> Shrinkage:
+        if (fixed := {**FIXED, **self.given}.get(name)) is not None:
+            return Shrinkage(name, root, mean, max(fixed, _LEAST), np.inf)
+        start = LEARNT.get(name, CURVE) / np.sqrt(len(root) if name in _FIRMNESS else 1)
+        return Shrinkage(name, root, mean, start, max(len(root) * _FIRMNESS.get(name, 0), 1))
 
     def _roots(self, model: Model, lifetimes: Lifetimes) -> Iterator[tuple[str, Floats, Numeric]]:
         axes, straight = np.eye(model.size), self.shrunk.intensity.copy()
