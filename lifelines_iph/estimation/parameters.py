@@ -112,12 +112,12 @@ class Model:
         """Which jumps (across) leave which phase (down)."""
         return self.sources == np.arange(self.n_phases)[:, None]
 
-    @property
+    @cached_property
     def regression(self) -> slice:
         """β, the clock and γ."""
         return slice(0, self.gamma.stop)
 
-    @property
+    @cached_property
     def baseline(self) -> slice:
         """The log rates and the logits."""
         return slice(self.log_rates.start, self.logits.stop)

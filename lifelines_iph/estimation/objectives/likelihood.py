@@ -63,7 +63,11 @@ class Likelihood:
             times[narrow] = (lower[narrow] + upper[narrow]) / 2
             exact[narrow] = True
         self._mixed, self._log_background = np.empty(0, np.intp), np.empty(0)
+        #: The background's cumulative hazard over each window.
+        self._in_windows: Numeric = 0.0
         if lifetimes.background is not None:
+            windows = self.windows
+            self._in_windows = lifetimes.background[windows] * (upper[windows] - lower[windows])
             self._mixed = np.flatnonzero(exact & (lifetimes.background > 0))
             self._log_background = np.log(lifetimes.background[self._mixed])
         started, entered = np.flatnonzero(lower), np.flatnonzero(lifetimes.entry)
@@ -237,7 +241,7 @@ class Likelihood:
             total += np.where(at.values[..., self.entries].min(axis=-1) < -1e7, np.nan, 0)
         if self.windows.size:
             total += np.where(at.log_z[..., self.uppers].min(axis=-1) <= FLOOR, np.nan, 0)
-            hazards = np.subtract(*self.window_bounds(at.values))
+            hazards = np.subtract(*self.window_bounds(at.values)) + self._in_windows
             own = self.lifetimes.weights[self.windows]
             total += np.log(-np.expm1(-hazards)) @ own
             weights, odds = weights + np.zeros(at.values.shape), own / np.expm1(hazards)

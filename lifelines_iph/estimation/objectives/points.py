@@ -108,9 +108,12 @@ class Timed:
 
     def pull_back(self, on_time: Floats, on_rate: Floats) -> Floats:
         """The gradient of a weighted sum of log z and log z', by β, the clock and γ."""
-        model, terms, on_speed = self._model, self.terms, on_time + on_rate
+        model, terms = self._model, self.terms
         gradient = np.empty((*on_time.shape[:-1], model.regression.stop))
-        gradient[..., model.beta], total = weighted_rows(on_speed, self._by_beta), on_speed.sum(-1)
+        # Apart, because ``on_rate`` is mostly the same for all the vectors.
+        gradient[..., model.beta] = weighted_rows(on_time, self._by_beta)
+        gradient[..., model.beta] += weighted_rows(on_rate, self._by_beta)
+        total = np.einsum("...i->...", on_time) + on_rate.sum(axis=-1)
         for i, name in enumerate(model.clock_start):
             time_by, rate_by = terms.log_time_by[i], terms.log_rate_by[i]
             own = dot(on_time, time_by) + dot(on_rate, rate_by)

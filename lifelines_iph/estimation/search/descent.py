@@ -21,6 +21,8 @@ _LEAST_FOLDED = 0.02
 _LIFTING_COST = 100
 #: A descent that stalls has still converged if it was promised under this many times its goal.
 _STALLED = 1e3
+#: A run that trails the best by some units stops at so many times the usual gain, up to this many.
+_MOST_HASTE = 10
 #: Gauss-Newton leaps at first, but crawls where rates are equal or the residuals are large.
 _GAUSS_NEWTON_STEPS = 12
 #: From each of these iterations on, a loss may exceed the bar by this share and still end the best.
@@ -149,7 +151,9 @@ def descend(
     def drive(stepper: Marquardt | Bfgs, last: Integers) -> None:
         while (rows := np.flatnonzero(going & (iterations < last))).size:
             value, before = stepper.value[rows], stepper.promise[rows]
-            enough = gain * np.maximum(problem.criterion.unit(value), 1e-5 * np.abs(value))
+            unit = problem.criterion.unit(value)
+            behind = np.minimum(value - stepper.value.min(), _MOST_HASTE * unit)
+            enough = gain * np.maximum(np.maximum(unit, behind), 1e-5 * np.abs(value))
             moved, stuck = stepper.advance(rows)
             iterations[rows] += moved | stuck
             promise = stepper.promise[rows]

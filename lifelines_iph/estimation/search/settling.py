@@ -105,7 +105,8 @@ class _Snapping:
 
     def __init__(self, problem: Problem, x: Floats, guide: Problem | None) -> None:
         self._problem, self._guide = problem, guide
-        self.x, self.local, self.boundary = x, problem(x), np.zeros(x.size, bool)
+        self.x, self.local, self.boundary = x, problem(x, guide is None), np.zeros(x.size, bool)
+        curvature = (guide(x, True) if guide else self.local).curvature
         model, value = problem.model, self.local.value
         unit = problem.criterion.unit(value)
         self._allowed = max(_BOUNDARY_COST * min(1.0, 1e3 * unit), 1e-15 * abs(value))
@@ -115,6 +116,8 @@ class _Snapping:
             if abs(x[i] - start) > 4:
                 self.boundary[i] = self._accept(i, start + math.copysign(_FAR, x[i] - start))
         free = free_entries(model, x, self.boundary)
+        if value < math.inf:  # a rate with a standard error below itself has much to lose
+            free &= np.diag(curvature) < unit + 10 * np.abs(self.local.gradient)
         # Starts and moves before exits: the rates of a phase that is never reached are free to go.
         for i in reversed(range(model.baseline.start, model.baseline.stop)):
             self.boundary[i] = free[i] and self._accept(i, LOG_ZERO)
