@@ -57,7 +57,9 @@ def ranking(lives: Lives, horizon: float) -> Floats:
     """The log median lifetime, or what orders subjects as it does, also where it is infinite."""
     if lives.groups is None and not any(np.ndim(value) for value in lives.parameters.values()):
         return -lives.log_speed
-    medians = lives.quantile(np.full(len(lives), np.log(2)))
+    medians = lives.quantile(np.log([2.0]))
+    if np.isfinite(medians).all():
+        return np.log(medians)
     longest = np.max(medians, where=np.isfinite(medians), initial=0.0)
     beyond = (longest + 1) * (1 + np.exp(lives.log_survival(horizon)))
     return np.log(np.where(np.isfinite(medians), medians, beyond))

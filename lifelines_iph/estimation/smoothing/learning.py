@@ -13,9 +13,11 @@ import numpy as np
 
 from lifelines_iph._typing import Floats
 from lifelines_iph.engine.evaluation import EXACT, ROUGH
+from lifelines_iph.estimation.blocks import Prior
 from lifelines_iph.estimation.objectives.likelihood import Likelihood
 from lifelines_iph.estimation.objectives.points import Local, Placed
 from lifelines_iph.estimation.objectives.problem import Problem
+from lifelines_iph.estimation.rows import stratified_rows
 from lifelines_iph.estimation.search.descent import QuasiNewton
 from lifelines_iph.estimation.search.race import NoOptimumError
 from lifelines_iph.estimation.search.settling import hessian
@@ -26,6 +28,12 @@ _STEADY, _ROUNDS = 0.02, 12
 #: The gain in log-likelihood at which a descent stops, during the rounds and at the end.
 _ROUGH_GAIN, _FINAL_GAIN = 1e-2, 1e-11
 _ITERATIONS = 500
+#: The clock can undo most changes in the chain's rates, so with more rows than this the mode lies
+#: in a valley too long and narrow to follow. The rates are then taken from a sample, and held
+#: to this over the root of the rows, on the log scale: ample for any that all the data fix well.
+_LARGE, _SAMPLE, _LEEWAY = 40_000, 30_000, 20.0
+#: Beside so much data the priors hardly matter, and each pass is dear.
+_STEADY_IF_LARGE, _FINAL_IF_LARGE = 0.5, 1e-3
 _UPDATES = 3
 #: Events for each parameter, from which the scores measure the information well enough.
 _PLENTY = 6
@@ -40,14 +48,20 @@ class Mode:
     deviations: Floats
     #: The log-likelihood counts for this much less, since a cluster's lives repeat each other.
     repetition: float = 1.0
+    #: The mode of a sample of large data, near which the chain's rates are held.
+    anchor: Floats | None = None
     value: float = math.inf
     iterations: int = 0
     converged: bool = False
 
     def on(self, problem: Problem) -> Problem:
-        return problem.but(
-            given_prior=joint(self.shrinkages, self.deviations / self.repetition**0.5)
-        )
+        """The objective with these priors."""
+        root, mean, lasso = joint(self.shrinkages, self.deviations / self.repetition**0.5)
+        if self.anchor is not None:
+            leeway = _LEEWAY / np.sqrt(problem.criterion.for_em().lifetimes.weights.size)
+            rates = np.eye(self.x.size)[problem.model.log_rates] / leeway
+            root, mean = np.vstack([root, rates]), np.append(mean, rates @ self.anchor)
+        return problem.but(given_prior=Prior(root, mean, lasso))
 
     @property
     def precision(self) -> Floats:
@@ -59,12 +73,17 @@ def find_mode(
     problem: Problem, whole: Likelihood, shrinkages: list[Shrinkage], limit: int | None
 ) -> Mode:
     """``whole`` has the rows unmerged, as clusters need them."""
-    model, limit = problem.model, limit or _ITERATIONS
-    at = Mode(_start(problem, shrinkages), shrinkages, np.array([s.deviation for s in shrinkages]))
-    for sample in problem.criterion.stand_ins(model, at.x)[:2]:
-        at = _rounds(problem.but(criterion=sample), None, at, limit)
-    at = _rounds(problem, whole if whole.lifetimes.clusters is not None else None, at, limit)
-    return _descended(at.on(problem), at, _FINAL_GAIN, limit)
+    likelihood, limit = problem.criterion.for_em(), limit or _ITERATIONS
+    clustered = None if whole.lifetimes.clusters is None else whole
+    large = likelihood.lifetimes.weights.size > _LARGE
+    first = problem.but(criterion=_sample(likelihood) if large else likelihood, tolerance=ROUGH)
+    at = Mode(_start(first, shrinkages), shrinkages, np.array([s.deviation for s in shrinkages]))
+    at, curvature = _rounds(first, None if large else clustered, at, limit, _STEADY)
+    if large:
+        at = replace(at, anchor=at.x)
+        at, curvature = _rounds(problem, clustered, at, limit, _STEADY_IF_LARGE)
+    local = problem(at.x)._replace(curvature=curvature)
+    return _descended(at.on(problem), at, _FINAL_IF_LARGE if large else _FINAL_GAIN, limit, local)
 
 
 def inverse(matrix: Floats) -> Floats:
@@ -105,23 +124,39 @@ def _start(problem: Problem, shrinkages: list[Shrinkage]) -> Floats:
     return x
 
 
-def _rounds(problem: Problem, clustered: Likelihood | None, at: Mode, limit: int) -> Mode:
-    """Descend and update in turn."""
-    problem = problem.but(tolerance=ROUGH)
+def _sample(likelihood: Likelihood) -> Likelihood:
+    """Rows that stand for the rest.
+
+    Weighted as all the data, they would fit their own noise, and as themselves they would leave
+    the priors too strong. So they count for the geometric mean of the two.
+    """
+    lifetimes, covariates = likelihood.lifetimes, likelihood.covariates
+    times = np.where(lifetimes.dated, lifetimes.upper, lifetimes.lower)
+    # Equal times are told apart by their covariates, and not by their place in the frame.
+    blend = covariates.intensity @ np.sqrt(2 + np.arange(covariates.intensity.shape[1]))
+    classes = lifetimes.exact.astype(np.intp) + lifetimes.ended
+    position = np.log(times + 1e-300) + 1e-7 * blend
+    [(rows, weights)] = stratified_rows(position, classes, lifetimes.weights, [_SAMPLE], covariates)
+    return likelihood.take(rows, weights * np.sqrt(rows.size / times.size))
+
+
+def _rounds(
+    problem: Problem, clustered: Likelihood | None, at: Mode, limit: int, steady: float
+) -> tuple[Mode, Floats]:
+    """Descend and update in turn. The curvature is the last that was measured."""
     for number in range(_ROUNDS):
-        local = problem(at.x, True)
+        before, local = at, problem(at.x, True)
         if local.value == math.inf:
             raise NoOptimumError
-        before = at
         if clustered is not None:
             at = replace(at, repetition=_repetition(problem, clustered, at))
-        if number or at.iterations:
+        if at.iterations:
             at = _updated(at, local.gradient, information(problem, at, local))
         changes = np.append(at.deviations / before.deviations, at.repetition / before.repetition)
-        if number and np.abs(np.log(changes)).max() < _STEADY:
+        if number and np.abs(np.log(changes)).max() < steady:
             break
         at = _descended(at.on(problem), at, _ROUGH_GAIN, limit, local)
-    return at
+    return at, local.curvature
 
 
 def _updated(at: Mode, gradient: Floats, curvature: Floats) -> Mode:
@@ -150,12 +185,8 @@ def _repetition(problem: Problem, clustered: Likelihood, at: Mode) -> float:
     return max(float(np.sum(covariance * by_cluster) / np.sum(covariance * by_subject)), 1.0)
 
 
-def _descended(
-    problem: Problem, at: Mode, gain: float, limit: int, plain: Local | None = None
-) -> Mode:
-    """``plain`` is the objective at ``at.x`` without the priors, if that is known."""
-    if plain is None:
-        plain = problem.but(given_prior=None, tolerance=EXACT)(at.x, True)
+def _descended(problem: Problem, at: Mode, gain: float, limit: int, plain: Local) -> Mode:
+    """``plain`` is the objective at ``at.x`` without the priors."""
     root, mean, _ = problem.prior
     strain = root @ at.x - mean
     local = Local(plain.value + strain @ strain / 2, plain.gradient + strain @ root)
@@ -171,5 +202,5 @@ def _descended(
         x=stepper.point,
         value=float(stepper.local.value),
         iterations=at.iterations + steps,
-        converged=stepper.promise < 1e-4 * at.repetition,
+        converged=stepper.promise < max(1e-4 * at.repetition, enough),
     )
