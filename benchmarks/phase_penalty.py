@@ -14,9 +14,11 @@ from lifelines_iph.fitters.pipeline.steps import refit
 
 Model = TypeVar("Model", MatrixGompertzPIFitter, MatrixWeibullPIFitter)
 
-FOR_TABLES = (0.0, 0.0003, 0.001, 0.003, 0.01)
-FOR_TRIALS = (0.0, 0.001, 0.003, 0.01, 0.03, 0.1, 1.0)
+FOR_TABLES = (0.0, 0.001, 0.003, 0.01)
+FOR_TRIALS = (0.0, 0.003, 0.01, 0.1)
 FOLDS = 5
+# Every fifth year, and a short search, keep the study to a few minutes.
+FITTED_YEARS, STARTS = range(1950, 1986, 5), 8
 
 
 def penalised(model: Model, df: pd.DataFrame, penalty: float) -> Model:
@@ -34,7 +36,7 @@ def forecasts(folder: Path, country: str, sex: str) -> dict[float, tuple[float, 
     """
     table = read_hmd(*(folder / f"{country}.{kind}_1x1.txt" for kind in ("Deaths", "Exposures")))
     table = table[(table["sex"] == sex) & (table["age"] <= 100) & (table["deaths"] > 0)]
-    past, future = table.query("1950 <= year <= 1985"), table.query("1986 <= year <= 2000")
+    past, future = table[table["year"].isin(FITTED_YEARS)], table.query("1986 <= year <= 2000")
     grid = pd.MultiIndex.from_product([[1950, 1985, 1995, 2005], range(101)]).to_frame()
     grid = grid.set_axis(["year", "age"], axis=1).assign(width=1)
 
@@ -45,7 +47,7 @@ def forecasts(folder: Path, country: str, sex: str) -> dict[float, tuple[float, 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         benchmark = error(LeeCarter().fit(past))
-        searched = MatrixGompertzPIFitter(10).fit_life_table(
+        searched = MatrixGompertzPIFitter(10, n_starts=STARTS).fit_life_table(
             past, formula="year", ancillary=True, exit_formula="year", rate_at="midpoint"
         )
         for penalty in FOR_TABLES:

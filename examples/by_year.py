@@ -32,7 +32,7 @@ def main(hmd: Path, folder: Path) -> None:
         draw(models, women, COUNTRIES[country]).savefig(folder / f"by_year_{country}.png", dpi=150)
     print(
         "One factor for all rates cannot follow child mortality, which fell much the fastest.\n"
-        "forecasting.py gives each phase a trend of its own.\n"
+        "exit_formula gives each phase a trend of its own. For the future, see forecasting.py.\n"
     )
     print(f"The figures are in {folder}.")
 

@@ -21,10 +21,10 @@ THETA = 0.09
 
 @pytest.fixture
 def run(tmp_path, monkeypatch, capsys):
-    def run(name, *inputs, options=(), figures):
+    def run(name, *inputs, figures):
         folder = tmp_path / "new"
         monkeypatch.syspath_prepend(EXAMPLES)
-        monkeypatch.setattr(sys, "argv", [name, *map(str, [*inputs, folder]), *options])
+        monkeypatch.setattr(sys, "argv", [name, *map(str, [*inputs, folder])])
         runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
         assert len(list(folder.glob("*.png"))) == figures
         return capsys.readouterr().out
@@ -111,17 +111,16 @@ def test_by_year_finds_the_trend(run, hmd):
     assert numbers_after("β =", printed)[0] == pytest.approx(1000 * TREND, abs=0.2)
 
 
-def test_forecasting_continues_the_trend(run, hmd):
-    printed = run("forecasting", hmd, options=["--countries", "JPN"], figures=2)
-    assert "USA" not in printed
-    for sex in ("female", " male"):
-        scores = numbers_after(sex, printed)
-        # Poisson noise alone gives about 0.02, and missing the trend would give 4.6.
-        assert max(scores[:6]) < 0.5
-        assert scores[-1] == 2 * 101 + 6 - 2 + 1  # Lee–Carter's a, b, k and variance
+def test_forecasting_beats_lee_carter_and_prices_the_cohort_higher(run):
+    printed = run("forecasting", figures=1)
+    assert numbers_after("Phase-type:", printed)[0] < numbers_after("Lee–Carter:", printed)[0]
+    (period, *_), (cohort, lower, upper) = (
+        numbers_after(label, printed) for label in ("rates of 2015:", "cohort of 1950:")
+    )
+    assert lower < period < cohort < upper
 
 
-@pytest.mark.parametrize("name", ["denmark", "usa_japan", "by_year", "forecasting"])
+@pytest.mark.parametrize("name", ["denmark", "usa_japan", "by_year"])
 def test_missing_files_are_named(run, name, tmp_path):
     with pytest.raises(SystemExit, match=r"(?s)lacks \w+\.Deaths_1x1.txt.*www.mortality.org"):
         run(name, tmp_path, figures=0)

@@ -106,12 +106,15 @@ def plot_forecast(
         central, limits = values[0, place], values[1:, place].reshape(2, -1, years.size)
         for lower, upper in zip(*limits[..., fanned], strict=True):
             ax.fill_between(years[fanned], lower, upper, color=colour, alpha=0.18, linewidth=0)
-        ax.plot(years, central, color=colour, linewidth=1.4, label=f"Age {age:g}")
+        ax.plot(years, central, color=colour, linewidth=1.4)
+        end = years[-1], central[-1]
+        ax.annotate(f"Age {age:g}", end, (-2, 8), textcoords="offset points", ha="right")
         if history is not None and points is not None:
             ax.plot(
                 history.layout.years, points[:, place], "o", color=colour, ms=3, alpha=0.6, mew=0
             )
     ax.axvline(layout.years[-1], **GUIDE)
+    ax.margins(y=0.1)
     if kind in _RATES:
         log_y_axis(ax)
     title = _TITLES.get(kind, kind)
@@ -156,4 +159,4 @@ def _legend(ax: Axes, levels: Floats, observed: bool) -> None:
         handles.append(
             Patch(color="0.3", alpha=shade, linewidth=0, label=f"{100 * level:g}% interval")
         )
-    ax.legend(handles=handles, loc="best", fontsize="small", edgecolor="none", framealpha=0.9)
+    ax.legend(handles=handles, ncols=2, fontsize="small", edgecolor="none", framealpha=0.9)

@@ -26,7 +26,8 @@ def test_the_fan_is_the_interval_and_the_points_are_the_data(model):
     np.testing.assert_allclose(np.unique(value[year == 2015]), interval.iloc[-1, 1:])
     assert ax.get_yscale() == "log"
     legend = [text.get_text() for text in ax.get_legend().get_texts()]
-    assert legend == ["Age 70", "Age 90", "Observed", "80% interval"]
+    assert legend == ["Observed", "80% interval"]
+    assert [text.get_text() for text in ax.texts] == ["Age 70", "Age 90"]
 
 
 def test_observed_life_expectancy_needs_every_older_band(model):
