@@ -10,7 +10,7 @@ import pandas as pd
 from lifelines_iph._drawing import COLOURS, GUIDE, axes, log_y_axis, ordered_colours
 from lifelines_iph._typing import Floats
 from lifelines_iph.inputs.columns import held_warnings
-from lifelines_iph.inputs.requests import check_share, read_times
+from lifelines_iph.inputs.requests import check_share, read_list, read_times
 from lifelines_iph.mortality.forecaster import Forecaster
 from lifelines_iph.mortality.history import History, read_history
 from lifelines_iph.mortality.outlook.observed import observed_column
@@ -19,7 +19,7 @@ from lifelines_iph.mortality.outlook.outlook import Outlook
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_YEARS_AHEAD = 30
+_USUAL_AGE, _YEARS_AHEAD = 65, 30
 _RATES = ("rate", "mx", "qx")
 _TITLES = {
     "rate": "Deaths per person-year",
@@ -36,7 +36,7 @@ def plot_forecast(
     df: pd.DataFrame | None = None,
     kind: str = "rate",
     *,
-    ages: Any = 65,
+    ages: Any = None,
     until: float | None = None,
     levels: Any = (0.5, 0.8, 0.95),
     cohort: bool = False,
@@ -53,8 +53,8 @@ def plot_forecast(
         life table's column is observed in the years that have every band from that age up.
     kind : str
         ``"rate"``, or a column of the life table such as ``"ex"``, as in ``predict_interval``.
-    ages : number or list of them
-        Each age gets a fan.
+    ages : number or list of them, optional
+        Each age gets a fan. The default is the fitted age nearest to 65.
     until : number, optional
         The last year; by default 30 years after the fitted ones.
     levels : number or list of them
@@ -81,8 +81,10 @@ def plot_forecast(
             f"Expected a PhaseTypeForecaster or a LeeCarter, not a {type(model).__name__}."
         )
     fit: Outlook = model._fitted
-    layout, ages = fit.layout, read_times(ages, "ages")
-    levels = np.sort([check_share("Each level", level) for level in np.ravel(levels).tolist()])
+    layout = fit.layout
+    usual = layout.ages[np.abs(layout.ages - _USUAL_AGE).argmin()]
+    ages = read_times(usual if ages is None else read_list(ages), "ages")
+    levels = np.sort([check_share("Each level", level) for level in read_list(levels)])
     if not ages.size:
         raise ValueError("ages must hold at least one age.")
     years = _years(model, until)

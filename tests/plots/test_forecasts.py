@@ -61,6 +61,10 @@ def test_bad_arguments(model, arguments, message):
         plot_forecast(model, **{"until": 2006} | arguments)
 
 
+def test_the_default_age_is_a_fitted_one():
+    assert plot_forecast(LeeCarter().fit(PAST[PAST["age"] >= 90])).texts[0].get_text() == "Age 90"
+
+
 def test_only_a_forecaster_has_a_fan():
     with pytest.raises(TypeError, match="not a DataFrame"):
         plot_forecast(WOMEN)
