@@ -7,7 +7,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import partial
@@ -19,7 +19,13 @@ import phasedist
 from lifelines import CoxPHFitter, WeibullAFTFitter
 
 from benchmarks.reference import clinical_sets
-from lifelines_iph import MatrixGompertzPIFitter, MatrixWeibullPIFitter, PhaseTypeFitter
+from lifelines_iph import (
+    MatrixGompertzPIFitter,
+    MatrixSplinePIFitter,
+    MatrixWeibullPIFitter,
+    PhaseTypeFitter,
+)
+from lifelines_iph.datasets import load_danish_mortality
 from lifelines_iph.estimation.blocks import Penalties
 from lifelines_iph.estimation.objectives.likelihood import Likelihood
 from lifelines_iph.estimation.objectives.problem import Problem
@@ -30,7 +36,7 @@ OURS = {"Weibull": MatrixWeibullPIFitter, "Gompertz": MatrixGompertzPIFitter}
 FIRST_FIT = """
 import {module}, pandas
 df = pandas.read_csv("lifelines_iph/datasets/veteran.csv")
-{module}.{fitter}().fit(df, "time", "status", formula="trt + prior + karno")
+print({module}.{fitter}().fit(df, "time", "status", formula="trt + prior + karno").log_likelihood_)
 """
 
 
@@ -55,55 +61,81 @@ def registry(n: int) -> tuple[pd.DataFrame, str, str]:
     return df, "time", "event"
 
 
-def _fit_apart(
-    make: Callable[[], Any], data: Callable[[], tuple], repeats: int
-) -> tuple[float, ...]:
-    arguments = data()
-    make().fit(*clinical_sets()["veteran"])
-    seconds, model = timed(lambda: make().fit(*arguments), repeats)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        1e6 if sys.platform == "darwin" else 1e3
-    )
-    return seconds, model.log_likelihood_, peak
-
-
-def _fit_table(
-    name: str, makers: dict[str, Callable], data: Callable[[], tuple], repeats: int
-) -> pd.DataFrame:
-    """Each fitter in a new process, so that the peak memory is its own."""
-    rows = {}
-    for label, make in makers.items():
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            rows[name, label] = pool.submit(_fit_apart, make, data, repeats).result()
-    table = pd.DataFrame(rows, ["seconds", "log-likelihood", "peak MB"]).T
-    table.insert(1, "ratio", table["seconds"] / table["seconds"].iloc[0])
-    return table.rename_axis(["data", "model"]).round(
-        {"seconds": 2, "ratio": 2, "log-likelihood": 2, "peak MB": 0}
-    )
-
-
-def _clinical(name: str) -> tuple[pd.DataFrame, str, str]:
-    return clinical_sets()[name]
-
-
 def small_fits() -> pd.DataFrame:
     makers = {"WeibullAFTFitter": WeibullAFTFitter, "CoxPHFitter (partial)": CoxPHFitter}
     makers |= {
         f"{clock}, {p} phases": partial(own, p) for clock, own in OURS.items() for p in (2, 3)
     }
-    return pd.concat(
-        _fit_table(name, makers, partial(_clinical, name), 3) for name in clinical_sets()
-    )
+    makers["MatrixSplinePIFitter"] = MatrixSplinePIFitter
+    rows = {}
+    for name, arguments in clinical_sets().items():
+        # Taking turns, so that a slow spell of the machine does not fall on one fitter alone.
+        turns = [
+            {label: timed(partial(make().fit, *arguments), 1) for label, make in makers.items()}
+            for _ in range(5)
+        ]
+        best = {label: min(turn[label][0] for turn in turns) for label in makers}
+        for label, (_, model) in turns[0].items():
+            ratio = best[label] / best["WeibullAFTFitter"]
+            rows[name, label] = best[label], ratio, model.log_likelihood_
+    return _table(rows, ["data", "model"], ["seconds", "ratio", "log-likelihood"])
+
+
+def _table(rows: dict, index: list[str], columns: list[str]) -> pd.DataFrame:
+    digits = {"seconds": 4, "against": 4, "ratio": 2, "log-likelihood": 2, "loss": 4, "peak MB": 0}
+    return pd.DataFrame(rows, columns).T.rename_axis(index).round(digits)
+
+
+def _fit_apart(make: Callable[[], Any], n: int, repeats: int) -> tuple[float, ...]:
+    arguments = registry(n)
+    make().fit(*clinical_sets()["veteran"])
+    seconds, reached = timed(lambda: make().fit(*arguments).log_likelihood_, repeats)
+    per_megabyte = 1e6 if sys.platform == "darwin" else 1e3
+    return seconds, reached, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / per_megabyte
 
 
 def large_fits() -> pd.DataFrame:
+    """Each in a new process, so that the peak memory is its own.
+
+    The ratio is to WeibullAFTFitter for a million rows, and to the same fitter's time at a million
+    for ten million.
+    """
     ours = {f"{clock}, 3 phases": partial(own, 3) for clock, own in OURS.items()}
-    million = _fit_table(
-        "1,000,000", {"WeibullAFTFitter": WeibullAFTFitter} | ours, partial(registry, 10**6), 1
-    )
-    ten = _fit_table("10,000,000", ours, partial(registry, 10**7), 1)
-    ten["ratio"] = (ten["seconds"] / million["seconds"].to_numpy()[1:]).round(2)  # to our own
-    return pd.concat([million, ten])
+    ours["MatrixSplinePIFitter"] = MatrixSplinePIFitter
+    rows: dict[tuple[str, str], tuple[float, ...]] = {}
+    for n, makers, repeats in (
+        (10**6, {"WeibullAFTFitter": WeibullAFTFitter} | ours, 2),
+        (10**7, ours, 1),
+    ):
+        for label, make in makers.items():
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+                seconds, *rest = pool.submit(_fit_apart, make, n, repeats).result()
+            unit = rows.get(("1,000,000", "WeibullAFTFitter" if n == 10**6 else label), [seconds])
+            rows[f"{n:,}", label] = seconds, seconds / unit[0], *rest
+    return _table(rows, ["data", "model"], ["seconds", "ratio", "log-likelihood", "peak MB"])
+
+
+def life_table() -> pd.DataFrame:
+    """The bundled Danish women in 2000-2012, against one WeibullAFTFitter fit of gbsg."""
+    women = load_danish_mortality().query("sex == 'female' and year >= 2000")
+    table = women.groupby(["age", "width"], as_index=False)[["deaths", "exposure"]].sum()
+    unit, rows = timed(partial(WeibullAFTFitter().fit, *clinical_sets()["gbsg"]), 5)[0], {}
+    for rate_at in ("midpoint", "band"):
+        seconds, model = timed(
+            partial(MatrixGompertzPIFitter(10).fit_life_table, table, rate_at=rate_at), 2
+        )
+        rows["Denmark, 10 phases", rate_at] = seconds, seconds / unit, model.loss_
+    return _table(rows, ["data", "rate_at"], ["seconds", "ratio", "loss"])
+
+
+def effects_by_phase() -> pd.DataFrame:
+    """A continuous covariate in exit_formula, against the same fit without it."""
+    arguments, rows = registry(5000), {}
+    for formula in (None, "x0"):
+        fit = partial(MatrixWeibullPIFitter(3).fit, *arguments, exit_formula=formula)
+        seconds, model = timed(fit, 2)
+        rows["5,000", str(formula)] = seconds, model.log_likelihood_
+    return _table(rows, ["data", "exit_formula"], ["seconds", "log-likelihood"])
 
 
 def without_covariates() -> pd.DataFrame:
@@ -138,10 +170,25 @@ def one_gradient(fitter: type[MatrixWeibullPIFitter]) -> tuple[float, float]:
     return seconds[0], seconds[1]
 
 
-def new_process(module: str, fitter: str, cache: str) -> float:
+def _new_process(module: str, fitter: str, cache: str) -> tuple[float, float]:
     command = [sys.executable, "-c", FIRST_FIT.format(module=module, fitter=fitter)]
     run = partial(subprocess.run, command, env=os.environ | {"NUMBA_CACHE_DIR": cache}, check=True)
-    return timed(partial(run, capture_output=True), 1)[0]
+    seconds, finished = timed(partial(run, capture_output=True), 1)
+    return seconds, float(finished.stdout)
+
+
+def first_fits() -> pd.DataFrame:
+    """A new process that imports the package and fits the veterans' data."""
+    plain = min(_new_process("lifelines", "WeibullAFTFitter", "") for _ in range(3))
+    found = {("WeibullAFTFitter", ""): plain}
+    for fitter in (*OURS.values(), MatrixSplinePIFitter):
+        with tempfile.TemporaryDirectory() as cache:
+            first, *later = (
+                _new_process("lifelines_iph", fitter.__name__, cache) for _ in range(3)
+            )
+        found[fitter.__name__, "compiling"], found[fitter.__name__, "cached"] = first, min(later)
+    rows = {key: (seconds, seconds / plain[0], value) for key, (seconds, value) in found.items()}
+    return _table(rows, ["model", "kernels"], ["seconds", "ratio", "log-likelihood"])
 
 
 def other_work() -> pd.DataFrame:
@@ -163,16 +210,11 @@ def other_work() -> pd.DataFrame:
         rows["likelihood and gradient, 1,000,000, 20 phases against 2", clock] = one_gradient(
             fitter
         )
-        with tempfile.TemporaryDirectory() as cache:
-            plain = min(new_process("lifelines", "WeibullAFTFitter", cache) for _ in range(3))
-            first, *later = (new_process("lifelines_iph", fitter.__name__, cache) for _ in range(4))
-        rows["new process, compiling", clock] = first, plain
-        rows["new process, cached", clock] = min(later), plain
-    table = pd.DataFrame(rows, ["seconds", "against"]).T.rename_axis(["work", "clock"]).sort_index()
-    return table.assign(ratio=table["seconds"] / table["against"]).round(
-        {"seconds": 4, "against": 4, "ratio": 2}
-    )
+    rows = {key: (*pair, pair[0] / pair[1]) for key, pair in sorted(rows.items())}
+    return _table(rows, ["work", "clock"], ["seconds", "against", "ratio"])
 
 
-def run() -> list[pd.DataFrame]:
-    return [small_fits(), large_fits(), other_work(), without_covariates()]
+def run() -> Iterator[pd.DataFrame]:
+    studies = small_fits, large_fits, life_table, effects_by_phase, first_fits, other_work
+    for study in (*studies, without_covariates):
+        yield study()

@@ -34,6 +34,7 @@ _SEARCHED_WHOLE = 10_000
 _STAND_IN_SIZES = (3_000, 40_000, 400_000)
 #: Larger data are evaluated in parts, whose temporary arrays stay in the processor's cache.
 _ROWS_AT_ONCE = 65_536
+_FEW_PHASES = 7
 
 
 class Likelihood:
@@ -90,6 +91,7 @@ class Likelihood:
         self.late = lower[self.windows] > 0
         self.lowers = np.searchsorted(started, self.windows[self.late])
         self._densities = np.searchsorted(started, self._mixed)
+        self._parts: dict[int, list[Likelihood]] = {}
 
     @cached_property
     def points(self) -> Points:
@@ -124,15 +126,17 @@ class Likelihood:
             np.add.at(sums, np.asarray(part.lifetimes.clusters), part._scores(model, x))
         return sums.T @ sums
 
-    def parts(self) -> list[Likelihood]:
-        return [self] if self.lifetimes.weights.size <= _ROWS_AT_ONCE else self._parts
-
-    @cached_property
-    def _parts(self) -> list[Likelihood]:
+    def parts(self, n_phases: int = 1) -> list[Likelihood]:
+        """Each part builds its own table, so where many phases make that dear they are larger."""
         weights = self.lifetimes.weights
-        count = 2 * math.ceil(weights.size / _ROWS_AT_ONCE / 2)
-        edges = pairwise(weights.size * k // count for k in range(count + 1))
-        return [self.take(slice(*ends), weights[slice(*ends)]) for ends in edges]
+        count = math.ceil(weights.size / _ROWS_AT_ONCE / 4 ** min(n_phases // _FEW_PHASES, 2))
+        if count == 1:
+            return [self]
+        if count not in self._parts:
+            edges = np.linspace(0, weights.size, 1 + count + count % 2, dtype=int)  # for two cores
+            runs = [slice(*ends) for ends in pairwise(edges)]
+            self._parts[count] = [self.take(rows, weights[rows]) for rows in runs]
+        return self._parts[count]
 
     def take(self, rows: Integers | slice, weights: Floats) -> Likelihood:
         history = self.history and self.history.take(rows, self.lifetimes.weights.size)

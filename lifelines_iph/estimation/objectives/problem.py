@@ -45,7 +45,7 @@ class Criterion(Protocol):
     def stand_ins(self, model: Model, x: Floats) -> Sequence[Criterion]:
         """Cheaper versions of large data to search on, the cheapest first."""
 
-    def parts(self) -> Sequence[Criterion]:
+    def parts(self, n_phases: int = 1) -> Sequence[Criterion]:
         """Criteria that add up to this one, each small enough to stay in the processor's cache."""
 
     def hazard_profile(self, model: Model, x: Floats) -> tuple[Floats, Floats]:
@@ -92,7 +92,9 @@ class Problem:
 
     def __call__(self, x: Floats, curvature: bool = False) -> Local:
         """The objective at one vector, or at each row of a matrix; inf if it cannot be computed."""
-        found = in_threads(partial(self._on_part, x, curvature), self.criterion.parts())
+        explicit = curvature or self.criterion.least_squares or not self.model.proportional
+        parts = self.criterion.parts(1 if explicit else self.model.n_phases)
+        found = in_threads(partial(self._on_part, x, curvature, explicit), parts)
         value, gradient, matrix = _joined(found, partial(reduce, np.add))
         root, mean, lasso = self.prior
         if root.size:
@@ -108,8 +110,7 @@ class Problem:
                 matrix[failed] = np.eye(self.model.size)
         return Local(value if x.ndim > 1 else float(value), gradient, matrix)
 
-    def _on_part(self, x: Floats, curvature: bool, part: Criterion) -> Local:
-        explicit = curvature or part.least_squares or not self.model.proportional
+    def _on_part(self, x: Floats, curvature: bool, explicit: bool, part: Criterion) -> Local:
         found = [
             part.local(self.model, own, self.tolerance, curvature)
             for own in batches(x, part.n_points, explicit)

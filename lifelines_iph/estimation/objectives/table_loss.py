@@ -109,7 +109,7 @@ class TableLoss:
     def unit(self, value: Numeric) -> Numeric:
         return np.maximum(2 * abs(value), 1e-9 * self._stiffness) / self.cells.rate.size
 
-    def parts(self) -> list[Criterion]:
+    def parts(self, n_phases: int = 1) -> list[Criterion]:
         return [self]
 
     def runs_away(self, model: Model, x: Floats) -> bool:
