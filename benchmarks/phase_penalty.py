@@ -41,7 +41,8 @@ def forecasts(folder: Path, country: str, sex: str) -> dict[float, tuple[float, 
     grid = grid.set_axis(["year", "age"], axis=1).assign(width=1)
 
     def error(model: LeeCarter | MatrixGompertzPIFitter) -> float:
-        return (np.log(model.predict_rate(future) / future["rate"]) ** 2).sum()
+        squares = np.log(model.predict_rate(future) / future["rate"]) ** 2
+        return squares.fillna(np.inf).sum()  # a rate that ran off must not be skipped
 
     results = {}
     with warnings.catch_warnings():
@@ -54,7 +55,7 @@ def forecasts(folder: Path, country: str, sex: str) -> dict[float, tuple[float, 
             model = penalised(searched, past, penalty)
             first, last, soon, late = np.log(model.predict_rate(grid)).to_numpy().reshape(4, -1)
             drift = np.abs((late - soon) / 10 - (last - first) / 35)
-            results[penalty] = error(model) / benchmark, int((drift > 0.02).sum())
+            results[penalty] = error(model) / benchmark, int((~(drift <= 0.02)).sum())
     return results
 
 
