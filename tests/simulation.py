@@ -33,3 +33,19 @@ def censor(random, times, share):
     ends = np.where(random.random(times.size) < 2 * share, random.choice(pool, times.size), np.inf)
     ends = np.minimum(ends, 2 * pool.max())
     return pd.DataFrame({"time": np.minimum(times, ends), "event": times <= ends})
+
+
+def registry(random, n, table):
+    """Patients of 50 to 85, followed for ten years. Net survival is exp(-0.1 t^0.8 e^late).
+
+    Other deaths are drawn week by week from the table's yearly rates.
+    """
+    df = pd.DataFrame({"age": random.uniform(50, 85, n), "year": random.uniform(1980, 2000, n)})
+    df = df.assign(sex=random.choice(["female", "male"], n), late=random.integers(2, size=n))
+    rates = table.sort_values(["sex", "year", "age"])["rate"].to_numpy().reshape(2, -1, 100)
+    grid, is_male = np.arange(0.01, 10, 0.02)[:, None], (df.sex == "male").to_numpy(int)
+    years, ages = ((df[name].to_numpy() + grid).astype(int) for name in ("year", "age"))
+    hazard = 0.02 * rates[is_male, years - table.year.min(), ages].cumsum(axis=0)
+    other = 0.02 * ((hazard < random.standard_exponential(n)).sum(axis=0) + random.random(n))
+    time = np.minimum(other, (10 * random.standard_exponential(n) / np.exp(df.late)) ** 1.25)
+    return df.assign(time=np.minimum(time, 10), event=time < 10)

@@ -5,6 +5,7 @@ It reads nothing but a Series like ``params_``, so it also checks what each labe
 
 import numpy as np
 import pandas as pd
+from scipy.interpolate import BSpline
 
 CLOCKS = {
     "weibull": lambda y, theta: y**theta,
@@ -14,6 +15,25 @@ CLOCKS = {
     "loglogistic": lambda y, theta, scale: np.log1p((y / scale) ** theta),
     "lognormal": lambda y, theta, scale: np.log1p(y / scale) ** theta,
 }
+
+
+RATES = ("exit", "transition", "initial")
+
+
+def spline_clock(event_times):
+    """The spline clock of these deaths, as the manual defines it."""
+    logs = np.log(np.sort(event_times))
+    u, shares = (logs - logs.mean()) / logs.std(), np.linspace(0, 1, 7)
+    knots = (u[np.minimum((shares * u.size + 1e-6).astype(int), u.size - 1)] + np.linspace(u[0], u[-1], 7)) / 2
+
+    def clock(y, theta, **bends):
+        steps = np.cumsum([0, *(np.log(bends[f"bend_{k}"][0]) for k in range(1, 8))])
+        slope = BSpline(np.r_[[u[0]] * 2, knots, [u[-1]] * 2], np.exp(steps - steps.mean()), 2)
+        at, area = (np.log(y) - logs.mean()) / logs.std(), slope.antiderivative()
+        inside = np.clip(at.real, u[0], u[-1])
+        return np.exp(theta * (area(inside) - area(0) + slope(inside) * (at - inside)))
+
+    return clock
 
 
 def expm(matrices):
@@ -36,8 +56,8 @@ class Twin:
             column = np.ones(len(df)) if name == "Intercept" else df[name].to_numpy(float)
             blocks[block[:-1]] = blocks.get(block[:-1], 0) + value * column
         self.speed, self.clock = link(blocks.pop("beta")), CLOCKS.get(clock, clock)
-        self.shape = {name: np.exp(v) for name, v in blocks.items() if "_" not in name}
-        size = max(int(name[-1]) for name in blocks if "_" in name)
+        self.shape = {name: np.exp(v) for name, v in blocks.items() if not name.startswith(RATES)}
+        size = max(int(name[-1]) for name in blocks if name.startswith(RATES))
         self.initial, flows = np.eye(size)[0], np.zeros((len(df), size, size + 1))
         for name in blocks.keys() - self.shape.keys():
             kind, *phases = name.split("_")
@@ -58,9 +78,21 @@ class Twin:
         return self._occupancy(y).sum(axis=1)
 
     def density(self, y):
-        y = np.asarray(y, float)
-        rate = self.clock(y + 1e-30j, **self.shape).imag / 1e-30  # the complex-step derivative
-        return self.speed * rate * (self._occupancy(y) * self.exits).sum(axis=1)
+        return self.rate(y) * (self._occupancy(y) * self.exits).sum(axis=1)
+
+    def along(self, ids, start, stop):
+        """With the rows as spells in order: each subject's chance in each phase at their end."""
+        pace = [self.speed * self.clock(np.maximum(t, 1e-300), **self.shape) for t in (start, stop)]
+        first = np.r_[True, np.diff(ids) != 0]
+        steps = expm(self.matrix * (pace[1] - np.where(first, 0, pace[0]))[:, None, None])
+        states = np.empty((len(ids), self.initial.size))
+        for row, step in enumerate(steps):
+            states[row] = (self.initial if first[row] else states[row - 1]) @ step
+        return states[np.roll(first, -1)]
+
+    def rate(self, y):
+        """The derivative of operational time, by a complex step."""
+        return self.speed * self.clock(np.asarray(y, float) + 1e-30j, **self.shape).imag / 1e-30
 
     def right_censored(self, time, event):
         """Each row's log-likelihood."""

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from lifelines.exceptions import ConvergenceWarning
 
-from lifelines_iph import MatrixWeibullPIFitter, PhaseTypePIFitter, bootstrap
+from lifelines_iph import MatrixGompertzPIFitter, MatrixWeibullPIFitter, PhaseTypePIFitter, bootstrap
 from tests.simulation import study
 
 DF = study(400, [1], [[0]], [1.0], np.sqrt)
@@ -46,3 +46,31 @@ def test_other_data_are_refused():
     model = MatrixWeibullPIFitter(1).fit(DF, "time", "event")
     with pytest.raises(ValueError, match="not the data"):
         bootstrap(model, DF[1:], 5)
+
+
+@pytest.mark.parametrize("penalizer", [0, 100], ids=["with an effect", "without"])
+def test_other_covariates_are_refused(penalizer):
+    model = MatrixWeibullPIFitter(1, penalizer=penalizer, l1_ratio=1).fit(DF, "time", "event")
+    with pytest.raises(ValueError, match="differs in its covariates"):
+        bootstrap(model, DF.assign(x=DF.x + 1), 5)
+
+
+def test_it_keeps_the_fit_and_the_settings_that_it_was_given():
+    model = MatrixWeibullPIFitter(1).fit(DF, "time", "event")
+    expected = bootstrap(model, DF, 5, show_progress=False).interval()
+    model.penalizer, model.n_phases = 10.0, 3
+    result = bootstrap(model, DF, 5, show_progress=False)
+    model.n_phases, model.alpha = 1, 0.9
+    model.fit(DF, "time", "event", formula="1")
+    pd.testing.assert_frame_equal(result.interval(), expected)
+
+
+def test_a_life_table_of_poisson_counts_gets_their_standard_errors():
+    ages = np.arange(50, 90)
+    deaths = np.random.default_rng(0).poisson(1e4 * 1e-5 * np.exp(0.1 * (ages + 0.5)))
+    df = pd.DataFrame({"age": ages, "deaths": deaths, "exposure": 1e4})
+    model = MatrixGompertzPIFitter(1).fit_life_table(df, loss="poisson")
+    spread = bootstrap(model, df, 60, show_progress=False).params.std()
+    assert spread.iloc[0] == pytest.approx(model.standard_errors_.iloc[0], rel=0.35)
+    with pytest.raises(ValueError, match="differs in its rates"):
+        bootstrap(model, df.assign(exposure=2e4), 5)

@@ -20,6 +20,7 @@ from scipy import integrate, stats
 
 from lifelines_iph import (
     MatrixGompertzPIFitter,
+    MatrixSplinePIFitter,
     MatrixWeibullPIFitter,
     PhaseTypePIFitter,
     ProportionalIntensitiesFitter,
@@ -32,7 +33,10 @@ FITTERS = {
     "gompertz": MatrixGompertzPIFitter,
     "identity": PhaseTypePIFitter,
     "loglogistic": partial(ProportionalIntensitiesFitter, "loglogistic"),
+    "spline": MatrixSplinePIFitter,
 }
+#: For what only holds of a maximum of the likelihood. test_spline.py has the counterparts.
+searched = pytest.mark.parametrize("kind", list(FITTERS)[:-1], indirect=True)
 CURVES = ["predict_survival_function", "predict_cumulative_hazard", "predict_hazard"]
 FIGURES = {
     "predict_median": {},
@@ -45,18 +49,23 @@ TIMES = np.array([3.0, 40.0, 300.0])
 
 
 @pytest.fixture(scope="module", params=FITTERS)
-def clock(request):
+def kind(request):
     return request.param
 
 
 @pytest.fixture(scope="module")
-def make(clock):
-    return partial(FITTERS[clock], n_starts=6)
+def clock(kind, trial):
+    return twin.spline_clock(trial.time[trial.status == 1]) if kind == "spline" else kind
 
 
 @pytest.fixture(scope="module")
-def model(clock, trial):
-    return FITTERS[clock]().fit(trial, "time", "status")
+def make(kind):
+    return FITTERS[kind] if kind == "spline" else partial(FITTERS[kind], n_starts=6)
+
+
+@pytest.fixture(scope="module")
+def model(kind, trial):
+    return FITTERS[kind]().fit(trial, "time", "status")
 
 
 @pytest.fixture(scope="module")
@@ -84,11 +93,13 @@ def assert_same_fit(first, second, subjects):
 # What a fit reports
 
 
+@searched
 def test_the_fit_is_the_maximum_of_the_likelihood_as_defined(model, rows):
     assert isinstance(model, ParametricRegressionFitter)
     twin.assert_is_maximum(rows, model)
 
 
+@searched
 def test_errors_and_score_follow_blocks_that_are_not_in_alphabetical_order(model, rows, trial):
     blocks = list(model.params_.index.unique("param"))
     assert blocks[0] == "beta_" and blocks[-1] == "transition_1_2_"
@@ -113,12 +124,14 @@ def test_summary_has_lifelines_shape(model, trial):
     assert summary.loc["exit_1_", "p"].isna().all()
 
 
+@searched
 def test_columns_enter_beta_only(model):
     effects = [label for label in model.params_.index if label[1] != "Intercept"]
     assert effects == [("beta_", name) for name in ("trt", "prior", "karno")]
     assert ("beta_", "Intercept") not in model.params_.index
 
 
+@searched
 def test_criteria_count_parameters_and_not_blocks(model, clock):
     count = 3 + 3 + {"identity": 0, "loglogistic": 2}.get(clock, 1)
     assert model.n_parameters_ == count
@@ -129,12 +142,17 @@ def test_criteria_count_parameters_and_not_blocks(model, clock):
 def test_matrices_are_those_of_the_mean_subject(model, clock, trial):
     assert_allclose(model.reference_point_, trial[["trt", "prior", "karno"]].mean())
     mean = Twin(model.params_, model.reference_point_.to_frame().T, clock)
-    assert_array_equal(model.initial_distribution_, [1, 0])
+    assert_array_equal(model.initial_distribution_, np.eye(model.n_phases)[0])
     assert_allclose(model.sub_intensity_matrix_, mean.speed * mean.matrix[0], atol=1e-60)
     assert_allclose(model.exit_rates_, mean.speed * mean.exits[0], atol=1e-60)
+
+
+@searched
+def test_the_phases_are_in_the_canonical_order(model):
     assert model.sub_intensity_matrix_[0, 0] <= model.sub_intensity_matrix_[1, 1]
 
 
+@searched
 def test_the_search_is_on_record(model):
     assert list(model.search_) == ["objective", "iterations", "converged"]
     assert model.search_["objective"].min() == pytest.approx(-model.log_likelihood_)
@@ -157,6 +175,7 @@ def test_residuals(model, clock, trial):
         assert_frame_equal(model.compute_residuals(trial, kind), expected)
 
 
+@searched
 def test_the_null_model_is_of_this_fit(make, trial):
     settings = {"n_phases": 2, "structure": "hyperexponential"}
     model = make(**settings)
@@ -168,6 +187,7 @@ def test_the_null_model_is_of_this_fit(make, trial):
         assert test.p_value == pytest.approx(stats.chi2.sf(2 * gain, 3))
 
 
+@searched
 def test_the_likelihood_leaves_out_the_penalty(make, trial, rows, model):
     shrunk = make(penalizer=0.5).fit(trial, "time", "status")
     assert shrunk.log_likelihood_ == pytest.approx(rows(shrunk.params_).sum())
@@ -175,6 +195,7 @@ def test_the_likelihood_leaves_out_the_penalty(make, trial, rows, model):
     assert model.params_["beta_", "karno"] < shrunk.params_["beta_", "karno"] < 0
 
 
+@searched
 def test_robust_errors_are_the_weighted_sandwich(make, trial, rows):
     weights = np.random.default_rng(0).uniform(0.5, 2, len(trial))
     df = trial.assign(w=weights)
@@ -352,6 +373,7 @@ def test_a_seed_repeats_and_nothing_else_is_touched(make, small, trial):
 # Other kinds of observation
 
 
+@searched
 def test_without_an_event_column_every_life_ended(make, clock, trial):
     df = trial.drop(columns="status")
     model = make(n_phases=1).fit(df, "time")
@@ -359,6 +381,7 @@ def test_without_an_event_column_every_life_ended(make, clock, trial):
     assert model.score(df) == pytest.approx(expected)
 
 
+@searched
 def test_left_censoring_with_late_entry(make, clock, trial):
     df = trial.assign(entry=trial.time * np.resize([0, 0.2, 0.5], 137), status=trial.index % 4 > 0)
     model = make().fit_left_censoring(df, "time", "status", entry_col="entry")
@@ -366,6 +389,7 @@ def test_left_censoring_with_late_entry(make, clock, trial):
     twin.assert_is_maximum(lambda p: Twin(p, df, clock).between(lower, df.time, df.entry), model)
 
 
+@searched
 def test_every_kind_of_interval_with_late_entry(make, clock, trial):
     lower, upper = np.resize([[1, 1], [0, 1.5], [0.7, np.inf], [0.6, 1.3], [1, 1]], (137, 2)).T
     df = trial[["karno"]].assign(lower=trial.time * lower, upper=trial.time * upper)
@@ -401,12 +425,14 @@ def test_a_failed_fit_leaves_the_earlier_one(model, trial):
     own = copy.deepcopy(model)
     with pytest.raises(ValueError, match=r"'status' is neither 0 nor 1.* codes are 1, 2.* == 2"):
         own.fit_left_censoring(trial.assign(status=trial.status + 1), "time", "status")
+    free = {"unshrunk": ["karno", "twice"]} if isinstance(own, MatrixSplinePIFitter) else {}
     with pytest.raises(ValueError, match="collinear"):
-        own.fit(trial.assign(twice=2 * trial.karno), "time", "status")
+        own.fit(trial.assign(twice=2 * trial.karno), "time", "status", **free)
     assert_frame_equal(own.summary, model.summary)
     assert own.score(trial) == model.score(trial)
 
 
+@searched
 def test_a_fit_can_start_from_params(make, model, trial):
     again = make().fit(trial, "time", "status", initial_point=model.params_)
     assert len(again.search_) == 1
@@ -431,7 +457,7 @@ def test_print_summary(small, style, capsys):
 
 
 def test_plots(model):
-    assert len(model.plot().get_yticklabels()) == 3
+    assert len(model.plot().get_yticklabels()) == 3 * (1 + isinstance(model, MatrixSplinePIFitter))
     ax = model.plot_partial_effects_on_outcome("karno", [30, 90])
     assert [line.get_label() for line in ax.lines[-3:]] == ["karno=30", "karno=90", "baseline"]
 

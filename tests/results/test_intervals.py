@@ -163,3 +163,22 @@ def test_a_median_that_is_not_identified_has_no_limits(trial, trial_model):
     model = trial_model._holding(replace(fit, estimate=estimate))
     median = model.predict_interval(trial[:2], "median")
     assert np.isfinite(median.estimate).all() and median[["lower", "upper"]].isna().all(axis=None)
+
+
+@pytest.mark.parametrize("t", [100.0, 5000.0, np.inf])
+def test_the_standardised_rmst_and_its_interval_by_the_delta_method(trial, t):
+    """For exponential laws the restricted mean is (1 - exp(-rate t)) / rate."""
+    model = PhaseTypePIFitter(1).fit(trial, "time", "status")
+    found = model.standardized_rmst(trial, "karno", [40, 80], t)
+
+    def means(params):
+        laws = (Twin(params, trial.assign(karno=value), "identity") for value in (40, 80))
+        rates = np.array([law.speed * law.exits[:, 0] for law in laws])
+        return (-np.expm1(-rates * t) / rates).mean(axis=1)
+
+    assert list(found) == list(model.standardized_survival(trial, "karno", [40], [1]))
+    np.testing.assert_allclose(found["estimate"], means(model.params_), rtol=1e-8)
+    slopes = twin.derivatives(lambda p: np.diff(means(p))[0], model.params_, twin.steps_for(model))
+    margin = 1.96 * np.sqrt(slopes @ model.variance_matrix_ @ slopes)
+    width = found["difference_upper"][1] - found["difference_lower"][1]
+    assert width == pytest.approx(2 * margin, rel=0.02)

@@ -18,7 +18,8 @@ from lifelines_iph import MatrixWeibullPIFitter, ProportionalIntensitiesFitter
 from tests.fitters.test_options import Mixed, softplus
 from tests.results.saved.examples import CURRENT, PATIENTS, fit_all, predictions
 
-FITTED = ["regression", "intervals", "life_table", "univariate", "lee_carter"]
+FITTED = ["regression", "intervals", "life_table", "univariate", "lee_carter", "spline", "spells"]
+FITTED += ["competing", "forecaster"]
 NAMES = [*FITTED, "distribution"]
 
 
@@ -84,7 +85,8 @@ def test_a_new_process_predicts_the_same(models, tmp_path):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_a_pickle_names_no_class_but_the_model(models, name):
-    assert named_in(pickle.dumps(models[name])) == {type(models[name]).__name__}
+    inside = {"MatrixSplinePIFitter"} if name == "competing" else set()
+    assert named_in(pickle.dumps(models[name])) == {type(models[name]).__name__} | inside
 
 
 @pytest.mark.parametrize(

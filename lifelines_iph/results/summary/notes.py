@@ -48,11 +48,6 @@ def _on_the_errors(fit: Fit) -> Iterator[str]:
     if len(unknown := errors.index[interior & errors.isna()]):
         listed = ", ".join(f"{block} {name}" for block, name in unknown)
         yield f"The data do not identify {listed}: there is no standard error."
-    if abs(weight_scale(fit) - 1) > 1e-9:
-        yield (
-            "AIC, BIC and the likelihood-ratio test scale the sampling weights to add up to "
-            f"{weight_scale(fit) * fit.weights.sum():.0f}, the effective size of the sample."
-        )
 
 
 def _on_the_study(fit: Fit, study: Study) -> Iterator[str]:

@@ -14,6 +14,9 @@ import numpy as np
 import pandas as pd
 
 from lifelines_iph import (
+    CompetingRisksFitter,
+    MatrixSplinePIFitter,
+    PhaseTypeForecaster,
     IPHDistribution,
     LeeCarter,
     MatrixGompertzPIFitter,
@@ -33,6 +36,8 @@ def fit_all():
     trial = load_veterans()
     visits = trial.assign(lower=trial.time // 7 * 7)
     visits["upper"] = np.where(trial.status, visits.lower + 7, np.inf)
+    later = trial.assign(id=trial.index, start=trial.time / 2, stop=trial.time, other=1e-3)
+    spells = pd.concat([later.assign(start=0, stop=later.start, status=0, karno=60), later])
     women = load_danish_mortality().query("sex == 'female' and year >= 2010 and 60 <= age < 90")
     return {
         "regression": MatrixWeibullPIFitter().fit(
@@ -43,6 +48,18 @@ def fit_all():
         ),
         "life_table": MatrixGompertzPIFitter().fit_life_table(
             women, formula="year", loss="poisson"
+        ),
+        "spline": MatrixSplinePIFitter().fit(
+            trial, "time", "status", formula="celltype + trt + karno", curved="karno", unshrunk="trt"
+        ),
+        "spells": MatrixWeibullPIFitter(1).fit_time_varying(
+            spells, "status", id_col="id", formula="karno", cluster_col="id", background_col="other"
+        ),
+        "competing": CompetingRisksFitter().fit(
+            trial.assign(status=trial.status * (1 + trial.index % 2)), "time", "status", formula="karno"
+        ),
+        "forecaster": PhaseTypeForecaster(2).fit(
+            load_danish_mortality().query("sex == 'female' and year >= 2003 and 60 <= age < 90")
         ),
         "univariate": MatrixWeibullFitter().fit(trial.time, trial.status),
         "distribution": IPHDistribution([0.7, 0.3], [[-2, 1], [0, -0.1]], "weibull", theta=0.6),
@@ -56,6 +73,12 @@ def predictions(name, model):
         found = {"survival": model.sf(TIMES), "mean": model.mean()}
     elif name == "univariate":
         found = {"survival": model.predict(TIMES), "band": model.confidence_interval_[::100]}
+    elif name == "competing":
+        return {"incidence": np.ravel(model.predict_cumulative_incidence(PATIENTS, TIMES)).tolist()}
+    elif name == "forecaster":
+        found = {"rates": model.predict_interval(CELLS)}
+    elif name == "spells":
+        found = {"survival": model.predict_survival_function(PATIENTS, TIMES)}
     elif name in ("life_table", "lee_carter"):
         found = {"rates": model.predict_rate(CELLS), "loss": model.loss_}
     else:
@@ -65,6 +88,8 @@ def predictions(name, model):
             "typical median": model.median_survival_time_,
             "concordance": model.concordance_index_,
         }
+    if name == "spline":
+        found["effects"] = model.effects_.drop(columns="contrast")
     if hasattr(model, "summary"):
         found |= {"summary": model.summary[["coef", "se(coef)"]], "BIC": model.BIC_}
     return {what: np.ravel(values).tolist() for what, values in found.items()}
