@@ -24,7 +24,10 @@ def spline_clock(event_times):
     """The spline clock of these deaths, as the manual defines it."""
     logs = np.log(np.sort(event_times))
     u, shares = (logs - logs.mean()) / logs.std(), np.linspace(0, 1, 7)
-    knots = (u[np.minimum((shares * u.size + 1e-6).astype(int), u.size - 1)] + np.linspace(u[0], u[-1], 7)) / 2
+    knots = (
+        u[np.minimum((shares * u.size + 1e-6).astype(int), u.size - 1)]
+        + np.linspace(u[0], u[-1], 7)
+    ) / 2
 
     def clock(y, theta, **bends):
         steps = np.cumsum([0, *(np.log(bends[f"bend_{k}"][0]) for k in range(1, 8))])

@@ -19,7 +19,12 @@ from lifelines_iph.estimation.observations import Lifetimes, sampling_scale
 from lifelines_iph.estimation.parameters import Covariates, Model
 from lifelines_iph.estimation.search.em import expectations
 from lifelines_iph.estimation.smoothing import posterior as smooth
-from lifelines_iph.estimation.smoothing.learning import find_mode, information, inverse
+from lifelines_iph.estimation.smoothing.learning import (
+    find_mode,
+    information,
+    inverse,
+    observed_information,
+)
 from lifelines_iph.estimation.smoothing.priors import Smoothing
 from lifelines_iph.estimation.smoothing.ties import as_rounded
 
@@ -75,21 +80,22 @@ def _smoothed(task: Task, smoothing: Smoothing, given: Likelihood) -> Estimate:
     )
     mode = find_mode(problem, whole, shrinkages, task.effort.max_iterations)
     local = problem(mode.x, True)
-    scores, counted = (
-        m / mode.repetition for m in (local.curvature, information(problem, mode, local))
-    )
-    filling = whole.score_spread(model, mode.x) / mode.repetition**2 if task.robust else None
+    counted = information(problem, mode, local) / mode.repetition
+    bread, filling = local.curvature / mode.repetition, None
+    if task.robust:  # the scores stand for the Hessian only if the model is right
+        bread = observed_information(problem, mode, local) / mode.repetition
+        filling = whole.score_spread(model, mode.x) / mode.repetition**2
     return Estimate(
         model=model,
         x=mode.x,
         boundary=np.zeros(model.size, bool),
         converged=mode.converged,
-        uncertainty=smooth.uncertainty(mode, scores, filling),
+        uncertainty=smooth.uncertainty(mode, bread, filling),
         n_parameters=float(np.sum(inverse(counted + mode.precision) * counted)),
         em_trace=np.empty(0),
         starts=(np.array([mode.value]), np.array([mode.iterations]), np.array([mode.converged])),
         design_effect=mode.repetition,
-        posterior=smooth.posterior(mode, scores, filling),
+        posterior=smooth.posterior(mode, bread, filling),
         **_totals(given, model, mode.x),
     )
 

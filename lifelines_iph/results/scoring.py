@@ -17,7 +17,6 @@ from lifelines_iph.estimation.estimate import Estimate, Task
 from lifelines_iph.estimation.objectives.likelihood import log_likelihoods
 from lifelines_iph.estimation.observations import sampling_scale
 from lifelines_iph.estimation.search.race import NoOptimumError
-from lifelines_iph.estimation.smoothing.posterior import weighted_chi_squared
 from lifelines_iph.estimation.smoothing.priors import Smoothing
 from lifelines_iph.estimation.workers import numerics
 from lifelines_iph.inputs.cohort import read_cohort
@@ -87,9 +86,8 @@ def likelihood_ratio_test(fit: Fit) -> StatisticalResult:
     p_value = special.chdtrc(freedom, max(statistic, 0.0)) if freedom > 0 else np.nan
     if fit.estimate.posterior is not None and fit.report.is_effect.any():
         effects = np.eye(fit.model.size)[np.r_[fit.model.beta, fit.model.gamma]]
-        shares = fit.posterior.learnt_shares(effects)
-        # An estimate that is shrunk to a share f gains 2f - f² of what a free one would.
-        freedom, p_value = shares.sum(), weighted_chi_squared(statistic, shares * (2 - shares))
+        freedom = fit.posterior.learnt_shares(effects).sum()
+        p_value = fit.posterior.likelihood_ratio_test(statistic, effects)
     return StatisticalResult(
         p_value,
         statistic,

@@ -3,7 +3,12 @@ import pandas as pd
 import pytest
 from lifelines.exceptions import ConvergenceWarning
 
-from lifelines_iph import MatrixGompertzPIFitter, MatrixWeibullPIFitter, PhaseTypePIFitter, bootstrap
+from lifelines_iph import (
+    MatrixGompertzPIFitter,
+    MatrixWeibullPIFitter,
+    PhaseTypePIFitter,
+    bootstrap,
+)
 from tests.simulation import study
 
 DF = study(400, [1], [[0]], [1.0], np.sqrt)

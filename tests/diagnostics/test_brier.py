@@ -19,7 +19,10 @@ def test_the_brier_score_is_scikit_survivals():
     test = TEST.assign(time=TEST.time + 1e-9 * TEST.index)  # it breaks ties another way
     fitters = {"Cox": CoxPHFitter(), "AFT": WeibullAFTFitter(), "ours": MatrixSplinePIFitter()}
     models = {name: fitter.fit(TRAIN, "time", "event") for name, fitter in fitters.items()}
-    table, y = compare_models(models, TRAIN, held_out=test), test[["event", "time"]].to_records(False)
+    table, y = (
+        compare_models(models, TRAIN, held_out=test),
+        test[["event", "time"]].to_records(False),
+    )
     for name, model in models.items():
         curves = model.predict_survival_function(test, times=deciles(test)).T
         expected = metrics.brier_score(y, y, curves, deciles(test))[1].mean()

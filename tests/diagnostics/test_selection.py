@@ -21,7 +21,7 @@ def test_the_veterans_need_two_phases_as_in_the_paper(criterion):
 
 def test_cross_validation_prefers_the_true_size_to_a_smaller_one():
     df = study(500, [1, 0], [[0, 1.0], [0, 0]], [2.0, 0.02], np.sqrt)
-    fitter = MatrixWeibullPIFitter(n_starts=4)
+    fitter = MatrixWeibullPIFitter(n_starts=8)
     selection = select_n_phases(fitter, df, "time", "event", max_phases=2, criterion="cv")
     assert selection.best.n_phases == 2
     # Held out, a fit loses about twice its parameters' worth of log-likelihood at most.

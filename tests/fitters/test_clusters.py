@@ -17,7 +17,9 @@ def test_scores_are_summed_by_cluster(trial):
     model = MatrixWeibullPIFitter().fit(df, "time", "status", cluster_col="site", weights_col="w")
 
     def by_cluster(params):
-        return np.bincount(sites, weights * Twin(params, df, "weibull").right_censored(df.time, df.status))
+        return np.bincount(
+            sites, weights * Twin(params, df, "weibull").right_censored(df.time, df.status)
+        )
 
     twin.assert_has_covariance(model, twin.covariance(by_cluster, model, robust=True))
 
@@ -36,7 +38,9 @@ def test_the_bootstrap_draws_clusters(trial):
     one = MatrixWeibullPIFitter(1).fit(trial, "time", "status")
     copies = pd.concat([trial.assign(id=trial.index)] * 3)
     three = MatrixWeibullPIFitter(1).fit(copies, "time", "status", cluster_col="id")
-    drawn = [bootstrap(m, df, 5, show_progress=False).params for m, df in ((one, trial), (three, copies))]
+    drawn = [
+        bootstrap(m, df, 5, show_progress=False).params for m, df in ((one, trial), (three, copies))
+    ]
     assert_allclose(*drawn, rtol=1e-4)
     with pytest.raises(ValueError, match="differs in its clusters"):
         bootstrap(three, copies.assign(id=copies.id // 2), 5)
@@ -44,6 +48,8 @@ def test_the_bootstrap_draws_clusters(trial):
 
 def test_too_few_clusters(trial):
     with pytest.warns(StatisticalWarning, match="only 5 clusters"):
-        MatrixWeibullPIFitter(1).fit(trial.assign(c=trial.index % 5), "time", "status", cluster_col="c")
+        MatrixWeibullPIFitter(1).fit(
+            trial.assign(c=trial.index % 5), "time", "status", cluster_col="c"
+        )
     with pytest.raises(ValueError, match="single cluster"):
         MatrixWeibullPIFitter(1).fit(trial.assign(c=1), "time", "status", cluster_col="c")

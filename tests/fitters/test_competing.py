@@ -35,7 +35,9 @@ def test_exponential_causes_match_the_closed_form_and_its_delta_interval():
         return np.log(-np.log1p(rates / rates.sum() * np.expm1(-2000 * rates.sum())))
 
     log_rates = np.log(counts / PBC.time.sum())
-    slopes = [(incidence(log_rates + d) - incidence(log_rates - d)) / 2e-5 for d in 1e-5 * np.eye(2)]
+    slopes = [
+        (incidence(log_rates + d) - incidence(log_rates - d)) / 2e-5 for d in 1e-5 * np.eye(2)
+    ]
     margin = 1.959964 * np.sqrt(1 / counts @ np.square(slopes))
     expected = -np.expm1(-np.exp(incidence(log_rates) + np.outer([0, -1, 1], margin)))
     found = model.predict_cumulative_incidence({}, [2000])
@@ -55,7 +57,9 @@ def test_incidences_are_the_integrals_and_add_up_with_survival(fitter, after):
     free = model.predict_survival_function(df[:3], times, conditional_after=after)
     assert_allclose(incidences.sum(axis=2) + free.T, 1, atol=1e-12)
     death, relapse = (own.distribution(df[:1]).residual(after) for own in model.models_.values())
-    expected = quad(lambda u: np.exp(u) * death.pdf(np.exp(u)) * relapse.sf(np.exp(u)), -25, np.log(1.5))
+    expected = quad(
+        lambda u: np.exp(u) * death.pdf(np.exp(u)) * relapse.sf(np.exp(u)), -25, np.log(1.5)
+    )
     assert incidences[0, 0, 0] == pytest.approx(expected[0], abs=1e-7)
 
 
@@ -65,9 +69,10 @@ def test_the_mean_incidence_follows_aalen_and_johansen(model, cause):
     times = [1000, 2000, 3000]
     expected = AalenJohansenFitter(False, calculate_variance=False, seed=0)
     expected.fit(PBC.time + PBC.id * 1e-4, PBC.status, cause)
-    ax = model.plot(PBC, times)
-    tops = [area.get_paths()[0].vertices[4:7, 1][::-1] for area in ax.collections]
-    mean = np.diff([np.zeros(3), *tops], axis=0)[cause - 1]
+    corners = [
+        pd.DataFrame(area.get_paths()[0].vertices) for area in model.plot(PBC, times).collections
+    ]
+    mean = corners[cause - 1].groupby(0)[1].agg(np.ptp)  # the height of the cause's layer
     assert_allclose(mean, expected.cumulative_density_.asof(times).squeeze(), atol=0.03)
 
 
@@ -78,7 +83,10 @@ def test_standardised_incidence_is_the_mean_under_each_value(model):
     means = [arm.groupby(["time", "cause"])["estimate"].mean() for arm in arms]
     assert_allclose(found["estimate"], np.ravel(means), atol=1e-7)
     assert_allclose(found["difference"][4:], means[1] - means[0], atol=1e-7)
-    assert list(found["cause"]) == [1, 2] * 4 and (found["difference_upper"][4:] > found["difference"][4:]).all()
+    assert (
+        list(found["cause"]) == [1, 2] * 4
+        and (found["difference_upper"][4:] > found["difference"][4:]).all()
+    )
 
 
 def test_text_causes_and_the_summary(model, capsys):
@@ -96,7 +104,9 @@ def test_refusals(model):
     with pytest.raises(ValueError, match="cause 3 has too few events"):
         CompetingRisksFitter().fit(rare, "time", "status", formula="age")
     with pytest.raises(ValueError, match="'status' has missing values"):
-        CompetingRisksFitter().fit(rare.assign(status=rare.status.replace(3, np.nan)), "time", "status")
+        CompetingRisksFitter().fit(
+            rare.assign(status=rare.status.replace(3, np.nan)), "time", "status"
+        )
     with pytest.raises(ValueError, match="do not take background_col"):
         CompetingRisksFitter().fit(PBC, "time", "status", background_col="bili")
     with pytest.raises(ValueError, match="not fitted"):

@@ -30,7 +30,7 @@ FITTERS = {
     "weibull": partial(MatrixWeibullPIFitter, n_starts=12),
     "gompertz": partial(MatrixGompertzPIFitter, n_starts=12),
     "identity": partial(PhaseTypePIFitter, n_starts=12),
-    "lognormal": partial(ProportionalIntensitiesFitter, "lognormal", 1),
+    "pareto": partial(ProportionalIntensitiesFitter, "pareto", 1),
     "spline": MatrixSplinePIFitter,
 }
 CUBIC, OUTCOME = "year + I(year**2) + I(year**3)", ("time", "event")
@@ -39,7 +39,10 @@ seeded = pytest.mark.parametrize("seed", [1, 2])
 
 
 def data(seed, n=400):
-    df, random = study(n, [1, 0], [[0, 1.0], [0, 0]], [2.0, 0.2], seed=seed), np.random.default_rng(seed + 9)
+    df, random = (
+        study(n, [1, 0], [[0, 1.0], [0, 0]], [2.0, 0.2], seed=seed),
+        np.random.default_rng(seed + 9),
+    )
     return df.assign(u=random.normal(size=n), year=random.integers(1995, 2021, n))
 
 
@@ -67,14 +70,13 @@ def test_an_invertible_linear_change_of_the_covariates(kind, seed):
     [
         (MatrixSplinePIFitter, {"formula": CUBIC}),
         (FITTERS["weibull"], {"formula": CUBIC}),
-        (partial(MatrixGompertzPIFitter, 1), {"formula": "x", "ancillary": CUBIC}),
+        (partial(MatrixWeibullPIFitter, 1), {"formula": "x", "ancillary": CUBIC}),
         (partial(FITTERS["identity"], phase_penalizer=0), {"formula": "x", "exit_formula": CUBIC}),
     ],
     ids=["spline", "formula", "ancillary", "exit_formula"],
 )
 def test_a_cubic_in_the_calendar_year(make, options):
     raw = data(3)
-    raw["time"] = raw["time"] ** 0.4 if "ancillary" in options else raw["time"]
     centred = raw.assign(year=raw.year - 2008)
     first, second = (make().fit(own, *OUTCOME, **options) for own in (centred, raw))
     assert second.log_likelihood_ == pytest.approx(first.log_likelihood_, abs=1e-4)
@@ -87,7 +89,9 @@ def test_a_cubic_in_the_calendar_year(make, options):
 def test_a_penalty_is_on_the_users_columns_however_correlated(l1_ratio):
     df = data(1).assign(v=lambda d: d.u + 0.05 * d.x)[[*OUTCOME, "u", "v"]]
     model = MatrixWeibullPIFitter(1, penalizer=1e-3, l1_ratio=l1_ratio).fit(df, *OUTCOME)
-    slopes = twin.gradient(lambda p: Twin(p, df, "weibull").right_censored(df.time, df.event), model)
+    slopes = twin.gradient(
+        lambda p: Twin(p, df, "weibull").right_censored(df.time, df.event), model
+    )
     spreads, beta = df[["u", "v"]].std(), model.params_["beta_"]
     pull = 400 * 1e-3 * spreads * ((1 - l1_ratio) * beta * spreads + l1_ratio * np.sign(beta))
     assert_allclose(slopes["beta_"], pull, rtol=1e-3)
@@ -95,7 +99,9 @@ def test_a_penalty_is_on_the_users_columns_however_correlated(l1_ratio):
 
 def test_a_flat_direction_only_widens_an_error():
     known, flat = np.array([[1.0, 0]]), np.array([[0, 100.0]])
-    errors = Uncertainty(known, flat).standard_error(lambda x: x @ [[1, 1], [0.005, 1]], np.zeros(2))
+    errors = Uncertainty(known, flat).standard_error(
+        lambda x: x @ [[1, 1], [0.005, 1]], np.zeros(2)
+    )
     assert_allclose(errors, [np.hypot(1, 0.5), np.nan])
 
 
@@ -108,7 +114,11 @@ def test_the_scale_of_sampling_weights(kind, seed):
         own = df.assign(w=scale * weights)
         model = FITTERS[kind]().fit(own, *OUTCOME, weights_col="w", robust=True)
         figures = [model.AIC_, model.BIC_, model.log_likelihood_ratio_test().p_value]
-        figures += [model.log_likelihood_ / scale, model.summary["p"].iloc[0], *np.ravel(band(model, df))]
+        figures += [
+            model.log_likelihood_ / scale,
+            model.summary["p"].iloc[0],
+            *np.ravel(band(model, df)),
+        ]
         found.append([*figures, *compare_models({"": model}, own)[["AIC", "BIC"]].iloc[0]])
     assert_allclose(found[1:], [found[0]] * 2, rtol=1e-4)
     assert_allclose(found[0][:2], found[0][-2:])
@@ -117,9 +127,16 @@ def test_the_scale_of_sampling_weights(kind, seed):
 def test_choices_and_resamples_ignore_the_scale_of_sampling_weights():
     df, found = data(1, 150)[[*OUTCOME, "u"]], []
     for scale in (1, 1e4):
-        own, options = df.assign(w=scale * np.resize([1, 3], 150)), {"weights_col": "w", "robust": True}
-        chosen = select_n_phases(PhaseTypePIFitter(n_starts=6), own, *OUTCOME, max_phases=3, **options)
-        ends = bootstrap(MatrixSplinePIFitter(1).fit(own, *OUTCOME, **options), own, 4, show_progress=False)
+        own, options = (
+            df.assign(w=scale * np.resize([1, 3], 150)),
+            {"weights_col": "w", "robust": True},
+        )
+        chosen = select_n_phases(
+            PhaseTypePIFitter(n_starts=6), own, *OUTCOME, max_phases=3, **options
+        )
+        ends = bootstrap(
+            MatrixSplinePIFitter(1).fit(own, *OUTCOME, **options), own, 4, show_progress=False
+        )
         found.append([chosen.best.n_phases, *chosen.table["BIC"], *np.ravel(ends.params)])
     assert_allclose(*found, rtol=1e-4, atol=1e-6)
 
@@ -140,25 +157,33 @@ def test_a_far_bound_in_place_of_an_open_one(kind, far):
 @pytest.mark.parametrize("seed", range(4))
 def test_one_phase_is_lifelines_weibull_model(seed):
     random, df = np.random.default_rng(seed), data(seed, 150).drop(columns="year")
-    df = df.assign(w=random.integers(1, 4, 150), entry=df.time * random.random(150) * (seed % 2) / 2)
+    df = df.assign(
+        w=random.integers(1, 4, 150), entry=df.time * random.random(150) * (seed % 2) / 2
+    )
     options = {"weights_col": "w", "entry_col": "entry", "formula": "x * u"}
     theirs = WeibullAFTFitter().fit(df, *OUTCOME, **options)
     straight = MatrixSplinePIFitter(1, smoothing={"beta_": np.inf, "theta_": 0, "bend_": 0})
     for ours in (MatrixWeibullPIFitter(1), straight):
         ours.fit(df, *OUTCOME, **options)
-        assert ours.log_likelihood_ == pytest.approx(theirs.log_likelihood_, abs=2e-2 if ours is straight else 1e-3)
+        assert ours.log_likelihood_ == pytest.approx(
+            theirs.log_likelihood_, abs=2e-2 if ours is straight else 1e-3
+        )
         assert_allclose(ours.predict_median(df), theirs.predict_median(df), rtol=5e-3)
 
 
 def test_one_failure_is_enough_for_one_phase():
     hours, failed = [900, 700, 650, 300, 410], [0, 1, 0, 0, 0]
     expected = WeibullFitter().fit(hours, failed).log_likelihood_
-    assert MatrixWeibullFitter(1).fit(hours, failed).log_likelihood_ == pytest.approx(expected, abs=1e-5)
+    assert MatrixWeibullFitter(1).fit(hours, failed).log_likelihood_ == pytest.approx(
+        expected, abs=1e-5
+    )
     with pytest.raises(ValueError, match=r"events \(1\)\. Use fewer phases\.$"):
         MatrixWeibullFitter(2).fit(hours, failed)
 
 
-@pytest.mark.parametrize("make", [MatrixWeibullPIFitter, MatrixGompertzPIFitter, MatrixSplinePIFitter])
+@pytest.mark.parametrize(
+    "make", [MatrixWeibullPIFitter, MatrixGompertzPIFitter, MatrixSplinePIFitter]
+)
 def test_one_inspection_cannot_identify_a_shape(make):
     df = pd.DataFrame({"lower": [0, 5], "upper": [5, np.inf], "n": [30, 70]})
     with pytest.warns(StatisticalWarning, match="do not identify this law"):
@@ -172,7 +197,9 @@ def test_a_rate_below_the_floats_is_printed_as_it_is(capsys):
     MatrixWeibullFitter(1).fit(times).print_summary()
     row = next(line.split() for line in capsys.readouterr().out.splitlines() if line[:2] == "1 ")
     theirs = WeibullFitter().fit(times, initial_point=np.array([26.0, 300.0]))
-    assert int(row[2].split("e")[1]) == pytest.approx(-theirs.rho_ * np.log10(theirs.lambda_), abs=3)
+    assert int(row[2].split("e")[1]) == pytest.approx(
+        -theirs.rho_ * np.log10(theirs.lambda_), abs=3
+    )
 
 
 def test_a_failed_size_says_so(monkeypatch):

@@ -31,14 +31,20 @@ def df():
 @pytest.mark.parametrize("n_phases", [1, 2])
 @pytest.mark.parametrize("method", ["search", "em"])
 def test_the_likelihood_by_hand(df, n_phases, method):
-    df = df[:300].assign(entry=lambda d: d.time * np.resize([0, 0.2], 300), w=np.resize([1, 1, 2], 300))
+    df = df[:300].assign(
+        entry=lambda d: d.time * np.resize([0, 0.2], 300), w=np.resize([1, 1, 2], 300)
+    )
     options = {"entry_col": "entry", "weights_col": "w", "fit_options": {"method": method}}
-    model = MatrixWeibullPIFitter(n_phases, n_starts=3).fit(df, "time", "event", **OPTIONS, **options)
+    model = MatrixWeibullPIFitter(n_phases, n_starts=3).fit(
+        df, "time", "event", **OPTIONS, **options
+    )
 
     def rows(params):
         law = Twin(params, df, "weibull")
         hazard = law.density(df.time) / law.survival(df.time) + df.background
-        return np.asarray(df.event * np.log(hazard) + np.log(law.survival(df.time) / law.survival(df.entry)))
+        return np.asarray(
+            df.event * np.log(hazard) + np.log(law.survival(df.time) / law.survival(df.entry))
+        )
 
     twin.assert_is_maximum(rows, model, df.w)
     assert model.score(df) == pytest.approx(model.log_likelihood_ / df.w.sum())
@@ -70,7 +76,10 @@ def test_the_wrong_unit_is_noticed(df, times, hazards):
 
 def test_what_needs_the_populations_whole_history_is_refused(df):
     model = MatrixWeibullPIFitter(1).fit(df, "time", "event", **OPTIONS)
-    for use in (lambda: cox_snell_residuals(model, df), lambda: model.compute_residuals(df, "deviance")):
+    for use in (
+        lambda: cox_snell_residuals(model, df),
+        lambda: model.compute_residuals(df, "deviance"),
+    ):
         with pytest.raises(ValueError, match="background_col has no residuals"):
             use()
     plain = MatrixWeibullPIFitter(1).fit(df, "time", "event", formula="late")

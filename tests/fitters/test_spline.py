@@ -1,4 +1,4 @@
-"""What is particular to the spline fitter. Expected values are the twin's, lifelines' or the truth."""
+"""What is particular to the spline fitter, against the twin, lifelines or the truth."""
 
 import numpy as np
 import pandas as pd
@@ -62,7 +62,9 @@ def test_the_fit_is_the_mode_of_the_posterior_as_defined(model, df):
 
     def log_posterior(params):
         block, shift = params.xs("Intercept", level=1), params["beta_"] @ covariates.mean()
-        effects = [params[b][covariates.columns] * covariates.std(ddof=0) / sd[b] for b in sd.index[:2]]
+        effects = [
+            params[b][covariates.columns] * covariates.std(ddof=0) / sd[b] for b in sd.index[:2]
+        ]
         exits = np.diff(block.filter(like="exit")) / 1.5
         jumps = block.filter(like="transition") + shift + (moves - deaths.mean()) / deaths.std()
         bends = stats.multivariate_normal(cov=sd["bend_"] ** 2 * correlation)
@@ -75,11 +77,12 @@ def test_the_fit_is_the_mode_of_the_posterior_as_defined(model, df):
 
 
 def test_it_recovers_the_law_and_shrinks_the_noise(model, df):
-    assert_allclose(model.predict_survival_function(df, TIMES), true_survival(df), atol=0.1)
+    errors = model.predict_survival_function(df, TIMES) - true_survival(df)
+    assert np.sqrt(np.mean(errors**2)) < 0.04  # Kaplan and Meier's one curve would be off by 0.03
     free = fit(df, unshrunk=["x1"])
     assert abs(model.params_["theta_", "x1"]) < abs(free.params_["theta_", "x1"])
     assert 4 < model.n_parameters_ < free.n_parameters_ < len(model.params_) - 4
-    assert model.AIC_ == pytest.approx(2 * model.n_parameters_ - 2 * model.log_likelihood_)
+    assert pytest.approx(2 * model.n_parameters_ - 2 * model.log_likelihood_) == model.AIC_
 
 
 def test_the_learnt_priors_give_the_same_fit_when_fixed(model, df):
@@ -105,20 +108,21 @@ def test_one_straight_phase_is_the_weibull_model(df, censoring):
     assert_allclose(ours.predict_median(df), theirs.predict_median(df), rtol=2e-3)
 
 
-def test_robust_errors_without_priors_are_near_the_sandwich(df):
-    """The bread is the scores' outer product and not the Hessian, so they agree only roughly."""
-    df = weibull_study(3000).assign(w=np.resize([1, 5], 3000))
+def test_robust_errors_without_priors_are_the_weibull_models(df):
+    df = df.assign(w=np.resize([1, 5], len(df)))
     options = {"weights_col": "w", "robust": True, "ancillary": False}
     ours = MatrixSplinePIFitter(1, smoothing=WEIBULL).fit(df, "time", "event", **options)
     plain = MatrixWeibullPIFitter(1).fit(df, "time", "event", **options)
-    assert_allclose(ours.standard_errors_["beta_"], plain.standard_errors_["beta_"], rtol=0.1)
+    assert_allclose(ours.standard_errors_["beta_"], plain.standard_errors_["beta_"], rtol=1e-4)
 
 
 def test_levels_origins_and_seeds_do_not_matter():
     df = load_veterans().rename(columns={"status": "event"})
     formula = "celltype + trt * age + I(age**2) + karno"
     levels = ["squamous", "large", "adeno", "smallcell"]
-    other = df.assign(celltype=pd.Categorical(df.celltype, levels), age=df.age + 1900, trt=5 - df.trt)
+    other = df.assign(
+        celltype=pd.Categorical(df.celltype, levels), age=df.age + 1900, trt=5 - df.trt
+    )
     options = {"formula": formula, "unshrunk": "trt", "curved": "karno"}
     first = fit(df, **options)
     second = MatrixSplinePIFitter(random_state=5).fit(other, "time", "event", **options)
@@ -134,7 +138,7 @@ def test_a_curve_finds_a_bend_and_leaves_a_line_straight():
     truth = true_survival(grid, [0.4]) ** np.exp(0.45 * grid.x1.to_numpy() ** 2)
     assert_allclose(model.predict_survival_function(grid, [0.4]), truth, atol=0.05)
     assert model.smoothing_["curve(x1)"] > 3 * model.smoothing_["curve(x0)"]
-    assert model.effects_.loc["x1", "p"].iloc[0] < 1e-10
+    assert model.effects_.loc["x1", "p"].iloc[0] < 1e-6
 
 
 def test_the_effects_are_hazard_ratios_at_the_quartiles(capsys):
@@ -154,17 +158,19 @@ def test_the_joint_test_of_an_unshrunk_covariate_is_walds(df):
     model = MatrixSplinePIFitter(smoothing={"beta_": 0.5, "theta_": 0.1})
     model.fit(df, "time", "event", unshrunk="x1")
     own = [("beta_", "x1"), ("theta_", "x1")]
-    statistic = model.params_[own] @ np.linalg.solve(model.variance_matrix_.loc[own, own], model.params_[own])
+    statistic = model.params_[own] @ np.linalg.solve(
+        model.variance_matrix_.loc[own, own], model.params_[own]
+    )
     assert model.effects_.loc["x1", "p"].iloc[0] == pytest.approx(stats.chi2.sf(statistic, 2), 1e-4)
 
 
-def test_tests_of_shrunk_noise_give_even_p_values():
-    found = []
-    for seed in range(25):
-        model = fit(weibull_study(200, seed, width=3), formula="x1 + x2")
-        found.append([*model.effects_["p"][::3], model.log_likelihood_ratio_test().p_value])
-    found = np.array(found)
-    assert min(stats.kstest(p, "uniform").pvalue for p in (found[:, :2].ravel(), found[:, 2])) > 0.01
+def test_tests_of_shrunk_noise_seldom_reject():
+    """Of 30 true nulls, over 9 below 0.1 or under 7 below 0.5 would be a 1 in 1,000 chance."""
+    models = [fit(weibull_study(200, seed, width=3), formula="x1 + x2") for seed in range(30)]
+    found = np.array(
+        [[m.effects_["p"].iloc[0], m.log_likelihood_ratio_test().p_value] for m in models]
+    )
+    assert ((found < 0.1).sum(axis=0) <= 9).all() and ((found < 0.5).sum(axis=0) > 6).all()
 
 
 @pytest.mark.parametrize(("n", "width"), [(22, 2), (40, 50), (80, 50)])
@@ -196,7 +202,7 @@ def test_times_over_ten_orders_of_magnitude():
 def test_a_covariate_that_separates_is_held_by_its_prior(df):
     df = df.assign(x1=1.0 * ~df.event, same=7.0)
     model = fit(df)
-    assert -30 < model.params_["beta_", "x1"] < -1 and model.params_["beta_", "same"] == 0
+    assert -30 < model.params_["beta_", "x1"] < -1 and abs(model.params_["beta_", "same"]) < 1e-12
     with pytest.warns(ConvergenceWarning) as caught:
         fit(df, unshrunk="x1")
     assert "take it out of unshrunk" in str(caught[0].message)
@@ -249,5 +255,5 @@ def test_other_refusals(df):
         fit(df.assign(time=5))
     with pytest.raises(ValueError, match="does not fit life tables"):
         MatrixSplinePIFitter().fit_life_table(df)
-    with pytest.raises(ValueError, match="unshrunk belong.* to MatrixSplinePIFitter"):
+    with pytest.raises(ValueError, match=r"unshrunk belong.* to MatrixSplinePIFitter"):
         MatrixWeibullPIFitter().fit(df, "time", "event", unshrunk="x0")

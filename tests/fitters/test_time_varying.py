@@ -33,7 +33,12 @@ def switching(n, seed=0):
     z, switch = operational_times(random, [1, 0], moves, exits), random.uniform(0, 1.5, n)
     time = np.where(z < switch**1.5, z, switch**1.5 + (z - switch**1.5) * np.exp(0.8)) ** (1 / 1.5)
     exit_time, ids = np.minimum(time, 6), np.arange(n)
-    before = {"start": 0.0, "stop": np.minimum(exit_time, switch), "treated": 0, "event": time < switch}
+    before = {
+        "start": 0.0,
+        "stop": np.minimum(exit_time, switch),
+        "treated": 0,
+        "event": time < switch,
+    }
     after = {"start": switch, "stop": exit_time, "treated": 1, "event": time < 6}
     rows = pd.concat([pd.DataFrame({"id": ids, **own}) for own in (before, after)])
     return rows[rows.start < rows.stop].sort_values(["id", "start"], ignore_index=True)
@@ -54,7 +59,7 @@ def test_one_phase_is_lifelines_fit_to_the_split_rows():
     theirs = WeibullAFTFitter().fit(HEART.drop(columns="id"), "stop", "event", entry_col="start")
     assert ours.log_likelihood_ == pytest.approx(theirs.log_likelihood_, abs=1e-4)
     assert_allclose(ours.predict_median(HEART), theirs.predict_median(HEART), rtol=5e-3)
-    assert ours.BIC_ == pytest.approx(6 * np.log(103) - 2 * ours.log_likelihood_)
+    assert pytest.approx(6 * np.log(103) - 2 * ours.log_likelihood_) == ours.BIC_
 
 
 @pytest.mark.parametrize("robust", [False, True])
@@ -71,9 +76,11 @@ def test_two_phases_match_the_likelihood_by_hand(robust):
 
 
 def test_the_em_alone_reaches_the_same_fit():
-    df, fitter = switching(150), MatrixWeibullPIFitter(n_starts=3)
+    df, fitter = switching(150), MatrixWeibullPIFitter(n_starts=8)
     searched = fit(fitter, df).log_likelihood_
-    assert fit(fitter, df, fit_options={"method": "em"}).log_likelihood_ == pytest.approx(searched, abs=1e-3)
+    assert fit(fitter, df, fit_options={"method": "em"}).log_likelihood_ == pytest.approx(
+        searched, abs=1e-3
+    )
 
 
 @pytest.mark.parametrize("fitter", [MatrixWeibullPIFitter(n_starts=8), MatrixSplinePIFitter()])
@@ -88,10 +95,14 @@ def test_a_switch_of_treatment_is_recovered(fitter):
 @pytest.mark.parametrize("fitter", [MatrixWeibullPIFitter(penalizer=0.05), MatrixSplinePIFitter()])
 def test_splitting_and_shuffling_rows_changes_nothing(fitter):
     middle = (HEART.start + HEART.stop) / 2
-    split = pd.concat([HEART.assign(stop=middle, event=0)[::2], HEART[1::2], HEART.assign(start=middle)[::2]])
+    split = pd.concat(
+        [HEART.assign(stop=middle, event=0)[::2], HEART[1::2], HEART.assign(start=middle)[::2]]
+    )
     split, formula = split.sample(frac=1, random_state=0), "bs(age, df=4) + transplant"
     expected = fit(fitter, HEART, formula=formula).summary[["coef", "se(coef)"]]
-    assert_allclose(fit(fitter, split, formula=formula).summary[["coef", "se(coef)"]], expected, 1e-4)
+    assert_allclose(
+        fit(fitter, split, formula=formula).summary[["coef", "se(coef)"]], expected, 1e-4
+    )
 
 
 def test_paths_and_residuals_are_by_subject():
@@ -114,7 +125,9 @@ def test_resamples_and_folds_take_whole_subjects():
     result = bootstrap(model, df, 20, show_progress=False)
     assert set(result.interval(lambda own: own.weights.sum()).iloc[0]) == {200}
     options = {"id_col": "id", "method": "fit_time_varying", "criterion": "cv", "n_folds": 2}
-    chosen = select_n_phases(MatrixWeibullPIFitter(n_starts=4), df, "event", max_phases=2, **options)
+    chosen = select_n_phases(
+        MatrixWeibullPIFitter(n_starts=4), df, "event", max_phases=2, **options
+    )
     assert chosen.best.n_phases == 2
 
 

@@ -21,7 +21,9 @@ def test_it_is_the_integral_of_positive_b_splines():
     logs = np.cumsum([0, *np.log(list(BENDS.values()))])
     spline = BSpline([-2, -2, -2, -0.5, 0.2, 1.7, 1.7, 1.7], np.exp(logs - logs.mean()), 2)
     u = (np.log(TIMES) - 1) / 0.8
-    areas = [quad(lambda v: spline(np.clip(v, -2, 1.7)), 0, end, points=CLOCK.knots)[0] for end in u]
+    areas = [
+        quad(lambda v: spline(np.clip(v, -2, 1.7)), 0, end, points=CLOCK.knots)[0] for end in u
+    ]
     z = np.exp(1.3 * np.array(areas))
     assert_allclose(CLOCK.operational_time(TIMES, theta=1.3, **BENDS), z, rtol=1e-9)
     rate = z * 1.3 * spline(u.clip(-2, 1.7)) / 0.8 / TIMES
@@ -50,4 +52,6 @@ def test_without_bends_it_is_the_weibull_clock(shape):
     law, times = pickle.loads(pickle.dumps(law)), [0, *TIMES, np.inf]
     for name in ("sf", "hazard"):
         assert_allclose(getattr(law, name)(times), getattr(weibull, name)(times), rtol=1e-9)
-    assert_allclose([law.mean(), *law.ppf([0, 0.3, 1])], [weibull.mean(), *weibull.ppf([0, 0.3, 1])])
+    assert_allclose(
+        [law.mean(), *law.ppf([0, 0.3, 1])], [weibull.mean(), *weibull.ppf([0, 0.3, 1])]
+    )

@@ -10,7 +10,11 @@ from lifelines_iph.datasets import load_danish_mortality
 
 DENMARK = load_danish_mortality()
 ABRIDGED = pd.DataFrame(
-    {"year": [2000] * 3 + [2005] * 3, "age": ["60-69", "70-79", "80+"] * 2, "rate": np.arange(1, 7) / 100}
+    {
+        "year": [2000] * 3 + [2005] * 3,
+        "age": ["60-69", "70-79", "80+"] * 2,
+        "rate": np.arange(1, 7) / 100,
+    }
 ).assign(year_end=lambda table: table.year + 4)
 
 
@@ -28,7 +32,9 @@ def test_each_patient_gets_the_cell_that_they_are_in():
 
 
 def test_bands_ranges_of_years_and_probabilities():
-    assert_allclose(background_hazard(ABRIDGED, [60, 79.5, 95], [2004.9, 2005, 2009]), [0.01, 0.05, 0.06])
+    assert_allclose(
+        background_hazard(ABRIDGED, [60, 79.5, 95], [2004.9, 2005, 2009]), [0.01, 0.05, 0.06]
+    )
     chances = ABRIDGED.drop(columns="rate").assign(qx=[0.1, 0.3, 1] * 2)
     assert_allclose(background_hazard(chances, 75, 2001), -np.log(0.7) / 10)
 

@@ -12,7 +12,9 @@ from scipy.special import expit, logit
 
 from lifelines_iph import MatrixWeibullPIFitter, PhaseTypePIFitter
 from lifelines_iph.estimation.inference.uncertainty import Uncertainty
+from tests import twin
 from tests.simulation import study
+from tests.twin import Twin
 
 Z = stats.norm.ppf(0.975)
 ENDS = ["estimate", "lower", "upper"]

@@ -99,12 +99,16 @@ def information(problem: Problem, at: Mode, local: Local) -> Floats:
 
     The outer product of the scores, which ``local`` has, is cheap. But a fit that begins to pass
     through every point has small scores, and would seem to have used no freedom. So where events
-    are scarce this is the Hessian, less any directions in which that is negative.
+    are scarce this is the Hessian.
     """
-    lifetimes, size = problem.criterion.for_em().lifetimes, at.x.size
-    if lifetimes.weights @ lifetimes.ended >= _PLENTY * size * at.repetition:
-        return local.curvature
-    measured = hessian(problem.but(tolerance=EXACT), at.x, np.ones(size, bool))
+    lifetimes = problem.criterion.for_em().lifetimes
+    plenty = lifetimes.weights @ lifetimes.ended >= _PLENTY * at.x.size * at.repetition
+    return local.curvature if plenty else observed_information(problem, at, local)
+
+
+def observed_information(problem: Problem, at: Mode, local: Local) -> Floats:
+    """The Hessian, less any directions in which it is negative."""
+    measured = hessian(problem.but(tolerance=EXACT), at.x, np.ones(at.x.size, bool))
     if np.isnan(measured).any():
         return local.curvature
     root = np.linalg.cholesky(inverse(local.curvature + at.repetition * at.precision))

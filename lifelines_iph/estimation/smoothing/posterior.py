@@ -15,6 +15,9 @@ from lifelines_iph.estimation.smoothing.priors import joint
 #: A standard deviation that is learnt from a few effects may well be this many times too small.
 #: Intervals that took it as known would miss a lone, strong effect too often.
 _DOUBT = 2.5
+#: A chance effect also widens its own prior. This allows for that in a test of one covariate, and
+#: the full doubt in a test of them all. With both, true nulls are rejected about 5% of the time.
+_TESTS_DOUBT = 1.2
 #: The precision that stands for no prior at all.
 _FLAT = 1e-9
 
@@ -34,7 +37,12 @@ class Posterior(NamedTuple):
         """
         estimates, variance = contrasts @ x, contrasts @ self.covariance @ contrasts.T
         statistic = float(estimates @ inverse(variance) @ estimates)
-        return statistic, weighted_chi_squared(statistic, self.learnt_shares(contrasts))
+        return statistic, _tail(statistic, _widened(self.learnt_shares(contrasts), _TESTS_DOUBT))
+
+    def likelihood_ratio_test(self, statistic: float, contrasts: Floats) -> float:
+        """The p-value. An estimate shrunk to a share f gains 2f - f² of what a free one would."""
+        shares = _widened(self.learnt_shares(contrasts), _DOUBT)
+        return _tail(statistic, shares * (2 - shares))
 
     def learnt_shares(self, contrasts: Floats) -> Floats:
         """For independent blends of the combinations, how much the data fix and not the prior."""
@@ -43,7 +51,12 @@ class Posterior(NamedTuple):
         return (1 - np.linalg.eigvals(variance @ inverse(before)).real).clip(0, 1)
 
 
-def weighted_chi_squared(statistic: float, weights: Floats) -> float:
+def _widened(shares: Floats, factor: float) -> Floats:
+    """The learnt shares under priors so many times as wide."""
+    return factor**2 * shares / (1 + (factor**2 - 1) * shares)
+
+
+def _tail(statistic: float, weights: Floats) -> float:
     """The upper tail of a weighted sum of squared normals, by Satterthwaite's approximation."""
     mean, squares = weights.sum(), weights @ weights
     if not mean > 1e-6:

@@ -9,7 +9,6 @@ import numpy as np
 from lifelines_iph.model.clocks import Gompertz
 from lifelines_iph.results.fit import Fit
 from lifelines_iph.results.parameters import standard_errors
-from lifelines_iph.results.scoring import weight_scale
 from lifelines_iph.results.study import Study
 from lifelines_iph.results.tables.notes import table_notes
 from lifelines_iph.results.tables.table import Table

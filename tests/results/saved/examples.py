@@ -15,13 +15,13 @@ import pandas as pd
 
 from lifelines_iph import (
     CompetingRisksFitter,
-    MatrixSplinePIFitter,
-    PhaseTypeForecaster,
     IPHDistribution,
     LeeCarter,
     MatrixGompertzPIFitter,
+    MatrixSplinePIFitter,
     MatrixWeibullFitter,
     MatrixWeibullPIFitter,
+    PhaseTypeForecaster,
 )
 from lifelines_iph.datasets import load_danish_mortality, load_veterans
 from lifelines_iph.results.saving import FORMAT_VERSION
@@ -50,13 +50,21 @@ def fit_all():
             women, formula="year", loss="poisson"
         ),
         "spline": MatrixSplinePIFitter().fit(
-            trial, "time", "status", formula="celltype + trt + karno", curved="karno", unshrunk="trt"
+            trial,
+            "time",
+            "status",
+            formula="celltype + trt + karno",
+            curved="karno",
+            unshrunk="trt",
         ),
         "spells": MatrixWeibullPIFitter(1).fit_time_varying(
             spells, "status", id_col="id", formula="karno", cluster_col="id", background_col="other"
         ),
         "competing": CompetingRisksFitter().fit(
-            trial.assign(status=trial.status * (1 + trial.index % 2)), "time", "status", formula="karno"
+            trial.assign(status=trial.status * (1 + trial.index % 2)),
+            "time",
+            "status",
+            formula="karno",
         ),
         "forecaster": PhaseTypeForecaster(2).fit(
             load_danish_mortality().query("sex == 'female' and year >= 2003 and 60 <= age < 90")
