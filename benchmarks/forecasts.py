@@ -1,11 +1,10 @@
 """Mortality forecasts against what happened: errors, and how often the intervals hold.
 
-Run as ``python -m benchmarks.forecasts HMD_FOLDER``. Every country in the folder is fitted for each
+Every country in the folder is fitted for each
 sex, at ages 0–100, from 1950 to each origin.
 """
 
 import warnings
-from argparse import ArgumentParser
 from pathlib import Path
 
 import joblib
@@ -138,15 +137,8 @@ def summarise(errors: pd.DataFrame, intervals: pd.DataFrame) -> dict[str, pd.Dat
     }
 
 
-def run(folder: Path, n_jobs: int | None = None) -> dict[str, pd.DataFrame]:
+def run(folder: Path) -> list[pd.DataFrame]:
     populations = read_populations(folder).items()
     tasks = (joblib.delayed(study)(*pair, origin) for pair in populations for origin in ORIGINS)
-    return summarise(*map(pd.concat, zip(*joblib.Parallel(n_jobs)(tasks), strict=True)))
-
-
-if __name__ == "__main__":
-    parser = ArgumentParser(prog="python -m benchmarks.forecasts", description=__doc__)
-    parser.add_argument("folder", type=Path, help="holds files such as DNK.Deaths_1x1.txt")
-    parser.add_argument("--jobs", type=int, dest="n_jobs", help="processes to use (default: 1)")
-    for title, table in run(**vars(parser.parse_args())).items():
-        print(f"## {title}\n\n{table.to_string()}\n")
+    tables = summarise(*map(pd.concat, zip(*joblib.Parallel(-1)(tasks), strict=True)))
+    return [pd.concat({title: table}, names=["table"]) for title, table in tables.items()]

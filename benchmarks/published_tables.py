@@ -1,7 +1,4 @@
-"""How near a fit to an abridged table of qx alone comes to the law that made the table.
-
-Run as ``python -m benchmarks.published_tables``.
-"""
+"""How near a fit to an abridged table of qx alone comes to the law that made the table."""
 
 import warnings
 
@@ -32,14 +29,16 @@ def errors(law: tuple[float, float, float], last: int, n_phases: int) -> tuple[f
     return 100 * (table["ex"][0] / expectancy - 1), 100 * (table["annuity_due"][65] / annuity - 1)
 
 
-def main() -> None:
-    warnings.simplefilter("ignore", StatisticalWarning)  # a table that ends at 85 extrapolates
-    print("The largest errors over the laws, in per cent: life expectancy at birth, annuity at 65")
-    for last in (100, 85):
-        for n_phases in (2, 3, 4, 6):
-            worst = np.abs([errors(law, last, n_phases) for law in LAWS]).max(axis=0)
-            print(f"{last}+, {n_phases} phases: {worst[0]:.2f}, {worst[1]:.2f}")
-
-
-if __name__ == "__main__":
-    main()
+def run() -> list[pd.DataFrame]:
+    """The largest errors over the laws."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", StatisticalWarning)  # a table to 85 extrapolates
+        rows = {
+            (f"{last}+", n_phases): np.abs([errors(law, last, n_phases) for law in LAWS]).max(
+                axis=0
+            )
+            for last in (100, 85)
+            for n_phases in (2, 3, 4, 6)
+        }
+    table = pd.DataFrame(rows, ["e0, %", "annuity at 65, %"]).T
+    return [table.rename_axis(["last band", "phases"]).round(2)]

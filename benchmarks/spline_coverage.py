@@ -11,8 +11,7 @@ from scipy.stats import norm
 
 from lifelines_iph import MatrixSplinePIFitter
 
-REPLICATES = 400
-GRID = np.append(0, np.geomspace(1e-7, 1e3, 1500))
+REPLICATES = 250
 PATIENTS = pd.DataFrame({"treated": [0, 1], "score": [0.0, 0.5], "noise": 0.0})
 
 
@@ -70,9 +69,9 @@ def _holds(found: pd.DataFrame, truth: Any, prefix: str = "") -> float:
 
 def covered(study: Study, times: np.ndarray, unshrunk: list[str], seed: int) -> dict[str, float]:
     """S is that of two patients at three times, and the difference is at the same times."""
-    df = study.draw(np.random.default_rng([2, study.n, seed]), study.n)
+    df = study.draw(np.random.default_rng([2, *study.truth.encode(), study.n, seed]), study.n)
     model = MatrixSplinePIFitter().fit(df, "time", "event", unshrunk=unshrunk)
-    population, horizon = df.head(50), 1.5 * times[-1]
+    population, horizon = df.head(20), 1.5 * times[-1]
 
     def difference(at: np.ndarray) -> np.ndarray:
         control, treated = (study.survival(at, population.assign(treated=x)) for x in (0, 1))
@@ -91,7 +90,9 @@ def covered(study: Study, times: np.ndarray, unshrunk: list[str], seed: int) -> 
 
 
 def rejected(study: Study, seed: int) -> dict[str, float]:
-    df = study.draw(np.random.default_rng([3, study.n, seed]), study.n, effect=False)
+    df = study.draw(
+        np.random.default_rng([3, *study.truth.encode(), study.n, seed]), study.n, effect=False
+    )
     model = MatrixSplinePIFitter().fit(df, "time", "event", unshrunk=["treated"])
     return {
         "joint test": model.effects_.loc["treated", "p"].iloc[0] < 0.05,

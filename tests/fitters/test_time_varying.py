@@ -16,7 +16,7 @@ from lifelines_iph import (
     select_n_phases,
 )
 from tests import twin
-from tests.simulation import operational_times
+from tests.simulation import switching
 from tests.twin import Twin
 
 HEART = load_stanford_heart_transplants()
@@ -24,24 +24,6 @@ HEART = load_stanford_heart_transplants()
 
 def fit(fitter, df, **options):
     return fitter.fit_time_varying(df, "event", id_col="id", **options)
-
-
-def switching(n, seed=0):
-    """Two phases on the clock y^1.5. A treatment, begun at a random time, slows it by e^-0.8."""
-    random = np.random.default_rng(seed)
-    moves, exits = np.tile([[0, 1.0], [0, 0]], (n, 1, 1)), np.tile([2.0, 0.2], (n, 1))
-    z, switch = operational_times(random, [1, 0], moves, exits), random.uniform(0, 1.5, n)
-    time = np.where(z < switch**1.5, z, switch**1.5 + (z - switch**1.5) * np.exp(0.8)) ** (1 / 1.5)
-    exit_time, ids = np.minimum(time, 6), np.arange(n)
-    before = {
-        "start": 0.0,
-        "stop": np.minimum(exit_time, switch),
-        "treated": 0,
-        "event": time < switch,
-    }
-    after = {"start": switch, "stop": exit_time, "treated": 1, "event": time < 6}
-    rows = pd.concat([pd.DataFrame({"id": ids, **own}) for own in (before, after)])
-    return rows[rows.start < rows.stop].sort_values(["id", "start"], ignore_index=True)
 
 
 def by_hand(params, df):
