@@ -206,8 +206,12 @@ class Gompertz(Clock):
 
     def _terms(self, y: Numeric, log_y: Numeric, **parameters: Numeric) -> ClockTerms:
         growth = parameters["theta"] * y
-        ratio = growth / -np.expm1(-growth)
-        return ClockTerms(growth + log_y - np.log(ratio), growth, (ratio - 1,), (growth,))
+        fall = -growth
+        ratio = fall / np.expm1(fall)
+        log_time = growth - np.log(ratio)
+        log_time += log_y
+        ratio -= 1
+        return ClockTerms(log_time, growth, (ratio,), (growth,))
 
     def _tail_index(self, **parameters: Numeric) -> Numeric:
         return np.inf

@@ -19,7 +19,7 @@ from lifelines_iph.estimation.parameters import Model
 from lifelines_iph.estimation.workers import in_threads
 
 #: Vectors share a call until its arrays hold about this many numbers, and outgrow the cache.
-_NUMBERS_AT_ONCE = 120_000
+_NUMBERS_AT_ONCE = 80_000
 #: In those terms, the engine's table for one parameter, and a point's derivative by it.
 _TABLE_SIZE, _DERIVATIVE_SIZE = 40, 0.25
 
