@@ -18,6 +18,9 @@ from lifelines_iph.estimation.search.em import EM
 from lifelines_iph.estimation.search.settling import Optimum, settle
 
 _FINALISTS = 4
+#: The EM's regression step adds a little to a start's chances and a tenth to its cost. That is
+#: worth it for fewer starts than this.
+_MANY_STARTS = 24
 # The gain in an iteration, in units of log-likelihood, at which a descent stops.
 _RACING, _FINAL, _WINNING = 1e-3, 1e-5, 1e-8
 _RACING_ITERATIONS, _FINAL_ITERATIONS, _ALL_ITERATIONS = 150, 40, 2000
@@ -62,7 +65,7 @@ class Heat:
         runs = [Descent(start.x) for start in starts]
         for iterations in {start.em_iterations for start in starts}:
             chosen = compress(runs, [start.em_iterations == iterations for start in starts])
-            EM(self.problem, regression_steps=0).run(list(chosen), iterations)
+            EM(self.problem, int(len(starts) < _MANY_STARTS)).run(list(chosen), iterations)
         descend(runs, self.problem, _RACING, self.limit, bar=self.bar)
         for run in runs:
             if ran_away(self.problem, run):

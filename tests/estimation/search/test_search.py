@@ -49,6 +49,7 @@ def test_defaults_reach_rare_optima_with_late_entry_windows_and_ancillary():
     assert model.log_likelihood_ > -785.843
 
 
+@pytest.mark.filterwarnings("ignore:The search found no sound fit")  # as one start may not
 @pytest.mark.parametrize("structure", ["coxian", "hyperexponential", "generalized_erlang"])
 def test_more_phases_never_fit_worse_even_with_one_start(structure):
     fits = [MatrixWeibullPIFitter(p, structure, n_starts=1).fit(*VETERANS) for p in range(1, 6)]
