@@ -6,6 +6,8 @@ nav:
   - Home: index.md
   - The model: model.md
   - A clinical study: clinical-study.md
+  - The spline fitter: spline.md
+  - Other study designs: designs.md
   - Reading and reporting: reporting.md
   - Choosing a model: choosing.md
   - Your data: data.md

@@ -6,6 +6,7 @@ it has `peers.csv`, that file's `spline_by_aic` is the Royston–Parmar model's 
 
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -43,6 +44,21 @@ def _fitted(make: Callable[[], Any], **options: Any) -> Callable[[pd.DataFrame],
     return lambda df: make().fit(df, *OUTCOME, **options)
 
 
+def _first_to_converge(**settings: Any) -> Callable[[pd.DataFrame], CoxPHFitter]:
+    """Cox's model, with a slight penalty where it fails without one or stops short of Weibull's."""
+
+    def fit(df: pd.DataFrame) -> CoxPHFitter:
+        least = WeibullAFTFitter().fit(df, *OUTCOME).log_likelihood_ - 5 if settings else -np.inf
+        for penalizer in (0, 1e-4, 1e-3, 1e-2):
+            with suppress(ConvergenceError):
+                model = CoxPHFitter(penalizer=penalizer, **settings).fit(df, *OUTCOME)
+                if model.log_likelihood_ > least:
+                    return model
+        raise ConvergenceError("No penalty helped.")
+
+    return fit
+
+
 def _curved(df: pd.DataFrame) -> MatrixSplinePIFitter:
     numbers = [name for name in df.columns.drop(OUTCOME) if df[name].nunique() > 10]
     return MatrixSplinePIFitter().fit(df, *OUTCOME, curved=numbers)
@@ -58,20 +74,17 @@ MODELS: dict[str, Callable[[pd.DataFrame], Any]] = {
     "Weibull AFT": _fitted(WeibullAFTFitter),
     "log-logistic AFT": _fitted(LogLogisticAFTFitter),
     "log-normal AFT": _fitted(LogNormalAFTFitter),
-    "spline Cox": _fitted(
-        lambda: CoxPHFitter(baseline_estimation_method="spline", n_baseline_knots=4)
-    ),
-    "Cox": _fitted(CoxPHFitter),
+    "spline Cox": _first_to_converge(baseline_estimation_method="spline", n_baseline_knots=3),
+    "Cox": _first_to_converge(),
     "random survival forest": Forest,
 }
 
 
 def held_out(name: str, cohort: pd.DataFrame) -> tuple[float, float]:
     """The total log-likelihood, and the mean Brier score over the deciles of the event times."""
-    df, total = (
-        cohort.drop(columns="fold"),
-        np.nan if name in ("Cox", "random survival forest") else 0.0,
-    )
+    unit = cohort["time"].median()  # lifelines' spline is far more reliable on times near 1
+    df = cohort.drop(columns="fold").assign(time=cohort["time"] / unit)
+    total = np.nan if name in ("Cox", "random survival forest") else 0.0
     times = np.quantile(df["time"][df["event"] == 1], np.arange(1, 10) / 10)
     predicted = np.empty((times.size, len(df)))
     for rows in (np.asarray(cohort["fold"] == fold) for fold in cohort["fold"].unique()):
@@ -87,7 +100,7 @@ def held_out(name: str, cohort: pd.DataFrame) -> tuple[float, float]:
     alive = df["time"].to_numpy() > times[:, None]
     of_the_dead = df["event"].to_numpy() / kept(df["time"] * (1 - 1e-9)).to_numpy()
     weights = np.where(alive, 1 / kept(times).to_numpy()[:, None], of_the_dead)
-    return total, np.mean(weights * (alive - predicted) ** 2)
+    return total - df["event"].sum() * np.log(unit), np.mean(weights * (alive - predicted) ** 2)
 
 
 def run(folder: Path) -> list[pd.DataFrame]:

@@ -65,7 +65,7 @@ def relative_survival(fitter: Any, random: np.random.Generator) -> Found:
 
 
 def clusters(fitter: Any, random: np.random.Generator) -> Found:
-    """80 clusters of 6, each with one treatment, and Weibull lives with a correlation of about ½."""
+    """80 clusters of 6, each with one treatment, whose Weibull lives correlate by about ½."""
     site, times = np.arange(480) // 6, np.array([0.5, 1.2])
     scores = (random.normal(size=80)[site] + random.normal(size=480)) / np.sqrt(2)
     time, end = (

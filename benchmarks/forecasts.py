@@ -1,7 +1,6 @@
 """Mortality forecasts against what happened: errors, and how often the intervals hold.
 
-Every country in the folder is fitted for each
-sex, at ages 0–100, from 1950 to each origin.
+Every country in the folder is fitted for each sex, at ages 0–100, from 1950 to each origin.
 """
 
 import warnings

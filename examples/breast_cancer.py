@@ -12,75 +12,58 @@ from lifelines import CoxPHFitter, LogNormalAFTFitter, WeibullAFTFitter
 from lifelines.datasets import load_gbsg2
 from matplotlib.figure import Figure
 
-from lifelines_iph import MatrixWeibullPIFitter, compare_models, plot_cox_snell, plot_hazard_ratio
+import lifelines_iph as iph
 
-FORMULA = "therapy + age + menostat + tsize + tgrade + log_nodes + log_progesterone"
+FORMULA = "therapy + age + menostat + tsize + tgrade + np.log(pnodes) + np.log1p(progrec)"
+CHOICES = {"formula": FORMULA, "unshrunk": ["therapy"], "curved": ["age"]}
 
 
 def main(folder: Path) -> None:
-    trial = load_gbsg2()
-    trial = trial.assign(
-        years=trial["time"] / 365.25,
-        event=trial["cens"],  # despite its name, 1 is a recurrence or a death
-        therapy=(trial["horTh"] == "yes").astype(int),
-        log_nodes=np.log(trial["pnodes"]),
-        log_progesterone=np.log1p(trial["progrec"]),
-    )
+    trial = load_gbsg2().rename(columns={"horTh": "therapy"})
+    # Despite its name, cens is 1 for a recurrence or a death.
+    trial = trial.assign(years=trial["time"] / 365.25, event=trial["cens"])
 
-    print("Which model fits?")
-    model = MatrixWeibullPIFitter(n_phases=3)
-    models = {
+    print("Fitted to half of the patients, and judged on the other half")
+    seen, unseen = trial[::2], trial[1::2]
+    others = {
         "Cox": CoxPHFitter(),
         "Weibull": WeibullAFTFitter(),
         "Log-normal": LogNormalAFTFitter(),
-        "Two phases": MatrixWeibullPIFitter(n_phases=2),
-        "Three phases": model,
     }
-    for fitter in models.values():
-        fitter.fit(trial, "years", "event", formula=FORMULA)
-    print(compare_models(models, trial).round(3).to_string(), end="\n\n")
-    model.print_summary()
+    models = {
+        name: own.fit(seen, "years", "event", formula=FORMULA) for name, own in others.items()
+    }
+    models["Spline"] = iph.MatrixSplinePIFitter().fit(seen, "years", "event", **CHOICES)
+    print(iph.compare_models(models, seen, held_out=unseen).iloc[:, -2:].round(3), end="\n\n")
 
-    # exp(coef) is not a hazard ratio here. These two can be reported as they are.
-    ratio, lower, upper = model.time_ratios_.loc["therapy"]
+    model = iph.MatrixSplinePIFitter().fit(trial, "years", "event", **CHOICES)
+    model.print_summary()
+    treated = model.standardized_rmst(trial, "therapy", ["no", "yes"], 5).iloc[1]
     print(
-        f"\nHormone therapy multiplies the time to recurrence or death by {ratio:.2f} "
-        f"(95% CI {lower:.2f} to {upper:.2f})."
-    )
-    curves = model.standardized_survival(trial, "therapy", [0, 1], np.linspace(0, 7, 141))
-    without, treated = curves[np.isclose(curves["time"], 5)].itertuples()
-    print(
-        f"Standardised to the trial's patients, {treated.estimate:.1%} are free of recurrence at "
-        f"five years with it and {without.estimate:.1%} without: a difference of "
-        f"{100 * treated.difference:.1f} points (95% CI {100 * treated.difference_lower:.1f} to "
-        f"{100 * treated.difference_upper:.1f})."
+        f"\nIn the first five years, therapy adds {12 * treated.difference:.1f} months free of "
+        f"recurrence (95% CI {12 * treated.difference_lower:.1f} to "
+        f"{12 * treated.difference_upper:.1f})."
     )
 
     folder.mkdir(parents=True, exist_ok=True)
-    draw(model, trial, curves).savefig(folder / "breast_cancer.png", dpi=150)
+    draw(model, trial).savefig(folder / "breast_cancer.png", dpi=130)
     print(f"The figure is in {folder}.")
 
 
-def draw(model: MatrixWeibullPIFitter, trial: pd.DataFrame, curves: pd.DataFrame) -> Figure:
-    figure = Figure(figsize=(12.5, 4), layout="constrained")
-    check, survival, ratio = figure.subplots(1, 3)
-    plot_cox_snell(model, trial, ax=check).set_title("Fit of the three-phase model")
-
-    for value, name, colour, dashes in [
-        (1, "With", "#0072B2", "-"),
-        (0, "Without", "#D55E00", "--"),
-    ]:
-        arm = curves[curves["value"] == value]
-        survival.plot("time", "estimate", dashes, data=arm, color=colour, label=f"{name} therapy")
-        survival.fill_between("time", "lower", "upper", data=arm, color=colour, alpha=0.2, lw=0)
-    survival.set(xlabel="Years", ylabel="Recurrence-free survival (95% CI)")
-    survival.set(xlim=(0, 7), ylim=(0, 1), title="Standardised to the trial's patients")
-    survival.legend(frameon=False)
+def draw(model: iph.MatrixSplinePIFitter, trial: pd.DataFrame) -> Figure:
+    figure = Figure(figsize=(13, 3.9), layout="constrained")
+    survival, ratio, curve = figure.subplots(1, 3)
+    years = np.linspace(0, 7, 100)
+    iph.plot_standardized_survival(model, trial, "therapy", ["no", "yes"], years, ax=survival)
+    survival.set(xlabel="Years", title="Survival free of recurrence")
 
     typical = {**trial.median(numeric_only=True), "menostat": "Post", "tgrade": "II"}
-    years = np.linspace(0.1, 7, 200)
-    plot_hazard_ratio(model, typical | {"therapy": 1}, typical | {"therapy": 0}, years, ratio)
-    ratio.set(xlabel="Years", xlim=(0, 7), title="Therapy against none, typical patient")
+    pair = (typical | {"therapy": therapy} for therapy in ("yes", "no"))
+    iph.plot_hazard_ratio(model, *pair, years[4:], ratio)
+    ratio.set(xlabel="Years", title="Therapy against none, over time")
+
+    iph.plot_covariate_curve(model, "age", time=2, ax=curve)
+    curve.set(xlabel="Age", ylabel="Hazard ratio (95% CI)", title="Age against 53, at two years")
     return figure
 
 

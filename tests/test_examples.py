@@ -72,7 +72,12 @@ def life_expectancy(cells):
 
 @pytest.mark.parametrize(
     ("name", "printed", "figures"),
-    [("veterans", "-127.74", 2), ("two_groups", "Three phases", 3), ("breast_cancer", "95% CI", 1)],
+    [
+        ("veterans", "-127.74", 2),
+        ("two_groups", "Three phases", 3),
+        ("breast_cancer", "95% CI", 1),
+        ("heart_transplant", "transplant is 0.99", 1),
+    ],
 )
 def test_the_clinical_examples(run, name, printed, figures):
     assert printed in run(name, figures=figures)

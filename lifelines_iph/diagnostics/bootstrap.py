@@ -153,10 +153,12 @@ def _difference(model: Model, df: pd.DataFrame) -> str | None:
     if not isinstance(fit.data, Study):
         return table_difference(fit, df)
     found = subjects_of(model, df).difference_from_the_fit()
-    if found is None and (fitted := fit.data.lifetimes.clusters) is not None:
-        given = np.asarray(read_cohort(df, fit.data.columns).lifetimes.clusters)
-        same = sorted(np.bincount(given)) == sorted(np.bincount(fitted))
-        return None if same else "clusters"
+    if found is None and fit.data.lifetimes.clusters is not None:
+        both = fit.data.lifetimes, read_cohort(df, fit.data.columns).lifetimes
+        fitted, given = (np.sort(np.bincount(np.asarray(own.clusters), own.lower)) for own in both)
+        return (
+            None if fitted.size == given.size and np.allclose(fitted, given, atol=0) else "clusters"
+        )
     return found
 
 

@@ -16,9 +16,11 @@ from lifelines_iph.diagnostics.subjects import subjects_of
 from lifelines_iph.estimation.cells import Cells
 from lifelines_iph.estimation.objectives.losses import as_loss
 from lifelines_iph.estimation.observations import Lifetimes, sampling_scale
+from lifelines_iph.fitters.base import FitterBase
 from lifelines_iph.inputs.columns import held_warnings, listing, show, to_pandas
 from lifelines_iph.model.lives import quietly
 from lifelines_iph.mortality.lee_carter import LeeCarter
+from lifelines_iph.results.scoring import criterion_scale
 from lifelines_iph.results.tables.resampling import table_difference
 
 _COLUMNS = ["log_likelihood", "n_parameters", "AIC", "BIC", "concordance", "residual_distance"]
@@ -50,7 +52,7 @@ def compare_models(
         - ``log_likelihood``, ``n_parameters``, ``AIC``, ``BIC``: without any penalty, and with the
           total weight as BIC's n. A Cox model's partial likelihood cannot be ranked against a
           full one, so only its number of coefficients is given, unless its baseline is parametric.
-          Aalen's model has none of the four. Sampling weights are scaled as for ``AIC_``.
+          Aalen's model has none of the four. Weights and clusters are scaled as for ``AIC_``.
         - ``concordance``: Harrell's, of the predicted medians. Every model is judged on the same
           pairs, so unlike in ``CoxPHFitter`` they reach across strata. Late entry is ignored.
         - ``residual_distance``: the largest gap between the Kaplan–Meier curve of the Cox–Snell
@@ -113,13 +115,13 @@ def _on_lifetimes(models: Mapping[Any, Any], df: pd.DataFrame) -> Rows:
     backgrounds = {name: subjects.columns.background_col for name, subjects in everyone.items()}
     _check_alike(backgrounds, "different backgrounds, which their likelihoods leave out", _FIX)
     _check_same_data({name: subjects.fitted_lifetimes() for name, subjects in everyone.items()})
-    sampled = any(subjects.sampling_weights for subjects in everyone.values())
+    scale = _scale(models, next(iter(everyone.values())).lifetimes)
     rows: Rows = {}
     for name, subjects in everyone.items():
         if found := subjects.difference_from_the_fit():
             raise _other_frame(name, found)
         rows[name] = _criteria(
-            subjects.log_likelihood(), subjects.n_parameters, subjects.lifetimes, sampled
+            subjects.log_likelihood(), subjects.n_parameters, subjects.lifetimes, scale
         )
         rows[name]["concordance"] = subjects.concordance()
         if subjects.columns.background_col is None:
@@ -131,7 +133,6 @@ def _on_lifetimes(models: Mapping[Any, Any], df: pd.DataFrame) -> Rows:
 def _on_cells(models: Mapping[Any, Any], df: pd.DataFrame) -> Rows:
     losses = {name: populations_of(model, df).loss for name, model in models.items()}
     _check_alike(losses, "different losses, whose figures are not comparable", "Refit under one.")
-    sampled = any(getattr(model, "robust", False) for model in models.values())
     rows: Rows = {}
     fitted = {}
     for name, model in models.items():
@@ -142,7 +143,8 @@ def _on_cells(models: Mapping[Any, Any], df: pd.DataFrame) -> Rows:
         else:
             fitted[name] = model._fitted.table.cells
             log_likelihood, count = model.log_likelihood_, model.n_parameters_
-        rows[name] = _criteria(log_likelihood, count, fitted[name], sampled) | {"loss": model.loss_}
+        rows[name] = _criteria(log_likelihood, count, fitted[name], _scale(models, fitted[name]))
+        rows[name]["loss"] = model.loss_
     _check_same_data(fitted)
     return rows
 
@@ -159,10 +161,23 @@ def _lee_carter(name: Hashable, model: LeeCarter, df: pd.DataFrame) -> tuple[Cel
     return cells, loss.log_likelihood(log_rates, cells), model.n_parameters_ + 1
 
 
+def _scale(models: Mapping[Any, Any], data: Lifetimes | Cells) -> float:
+    """One effective sample size for all: the least that any model that asks for one has."""
+    return min(
+        (
+            criterion_scale(model._fitted)
+            if isinstance(model, FitterBase)
+            else sampling_scale(data.weights)
+            for model in models.values()
+            if getattr(model, "robust", False)
+        ),
+        default=1.0,
+    )
+
+
 def _criteria(
-    log_likelihood: float, count: float, data: Lifetimes | Cells, sampled: bool
+    log_likelihood: float, count: float, data: Lifetimes | Cells, scale: float
 ) -> dict[str, float]:
-    scale = sampling_scale(data.weights) if sampled else 1.0
     return {
         "log_likelihood": log_likelihood,
         "n_parameters": count,

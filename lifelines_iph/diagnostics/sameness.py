@@ -15,7 +15,7 @@ def difference(one: Lifetimes | Cells, other: Lifetimes | Cells) -> str | None:
     if one.weights.size != other.weights.size:
         return f"number of rows ({one.weights.size:,} and {other.weights.size:,})"
     left, right = _sorted(one), _sorted(other)
-    for aspect in left:
+    for aspect in (own for own in left if own in right):
         if not np.allclose(left[aspect], right[aspect], rtol=1e-9, atol=0):
             return aspect
     return None
@@ -27,6 +27,8 @@ def _sorted(data: Lifetimes | Cells) -> dict[str, Any]:
     else:
         end = np.where(data.ended, data.upper, data.lower)
         aspects = {"times": end, "events": data.ended, "entries": data.entry, "windows": data.lower}
+        if data.background is not None:
+            aspects["background"] = data.background
     aspects["weights"] = data.weights
     order = np.lexsort(list(aspects.values())[::-1])
     return {aspect: values[order] for aspect, values in aspects.items()}

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from formulaic.errors import DataMismatchWarning, FactorEvaluationError
 from lifelines import AalenAdditiveFitter, CoxPHFitter
-from lifelines.fitters import ParametricRegressionFitter
+from lifelines.fitters import ParametricRegressionFitter, UnivariateFitter
 from lifelines.fitters.coxph_fitter import SemiParametricPHFitter
 from lifelines.utils import DataframeSlicer
 
@@ -61,7 +61,9 @@ def subjects_of(model: Any, df: pd.DataFrame) -> Subjects:
             return kind(inner, df)
     raise TypeError(
         f"Expected a regression model that predicts each row's cumulative hazard, but got {name}. "
-        'In place of a univariate fitter, fit its regression form with formula="1".'
+        + 'In place of a univariate fitter, fit its regression form with formula="1".'
+        * isinstance(model, UnivariateFitter)
+        + "Pass one cause's model from its models_." * hasattr(type(model), "models_")
     )
 
 

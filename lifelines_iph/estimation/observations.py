@@ -55,6 +55,24 @@ class Lifetimes:
         rows = self.dated & (self.weights > 0)
         return (self.lower[rows] + self.upper[rows]) / 2, self.weights[rows]
 
+    def repetition(self) -> float:
+        """By how much clusters widen the variance of the level of risk, under no model.
+
+        It is taken from the martingale residuals about Nelson and Aalen's estimate.
+        """
+        if self.clusters is None:
+            return 1.0
+        knots, exits = np.unique(self.lower, return_inverse=True)
+        entries, weights = np.searchsorted(knots, self.entry, "right"), self.weights
+        entries = np.minimum(entries, exits)
+        leaving = np.bincount(exits, weights)
+        at_risk = np.cumsum(np.bincount(entries, weights, knots.size) - leaving) + leaving
+        steps = np.bincount(exits, weights * self.ended) / np.maximum(at_risk, 1e-300)
+        hazard = np.append(0, np.cumsum(steps))
+        residuals = weights * (self.ended - hazard[exits + 1] + hazard[entries])
+        sums = np.bincount(self.clusters, residuals)
+        return max(float(sums @ sums / max(residuals @ residuals, 1e-300)), 1.0)
+
     def typical_durations(self) -> Floats:
         """Evenly spaced quantiles of the positive times, for a clock to take its start from.
 

@@ -59,9 +59,9 @@ class FitterBase(ParametricRegressionFitter):
     def _checked(self, **settings: Any) -> Settings:
         if asked := {"curved", "unshrunk"} & settings.keys():
             raise ValueError(
-                f"{' and '.join(sorted(asked))} belong to MatrixSplinePIFitter, which has priors. "
-                "Here, write bs(x, df=4) in formula for a curve, and give a column a penalizer "
-                "of 0 to leave it unshrunk."
+                f"Only MatrixSplinePIFitter takes {' and '.join(sorted(asked))}. Here, write "
+                "bs(x, df=4) in formula for a curve, and give a column a penalizer of 0 to leave "
+                "it unshrunk."
             )
         return Settings(**settings)
 

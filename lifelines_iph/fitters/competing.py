@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import replace
 from functools import reduce
 from operator import mul
 from typing import TYPE_CHECKING, Any, Self
@@ -14,7 +15,7 @@ from lifelines.exceptions import ConvergenceError
 from lifelines_iph._errors import NotFittedError, TooManyParametersError, check_format
 from lifelines_iph.fitters.regression import ProportionalIntensitiesFitter
 from lifelines_iph.fitters.spline import MatrixSplinePIFitter
-from lifelines_iph.inputs.causes import read_causes
+from lifelines_iph.inputs.causes import read_causes, warn_of_periods
 from lifelines_iph.inputs.columns import held_warnings, listing, numbers, show, to_pandas, warn
 from lifelines_iph.results import figures, incidence, saving
 
@@ -92,6 +93,9 @@ class CompetingRisksFitter:
                 raise type(error)(f"For cause {show(cause)}: {error.args[0]}") from None
             for doubt in doubts:
                 warn(f"For cause {show(cause)}: {doubt}")
+        if len(causes) > 1:
+            lifetimes = models[cause]._fitted.study.lifetimes
+            warn_of_periods(replace(lifetimes, upper=np.where(places < 0, np.inf, lifetimes.lower)))
         self._models = models
         return self
 

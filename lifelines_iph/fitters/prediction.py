@@ -80,7 +80,7 @@ class Prediction(FitterBase):
         kind: str,
         *,
         times: Any = None,
-        p: float = 0.5,
+        p: Any = 0.5,
         t: Any = None,
         conditional_after: Any = None,
         alpha: float | None = None,

@@ -90,7 +90,7 @@ class Reports(FitterBase):
 
     @property
     def AIC_(self) -> float:
-        """Akaike's criterion. Sampling weights are first scaled to the effective sample size."""
+        """Akaike's criterion. Sampling weights and clusters are scaled to their effective size."""
         return scoring.aic(self._fitted)
 
     @property

@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from lifelines_iph._typing import Integers, Numeric
-from lifelines_iph.inputs.columns import column, listing, refuse_missing, show
+from lifelines_iph.estimation.observations import Lifetimes
+from lifelines_iph.estimation.smoothing.ties import Ties
+from lifelines_iph.inputs.columns import column, listing, refuse_missing, show, warn
 
 #: With fewer events than this, a cause's hazard is the priors' and not the data's.
 _FEWEST_EVENTS = 3
@@ -46,6 +48,16 @@ def read_causes(
     places = np.array([causes.index(label) if label in causes else -1 for label in found])[codes]
     _check_counts(name, causes, np.bincount(places + 1, weights, len(causes) + 1)[1:])
     return places, causes
+
+
+def warn_of_periods(lifetimes: Lifetimes) -> None:
+    """For the deaths of all causes together."""
+    if Ties.of(lifetimes).are_periods:
+        warn(
+            "The event times are a few periods, within which the causes' order is not known. A "
+            "model of each cause's hazard can then miss the incidences by the product of the "
+            "causes' risks in one period. Use finer times, or check against Aalen–Johansen."
+        )
 
 
 def _check_counts(name: Hashable, causes: list[Any], counts: Any) -> None:

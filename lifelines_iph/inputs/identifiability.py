@@ -66,7 +66,7 @@ def check_independence(
         raise ValueError(
             f"Covariates {listing(involved)} are collinear: a "
             "combination of them is constant, so their effects cannot be told apart. "
-            f"Drop {flat.shape[1]} of them, or set a penalizer."
+            f"Drop {flat.shape[1]} of them, or let a penalizer or a prior hold them."
             + " A cubic spline's columns add up to 1: give it constraints='center'."
             * is_spline
         )

@@ -19,7 +19,7 @@ from lifelines_iph.estimation.inference.uncertainty import Rival, limits
 from lifelines_iph.estimation.inference.units import Report, Units
 from lifelines_iph.estimation.parameters import Covariates, Model
 from lifelines_iph.estimation.smoothing.posterior import Posterior
-from lifelines_iph.inputs.columns import as_frame, listing
+from lifelines_iph.inputs.columns import as_frame, describe_rows, listing, warn
 from lifelines_iph.inputs.formulas.design import Design
 from lifelines_iph.inputs.requests import (
     read_times,
@@ -30,6 +30,8 @@ from lifelines_iph.results.study import Study
 from lifelines_iph.results.tables.table import Table
 
 Value = TypeVar("Value")
+#: exp(x·γ) has no bound, and far out it crowds every life onto the middle of the spline clock.
+_MOST_STRETCH = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +95,18 @@ class Fit:
         return list(dict.fromkeys(name for design in self.designs for name in design.columns))
 
     def covariates(self, df: pd.DataFrame) -> Covariates:
-        return self.units.standardize([design.matrix(df) for design in self.designs])
+        covariates = self.units.standardize([design.matrix(df) for design in self.designs])
+        if self.estimate.posterior is not None and self.model.widths.shape:
+            far = np.abs(covariates.shape @ self.estimate.x[self.model.gamma]) > np.log(
+                _MOST_STRETCH
+            )
+            if far.any():
+                warn(
+                    f"The covariates change the clock's pace over {_MOST_STRETCH}-fold in "
+                    f"{describe_rows(df, far)}, so those predictions are not to be trusted. Take "
+                    "the log of a skewed covariate, or leave it out of ancillary."
+                )
+        return covariates
 
     def mean_subject(self) -> Covariates:
         return Covariates(*(np.zeros((1, width)) for width in self.model.widths))

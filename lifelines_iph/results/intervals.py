@@ -23,7 +23,7 @@ from lifelines_iph.inputs.requests import (
 )
 from lifelines_iph.model.lives import Lives, quietly
 from lifelines_iph.results.fit import Fit
-from lifelines_iph.results.predictions import CURVES, reach, read_origin
+from lifelines_iph.results.predictions import CURVES, reach, read_origin, read_shares
 from lifelines_iph.results.study import Study
 from lifelines_iph.results.tables.extrapolation import (
     warn_if_curve_is_past,
@@ -40,7 +40,7 @@ Laws = Callable[[Floats], Lives]
 
 @quietly
 def predict(
-    fit: Fit, df: Any, kind: str, times: Any, p: float, t: Any, conditional_after: Any, alpha: float
+    fit: Fit, df: Any, kind: str, times: Any, p: Any, t: Any, conditional_after: Any, alpha: float
 ) -> pd.DataFrame:
     if kind not in _KINDS:
         raise ValueError(f"kind must be one of {listing(_KINDS)}, not {kind!r}.")
@@ -59,7 +59,7 @@ def predict(
         return long_frame(labels, ends)
     laws = laws_of(fit, covariates, read_origin(fit, df, conditional_after))
     if kind in ("median", "percentile"):
-        share = 0.5 if kind == "median" else check_share("p", p)
+        share = 0.5 if kind == "median" else read_shares(p, df, closed=False)
         ends = _quantile(fit, laws, share, alpha)
         warn_if_quantile_is_past(fit, laws(fit.estimate.x), ends[0])
         return long_frame({"subject": subjects}, ends)
@@ -80,7 +80,7 @@ def _curve(fit: Fit, laws: Laws, kind: str, at: Floats, alpha: float) -> Floats:
     return hazard if kind == "cumulative_hazard" else np.exp(-hazard[[0, 2, 1]])
 
 
-def _quantile(fit: Fit, laws: Laws, share: float, alpha: float) -> Floats:
+def _quantile(fit: Fit, laws: Laws, share: Numeric, alpha: float) -> Floats:
     ends = np.exp(fit.limits(lambda x: np.log(laws(x).quantile(-np.log(share))), alpha))
     unreached = np.isinf(ends[0]) | np.isnan(ends[1])
     if unreached.any():

@@ -10,7 +10,7 @@ import pandas as pd
 
 from lifelines_iph.estimation.history import laws
 from lifelines_iph.inputs.cohort import Cohort, read_cohort
-from lifelines_iph.inputs.columns import to_pandas
+from lifelines_iph.inputs.columns import numbers, to_pandas
 from lifelines_iph.inputs.outcomes import spell_columns
 from lifelines_iph.inputs.requests import check_grid
 from lifelines_iph.model.lives import Lives, quietly
@@ -45,7 +45,7 @@ def survival_along(fit: Fit, paths: Any, times: Any, *given: Hashable) -> pd.Dat
         usual = own.id_col, own.entry_col, own.duration_col
     id_col, start, stop = (a if a is not None else b for a, b in zip(given, usual, strict=True))
     df = df.copy(deep=False)
-    df[_NO_EVENT] = False
+    df[_NO_EVENT], df[stop] = False, numbers(df, stop, allow_infinite=True).clip(max=1e300)
     cohort = read_cohort(df, spell_columns(id_col, stop, _NO_EVENT, start), fitting=False)
     check_grid(len(df), at.size, values_each=8)
     read_origin(fit, df, None)

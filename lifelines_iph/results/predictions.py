@@ -67,13 +67,19 @@ def reach(kind: str, times: Floats) -> float:
 @quietly
 def percentile(fit: Fit, df: Any, p: Any, conditional_after: Any) -> pd.Series:
     df = as_frame(df)
-    shares = read_per_subject(p, df, "p") if np.ndim(p) else check_share("p", p, closed=True)
-    check_share("p", np.max(shares, initial=0.0), closed=True)
-    hazard = np.abs(np.log(shares))
+    hazard = np.abs(np.log(read_shares(p, df, closed=True)))
     lives = lives_of(fit, df, conditional_after)
     times = lives.quantile(hazard)
     warn_if_quantile_is_past(fit, lives, times)
     return pd.Series(times, df.index)
+
+
+def read_shares(p: Any, df: pd.DataFrame, closed: bool) -> Numeric:
+    """One for all rows, or one for each."""
+    shares = read_per_subject(p, df, "p") if np.ndim(p) else check_share("p", p, closed)
+    for extreme in (np.min(shares, initial=0.5), np.max(shares, initial=0.5)):
+        check_share("p", extreme, closed)
+    return shares
 
 
 def rmst(fit: Fit, df: Any, t: Any, conditional_after: Any) -> pd.Series:

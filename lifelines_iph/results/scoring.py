@@ -26,7 +26,7 @@ from lifelines_iph.model.paths import Paths
 from lifelines_iph.model.spline import Spline
 from lifelines_iph.results.fit import Fit, once
 from lifelines_iph.results.paths import laws_along
-from lifelines_iph.results.study import concordance_of, ranking
+from lifelines_iph.results.study import Study, concordance_of, ranking
 from lifelines_iph.results.tables import rates
 from lifelines_iph.results.tables.residuals import table_residuals
 from lifelines_iph.results.tables.table import Table
@@ -39,16 +39,24 @@ _NO_CONCORDANCE = (
 
 
 def weight_scale(fit: Fit) -> float:
-    """What puts sampling weights on Kish's scale, where criteria and tests are read."""
+    """What puts sampling weights on Kish's scale."""
     return sampling_scale(fit.weights) if fit.settings.robust else 1.0
 
 
+@once
+def criterion_scale(fit: Fit) -> float:
+    """What makes the weights count independent subjects. It is the same for all models."""
+    return weight_scale(fit) / (
+        fit.data.lifetimes.repetition() if isinstance(fit.data, Study) else 1
+    )
+
+
 def aic(fit: Fit) -> float:
-    return 2 * fit.estimate.n_parameters - 2 * weight_scale(fit) * fit.estimate.log_likelihood
+    return 2 * fit.estimate.n_parameters - 2 * criterion_scale(fit) * fit.estimate.log_likelihood
 
 
 def bic(fit: Fit) -> float:
-    size = weight_scale(fit) * fit.weights.sum()
+    size = criterion_scale(fit) * fit.weights.sum()
     return aic(fit) + float(np.log(size) - 2) * fit.estimate.n_parameters
 
 

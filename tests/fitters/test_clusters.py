@@ -30,6 +30,7 @@ def test_three_copies_as_a_cluster_give_the_robust_errors_of_one(make, trial):
     copies = pd.concat([trial.assign(id=trial.index)] * 3)
     three = make().fit(copies, "time", "status", cluster_col="id")
     assert_allclose(three.summary[["coef", "se(coef)"]], one.summary[["coef", "se(coef)"]], 1e-3)
+    assert_allclose([three.AIC_, three.BIC_], [one.AIC_, one.BIC_], rtol=1e-4)
     tests = [model.log_likelihood_ratio_test().test_statistic for model in (one, three)]
     assert tests[1] == pytest.approx(tests[0], rel=0.3)  # and not three times as large
 
@@ -43,7 +44,7 @@ def test_the_bootstrap_draws_clusters(trial):
     ]
     assert_allclose(*drawn, rtol=1e-4)
     with pytest.raises(ValueError, match="differs in its clusters"):
-        bootstrap(three, copies.assign(id=copies.id // 2), 5)
+        bootstrap(three, copies.assign(id=np.arange(411) // 3), 5)
 
 
 def test_too_few_clusters(trial):

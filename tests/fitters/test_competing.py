@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from lifelines import AalenJohansenFitter
+from lifelines.exceptions import StatisticalWarning
 from numpy.testing import assert_allclose
 from scipy.integrate import quad
 
@@ -111,3 +112,11 @@ def test_refusals(model):
         CompetingRisksFitter().fit(PBC, "time", "status", background_col="bili")
     with pytest.raises(ValueError, match="not fitted"):
         CompetingRisksFitter().predict_survival_function(PBC)
+
+
+def test_times_in_periods_get_a_warning():
+    random = np.random.default_rng(0)
+    time, cause = random.exponential(2, 300), random.integers(1, 3, 300)
+    df = pd.DataFrame({"time": np.ceil(time).clip(max=6), "cause": cause * (time < 6)})
+    with pytest.warns(StatisticalWarning, match="causes' order is not known"):
+        CompetingRisksFitter().fit(df, "time", "cause")

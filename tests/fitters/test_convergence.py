@@ -140,6 +140,6 @@ def test_a_penalizer_cures_separation(trial):
 
 def test_spikes_on_tied_times_get_a_warning():
     df = pd.DataFrame({"time": np.repeat([1.0, 2.0, 3.0], [100, 15, 5])})
-    with pytest.warns(StatisticalWarning, match="only 3 distinct values"):
+    with pytest.warns(StatisticalWarning, match="tied, and the fit has put spikes"):
         model = MatrixWeibullPIFitter(2, n_starts=8).fit(df, "time")
     assert model.log_likelihood_ > 0  # which no law on whole numbers can have

@@ -192,6 +192,12 @@ def test_one_inspection_cannot_identify_a_shape(make):
     PhaseTypePIFitter(1).fit_interval_censoring(df, "lower", "upper", weights_col="n")
 
 
+def test_windows_that_all_overlap_identify_nothing():
+    df = pd.DataFrame({"lower": [1, 2, 3], "upper": [5, 6, 7], "n": [20, 30, 50]})
+    with pytest.warns(StatisticalWarning, match="do not identify this law"):
+        MatrixWeibullPIFitter(1).fit_interval_censoring(df, "lower", "upper", weights_col="n")
+
+
 def test_a_rate_below_the_floats_is_printed_as_it_is(capsys):
     times = 26 * np.random.default_rng(0).weibull(300, 200)
     MatrixWeibullFitter(1).fit(times).print_summary()

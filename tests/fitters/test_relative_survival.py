@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from lifelines_iph import (
     MatrixSplinePIFitter,
     MatrixWeibullPIFitter,
+    PhaseTypePIFitter,
     background_hazard,
     compare_models,
     cox_snell_residuals,
@@ -87,3 +88,10 @@ def test_what_needs_the_populations_whole_history_is_refused(df):
         compare_models({"net": model, "all causes": plain}, df)
     with pytest.raises(ValueError, match="needs exact or right-censored"):
         model.fit_left_censoring(df, "time", "event", **OPTIONS)
+
+
+def test_no_excess_gets_a_warning():
+    time = np.random.default_rng(1).exponential(20, 400)
+    df = pd.DataFrame({"time": time.clip(max=10), "event": time < 10, "background": 0.05})
+    with pytest.warns(StatisticalWarning, match="explains nearly all the deaths"):
+        PhaseTypePIFitter(1).fit(df, "time", "event", background_col="background")

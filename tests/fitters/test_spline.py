@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from lifelines import KaplanMeierFitter, WeibullAFTFitter
-from lifelines.exceptions import ConvergenceWarning
+from lifelines.exceptions import ConvergenceWarning, StatisticalWarning
+from lifelines.statistics import multivariate_logrank_test
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -155,13 +156,26 @@ def test_the_effects_are_hazard_ratios_at_the_quartiles(capsys):
 
 
 def test_the_joint_test_of_an_unshrunk_covariate_is_walds(df):
-    model = MatrixSplinePIFitter(smoothing={"beta_": 0.5, "theta_": 0.1})
+    model = MatrixSplinePIFitter(1, smoothing={"beta_": 0.5, "theta_": 0.1})
     model.fit(df, "time", "event", unshrunk="x1")
     own = [("beta_", "x1"), ("theta_", "x1")]
     statistic = model.params_[own] @ np.linalg.solve(
         model.variance_matrix_.loc[own, own], model.params_[own]
     )
     assert model.effects_.loc["x1", "p"].iloc[0] == pytest.approx(stats.chi2.sf(statistic, 2), 1e-4)
+
+
+def test_the_joint_test_sees_a_plain_effect_nearly_as_the_log_rank_test_does():
+    random, arm = np.random.default_rng(2), np.repeat([0, 1], 100)
+    time = random.exponential(np.where(arm, 60, 10))
+    df = pd.DataFrame({"arm": arm, "time": np.minimum(time, 3), "event": time < 3})
+    theirs = multivariate_logrank_test(df.time, df.arm, df.event).p_value
+    assert theirs < 1e-3 and fit(df, unshrunk="arm").effects_["p"].iloc[0] < 0.01
+
+
+def test_a_covariate_far_out_of_range_gets_a_warning(model):
+    with pytest.warns(StatisticalWarning, match="over 5-fold in .*row"):
+        model.predict_median({"x0": 0, "x1": 1e4})
 
 
 def test_tests_of_shrunk_noise_seldom_reject():
@@ -191,6 +205,15 @@ def test_five_times_give_kaplan_and_meiers_curve_and_no_spike(n):
     hazard = model.predict_hazard({}, times=np.linspace(0.5, 5, 200))[0]
     assert hazard.max() < 4 * hazard.min()
     assert model.score(df) == pytest.approx(model.log_likelihood_ / n)
+
+
+@pytest.mark.parametrize("stray", [0.9, 0.99, 1 + 1e-12, 2.001])
+def test_a_stray_time_or_rounding_error_does_not_untie_the_others(stray):
+    random = np.random.default_rng(0)
+    time, age = random.exponential(3, 1000), random.uniform(40, 80, 1000)
+    df = pd.DataFrame({"time": np.ceil(time).clip(max=5) + age - age, "event": time < 5})
+    df.loc[1000] = stray, True
+    assert_allclose(fit(df).predict_hazard({}, times=[0.5, 1, 1.5, 2, 4])[0], 1 / 3, rtol=0.3)
 
 
 def test_times_over_ten_orders_of_magnitude():
@@ -255,5 +278,5 @@ def test_other_refusals(df):
         fit(df.assign(time=5))
     with pytest.raises(ValueError, match="does not fit life tables"):
         MatrixSplinePIFitter().fit_life_table(df)
-    with pytest.raises(ValueError, match=r"unshrunk belong.* to MatrixSplinePIFitter"):
+    with pytest.raises(ValueError, match=r"Only MatrixSplinePIFitter.* takes unshrunk"):
         MatrixWeibullPIFitter().fit(df, "time", "event", unshrunk="x0")

@@ -184,3 +184,12 @@ def test_the_standardised_rmst_and_its_interval_by_the_delta_method(trial, t):
     margin = 1.96 * np.sqrt(slopes @ model.variance_matrix_ @ slopes)
     width = found["difference_upper"][1] - found["difference_lower"][1]
     assert width == pytest.approx(2 * margin, rel=0.02)
+
+
+def test_an_interval_takes_a_share_for_each_row(trial_model, trial):
+    found = trial_model.predict_interval(trial[:2], "percentile", p=[0.2, 0.8])
+    each = [
+        trial_model.predict_interval(trial[k : k + 1], "percentile", p=p)
+        for k, p in enumerate([0.2, 0.8])
+    ]
+    np.testing.assert_allclose(found, np.vstack(each), rtol=1e-6)

@@ -10,7 +10,7 @@ from scipy import special
 from lifelines_iph._typing import Floats
 from lifelines_iph.estimation.inference.uncertainty import Uncertainty
 from lifelines_iph.estimation.smoothing.learning import Mode, inverse
-from lifelines_iph.estimation.smoothing.priors import joint
+from lifelines_iph.estimation.smoothing.priors import FIXED, joint
 
 #: A standard deviation that is learnt from a few effects may well be this many times too small.
 #: Intervals that took it as known would miss a lone, strong effect too often.
@@ -20,10 +20,16 @@ _DOUBT = 2.5
 _TESTS_DOUBT = 1.2
 #: The precision that stands for no prior at all.
 _FLAT = 1e-9
+#: The factor on a standard deviation that holds its block where it is.
+_KNOWN = 1e-3
 
 
 class Posterior(NamedTuple):
-    """With the priors' standard deviations taken as known."""
+    """For tests: with the priors' standard deviations and the chain's shape taken as known.
+
+    The chain's shape sets the scale of the effects. Doubt about that scale says nothing of whether
+    an effect is 0, but would hide the largest ones from Wald's test.
+    """
 
     deviations: dict[str, float]
     covariance: Floats
@@ -67,7 +73,9 @@ def _tail(statistic: float, weights: Floats) -> float:
 def posterior(mode: Mode, information: Floats, filling: Floats | None) -> Posterior:
     """``filling`` is that of a sandwich, if one is wanted."""
     deviations = {s.name: float(at) for s, at in zip(mode.shrinkages, mode.deviations, strict=True)}
-    covariance = _covariance(information, mode.precision, filling)
+    known = np.array([_KNOWN if s.name in FIXED else 1.0 for s in mode.shrinkages])
+    root = joint(mode.shrinkages, known * mode.deviations).root
+    covariance = _covariance(information, root.T @ root, filling)
     return Posterior(deviations, covariance, np.diag(mode.precision).copy())
 
 

@@ -11,6 +11,7 @@ from lifelines_iph._typing import Floats
 from lifelines_iph.estimation.estimate import Estimate
 from lifelines_iph.estimation.observations import Lifetimes, sampling_scale
 from lifelines_iph.estimation.parameters import Covariates
+from lifelines_iph.estimation.smoothing.ties import Ties
 from lifelines_iph.fitters.pipeline.layout import Layout
 from lifelines_iph.inputs.cohort import Cohort
 from lifelines_iph.inputs.columns import listing, show, warn
@@ -45,6 +46,8 @@ def after_the_fit(estimate: Estimate, layout: Layout, cohort: Cohort, robust: bo
         estimate, lifetimes, covariates, sampling_scale(lifetimes.weights) if robust else 1
     )
     _warn_if_unidentified(estimate, lifetimes, covariates)
+    if lifetimes.background is not None and lifetimes.background.any():
+        _warn_of_no_excess(estimate, lifetimes)
 
 
 def _warn_of_separation(layout: Layout, cohort: Cohort) -> None:
@@ -93,28 +96,37 @@ def _warn_of_units(lifetimes: Lifetimes, background: Floats, name: str) -> None:
         )
 
 
+def _warn_of_no_excess(estimate: Estimate, lifetimes: Lifetimes) -> None:
+    """The excess must stand out from the Poisson noise of the background's deaths."""
+    excess, deaths = estimate.events.sum(), lifetimes.weights @ lifetimes.ended
+    if excess < 2 * np.sqrt(max(deaths - excess, 0) * lifetimes.weights.mean()):
+        warn(
+            f"The background explains nearly all the deaths: about {excess:.1f} of {deaths:g} are "
+            "in excess. Net survival is then close to 1, and the coefficients mean little."
+        )
+
+
 @quietly
 def _warn_of_spikes(
     estimate: Estimate, lifetimes: Lifetimes, covariates: Covariates, scale: float
 ) -> None:
     """Read as rounded to their grid, the times must not come out far likelier than they were."""
-    exact = np.flatnonzero(lifetimes.exact)
-    sample = exact[:: 1 + exact.size // 2000]
-    grid, places = np.unique(lifetimes.lower[sample], return_inverse=True)
-    events = scale * lifetimes.weights[exact].sum()
-    if not 1 < grid.size <= max(sample.size, events * sample.size / exact.size) / 2:
+    widths = Ties.of(lifetimes.weighted(scale * lifetimes.weights)).widths
+    if not widths.any():
         return
-    gaps = np.minimum(np.diff(grid, prepend=0), np.diff(grid, append=np.inf))
-    lives = estimate.model.lives(estimate.x, covariates.take(sample))
-    times, half = grid[places], gaps[places] / 2
-    before = lives.after(times - half)
-    peak = before.log_survival(half) + lives.log_hazard(times) + np.log(2 * half)
-    sharpness = peak - np.log(-np.expm1(before.log_survival(2 * half)))
-    spiked = np.average(sharpness > np.log(_SPIKE), weights=lifetimes.weights[sample]) > 0.02
-    total = scale * estimate.log_likelihood + events * np.log(np.diff(grid).min())
-    if spiked or total > 0:
+    tied = np.flatnonzero(widths)
+    tied = tied[:: 1 + tied.size // 2000]
+    times, width = lifetimes.lower[tied], widths[tied]
+    before = estimate.model.lives(estimate.x, covariates.take(tied)).after(times - width / 2)
+    peak = before.log_survival(width / 2) + before.log_hazard(width / 2) + np.log(width)
+    sharpness = peak - np.log(-np.expm1(before.log_survival(width)))
+    spiked = np.average(sharpness > np.log(_SPIKE), weights=lifetimes.weights[tied]) > 0.02
+    events = lifetimes.weights @ lifetimes.exact
+    total = estimate.log_likelihood + events * np.log(width.min())
+    mostly_tied = lifetimes.weights @ (widths > 0) > events / 2
+    if spiked or (mostly_tied and total > 0):
         warn(
-            f"The event times take only {grid.size} distinct values, and the fit has put spikes "
+            "Many event times are tied, and the fit has put spikes "
             "on them, so its likelihood and its curves between them mean little. Treat rounded "
             "times as intervals with fit_interval_censoring"
             + ", or use fewer phases" * (estimate.model.n_phases > 1)
@@ -139,7 +151,11 @@ def _warn_if_unidentified(estimate: Estimate, lifetimes: Lifetimes, covariates: 
     one_look = (
         not lifetimes.exact.any() and np.unique(bounds[(bounds > 0) & (bounds <= latest)]).size == 1
     )
-    free = one_look and bool(model.clock_start)
+    # Where all the windows share some time, any law that ends every life there is perfect.
+    perfect = (
+        not lifetimes.exact.any() and estimate.log_likelihood > -1e-3 * lifetimes.weights.min()
+    )
+    free = perfect or (one_look and bool(model.clock_start))
     if (
         estimate.converged
         and not free

@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from lifelines.exceptions import ConvergenceError
 
 from lifelines_iph._typing import Floats
 from lifelines_iph.estimation.blocks import ByDesign
 from lifelines_iph.estimation.estimate import Estimate, Task
 from lifelines_iph.estimation.lifetimes import fit_lifetimes
 from lifelines_iph.estimation.observations import quantiles
+from lifelines_iph.estimation.search.race import NoOptimumError
 from lifelines_iph.fitters.pipeline import doubts
 from lifelines_iph.fitters.pipeline.layout import Layout, Outline
 from lifelines_iph.inputs.cohort import Cohort, read_cohort
@@ -64,7 +66,15 @@ class LifetimesReading:
                 events.size if task.robust else max(events.sum(), events.size), "events"
             )
         doubts.before_the_fit(layout, cohort, self._columns)
-        estimate = fit_lifetimes(task, lifetimes, *cohort.split(layout.covariates))
+        try:
+            estimate = fit_lifetimes(task, lifetimes, *cohort.split(layout.covariates))
+        except NoOptimumError:
+            if lifetimes.background is None:
+                raise
+            raise ConvergenceError(
+                "No excess hazard could be fitted. The background may explain all the deaths: "
+                "check its unit, or use fewer phases and covariates."
+            ) from None
         doubts.after_the_fit(estimate, layout, cohort, task.robust)
         return estimate
 

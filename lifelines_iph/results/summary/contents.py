@@ -168,9 +168,9 @@ def _footers(fit: Fit, decimals: int, quick: bool) -> Pairs:
         ("AIC", _number(scoring.aic(fit), decimals)),
         ("BIC", _number(scoring.bic(fit), decimals)),
     ]
-    if abs(scoring.weight_scale(fit) - 1) > 1e-9:
-        size = scoring.weight_scale(fit) * fit.weights.sum()
-        pairs.append(("effective sample size, for the criteria and the test", _number(size, 1)))
+    if abs(scoring.criterion_scale(fit) - 1) > 1e-9:
+        size = scoring.criterion_scale(fit) * fit.weights.sum()
+        pairs.append(("effective sample size, for AIC and BIC", _number(size, 1)))
     # A table's null model would be a second long search, for a test that is never in doubt.
     if isinstance(fit.data, Study) and fit.report.is_effect.any() and not quick:
         if fit.data.ranking is not None:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from lifelines_iph.estimation.smoothing.ties import Ties
 from lifelines_iph.model.clocks import Gompertz
 from lifelines_iph.results.fit import Fit
 from lifelines_iph.results.parameters import standard_errors
@@ -57,10 +58,13 @@ def _on_the_study(fit: Fit, study: Study) -> Iterator[str]:
             f"No one was watched before time {first:g}, which by this fit {100 * reaching:.3g}% "
             f"reach. That is extrapolation: predict with conditional_after={first:g} or later."
         )
+    if fit.estimate.posterior is not None and Ties.of(study.lifetimes).are_periods:
+        yield (
+            "The times are few, so a death was taken to lie in the period up to its time. The "
+            "log-likelihood, AIC and residuals take the times as exact: compare Brier scores."
+        )
     if study.columns.background_col is not None:
         yield "The model is of the excess hazard, so its predictions are of net survival."
-    if study.columns.cluster_col is not None:
-        yield "Errors and tests allow for the clusters. AIC and BIC take subjects as independent."
     if not fit.settings.robust and (fit.weights % 1).any():
         yield "Weights count subjects here. If they are sampling weights, pass robust=True."
 
