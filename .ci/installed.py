@@ -3,7 +3,7 @@
 from importlib.resources import files
 
 import lifelines_iph
-from lifelines_iph.datasets import load_danish_mortality, load_veterans
+from lifelines_iph.datasets import load_danish_mortality, load_pbc, load_veterans
 
 assert "site-packages" in lifelines_iph.__file__, lifelines_iph.__file__
 assert files("lifelines_iph").joinpath("py.typed").is_file()
@@ -13,3 +13,6 @@ df = load_veterans().eval("time = time / 100")
 model = lifelines_iph.MatrixWeibullPIFitter()
 model.fit(df, "time", "status", formula="trt + prior + karno").print_summary()
 assert round(model.log_likelihood_, 2) == -127.74  # the paper's figure
+
+spline = lifelines_iph.MatrixSplinePIFitter().fit(df, "time", "status", unshrunk=["trt"])
+assert spline.effects_.loc["karno", "p"].max() < 1e-4 and len(load_pbc()) == 418
