@@ -20,6 +20,7 @@ from lifelines import CoxPHFitter, WeibullAFTFitter
 
 from benchmarks.reference import clinical_sets
 from lifelines_iph import (
+    CompetingRisksFitter,
     MatrixGompertzPIFitter,
     MatrixSplinePIFitter,
     MatrixWeibullPIFitter,
@@ -31,6 +32,7 @@ from lifelines_iph.estimation.objectives.likelihood import Likelihood
 from lifelines_iph.estimation.objectives.problem import Problem
 from lifelines_iph.estimation.search.starts import Starts
 from lifelines_iph.estimation.workers import numerics
+from tests.simulation import switching
 
 OURS = {"Weibull": MatrixWeibullPIFitter, "Gompertz": MatrixGompertzPIFitter}
 FIRST_FIT = """
@@ -138,6 +140,36 @@ def effects_by_phase() -> pd.DataFrame:
     return _table(rows, ["data", "exit_formula"], ["seconds", "log-likelihood"])
 
 
+def designs() -> pd.DataFrame:
+    """Each against the plain fit of as many rows; for competing risks, per cause."""
+    random, rows = np.random.default_rng(0), {}
+    spells = switching(4000, random)
+    df, *columns = registry(len(spells))
+    causes = df.assign(event=df["event"] * random.integers(1, 3, len(df)))
+    for make in (MatrixSplinePIFitter, MatrixWeibullPIFitter):
+        plain = partial(make().fit, df, *columns)
+        pairs = {
+            "time varying": (
+                partial(make().fit_time_varying, spells, "event", id_col="id"),
+                partial(make().fit, spells, "stop", "event", formula="treated"),
+            ),
+            "competing risks": (partial(CompetingRisksFitter(make()).fit, causes, *columns), plain),
+            "relative survival": (
+                partial(make().fit, df.assign(b=0.05), *columns, background_col="b"),
+                plain,
+            ),
+            "clusters": (
+                partial(make().fit, df.assign(c=df.index // 5), *columns, cluster_col="c"),
+                plain,
+            ),
+        }
+        for name, (own, usual) in pairs.items():
+            seconds, model = timed(own)
+            ratio = seconds / timed(usual)[0] / (2 if name == "competing risks" else 1)
+            rows[name, make.__name__] = seconds, ratio, model.log_likelihood_
+    return _table(rows, ["design", "model"], ["seconds", "ratio", "log-likelihood"])
+
+
 def without_covariates() -> pd.DataFrame:
     """The veterans who died, since that is the data that both packages take alike."""
     df, duration, event = clinical_sets()["veteran"]
@@ -215,6 +247,6 @@ def other_work() -> pd.DataFrame:
 
 
 def run() -> Iterator[pd.DataFrame]:
-    studies = small_fits, large_fits, life_table, effects_by_phase, first_fits, other_work
+    studies = small_fits, large_fits, life_table, designs, effects_by_phase, first_fits, other_work
     for study in (*studies, without_covariates):
         yield study()

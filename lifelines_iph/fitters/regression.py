@@ -50,7 +50,7 @@ class ProportionalIntensitiesFitter(Reports, Prediction, LifeTables, Observed):
         The starts tried at each number of phases. By default 72 for two phases and 96 for more,
         or 48 on a life table, and fewer above twelve phases.
     n_jobs : int, optional
-        joblib workers for the starts. The result does not depend on it.
+        joblib workers, which pay only for hundreds of starts. The result does not depend on it.
     random_state : int, Generator or None
         Seeds the starts.
 

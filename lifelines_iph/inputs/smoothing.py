@@ -28,7 +28,7 @@ _ONLY = {
     "penalizer": (0, _PRIORS),
     "l1_ratio": (0, _PRIORS),
     "phase_penalizer": (None, "there are no effects by phase"),
-    "n_starts": (None, "it makes one start, since the priors leave no rival optimum to find"),
+    "n_starts": (None, "it makes one start, which its priors lead"),
     "method": ("search", "the EM maximises a likelihood without priors"),
 }
 

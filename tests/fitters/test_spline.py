@@ -231,6 +231,18 @@ def test_a_covariate_that_separates_is_held_by_its_prior(df):
     assert "take it out of unshrunk" in str(caught[0].message)
 
 
+def test_many_events_do_not_trap_the_start():
+    """A mixture of three Weibull laws, which three phases fit exactly. A trap costs 60."""
+    random = np.random.default_rng(0)
+    for _ in range(3):
+        x = random.normal(size=3000)
+        rates = random.choice([30, 1, 0.01], 3000, p=[0.25, 0.5, 0.25]) * np.exp(0.5 * x)
+        time, end = random.exponential(1 / rates) ** (1 / 1.5), random.exponential(3, 3000)
+        df = pd.DataFrame({"x": x, "time": np.minimum(time, end), "event": time < end})
+        exact = MatrixWeibullPIFitter(3, n_starts=12).fit(df, "time", "event")
+        assert fit(df).log_likelihood_ > exact.log_likelihood_ - 5
+
+
 def test_large_data_are_fitted_from_a_sample_in_any_order(monkeypatch):
     df = weibull_study(4000)
     whole = fit(df).predict_survival_function(df[:20], TIMES)

@@ -84,8 +84,8 @@ def test_each_clock_from_any_age(clock, age):
 )
 def test_special_cases_agree_with_scipy(law, twin):
     shares = np.array([1e-12, 0.01, 0.5, 0.99])
-    y = twin.isf(shares)
-    assert_allclose([law.isf(shares), law.ppf(shares)], [y, twin.ppf(shares)], rtol=1e-10)
+    y = law.isf(shares)  # older SciPy's own isf is inexact for Burr's law, so its sf judges ours
+    assert_allclose([twin.sf(y), law.ppf(shares)], [shares, twin.ppf(shares)], rtol=1e-10)
     assert_allclose([law.sf(y), law.pdf(y)], [shares, twin.pdf(y)], rtol=1e-10)
     assert_allclose([law.mean(), law.moment(2)], [twin.mean(), twin.moment(2)], rtol=1e-10)
     assert_allclose([law.median(), law.std()], [twin.median(), twin.std()], rtol=1e-8)
@@ -297,7 +297,8 @@ def test_results_have_the_shape_of_the_argument(law):
     for name in functions.split():
         method = getattr(law, name)
         assert type(method(0.5)) is float
-        assert_allclose(method(np.full((2, 3), 0.5)), np.full((2, 3), method(0.5)), strict=True)
+        assert method(np.full((2, 3), 0.5)).shape == (2, 3)
+        assert_allclose(method(np.full((2, 3), 0.5)), method(0.5))
         assert method([]).shape == (0,)
     assert (law.occupancy([]).shape, law.rvs((2, 0), 0).shape) == ((0, 4), (2, 0))
 

@@ -35,6 +35,8 @@ _LARGE, _SAMPLE, _LEEWAY = 40_000, 30_000, 20.0
 #: Beside so much data the priors hardly matter, and each pass is dear.
 _STEADY_IF_LARGE, _FINAL_IF_LARGE = 0.5, 1e-3
 _UPDATES = 3
+#: With about this many events, the priors leave one broad optimum.
+_FEW_EVENTS = 300
 #: Events for each parameter, from which the scores measure the information well enough.
 _PLENTY = 6
 
@@ -78,6 +80,7 @@ def find_mode(
     large = likelihood.lifetimes.weights.size > _LARGE
     first = problem.but(criterion=_sample(likelihood) if large else likelihood, tolerance=ROUGH)
     at = Mode(_start(first, shrinkages), shrinkages, np.array([s.deviation for s in shrinkages]))
+    at = _led_by_the_priors(first, at, limit)
     at, curvature = _rounds(first, None if large else clustered, at, limit, _STEADY)
     if large:
         at = replace(at, anchor=at.x)
@@ -126,6 +129,16 @@ def _start(problem: Problem, shrinkages: list[Shrinkage]) -> Floats:
     x[model.log_rates][:p] = np.log(lifetimes.weights @ lifetimes.dated / exposure)
     x[model.log_rates][p:] = next((s.mean for s in shrinkages if s.name == "transition_"), 0.0)
     return x
+
+
+def _led_by_the_priors(problem: Problem, at: Mode, limit: int) -> Mode:
+    """Descend as if there were few events. Many would pull the start into the nearest optimum."""
+    lifetimes = problem.criterion.for_em().lifetimes
+    excess = lifetimes.weights @ lifetimes.ended / _FEW_EVENTS
+    if excess < 2 or (local := problem(at.x, True)).value == math.inf:
+        return at
+    led = replace(at, repetition=excess)
+    return replace(_descended(led.on(problem), led, _ROUGH_GAIN, limit, local), repetition=1.0)
 
 
 def _sample(likelihood: Likelihood) -> Likelihood:
