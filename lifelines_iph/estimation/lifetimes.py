@@ -37,9 +37,10 @@ def fit_lifetimes(
     if scale != 1:
         lifetimes = lifetimes.weighted(scale * lifetimes.weights)
     whole = Likelihood(lifetimes, covariates, history)
-    estimate = (
-        _searched(task, whole) if task.smoothing is None else _smoothed(task, task.smoothing, whole)
-    )
+    if task.smoothing is None:
+        estimate = _searched(task, whole)
+    else:
+        estimate = _smoothed(task, task.smoothing, whole)
     # Beyond the floats no step can be judged.
     converged = estimate.converged and bool(np.isfinite(estimate.log_likelihood))
     return replace(estimate, converged=converged).reweighted(1 / scale)
@@ -69,15 +70,10 @@ def _searched(task: Task, whole: Likelihood) -> Estimate:
 def _smoothed(task: Task, smoothing: Smoothing, given: Likelihood) -> Estimate:
     """Tied times are fitted as windows, but the log-likelihood is that of the times as given."""
     model, lifetimes = task.model, as_rounded(given.lifetimes, given.history)
-    whole = (
-        given
-        if lifetimes is given.lifetimes
-        else Likelihood(lifetimes, given.covariates, given.history)
-    )
-    problem, shrinkages = (
-        Problem(whole.merged(), model, task.penalties),
-        smoothing.shrinkages(model, given.lifetimes),
-    )
+    whole, shrinkages = given, smoothing.shrinkages(model, given.lifetimes)
+    if lifetimes is not given.lifetimes:
+        whole = Likelihood(lifetimes, given.covariates, given.history)
+    problem = Problem(whole.merged(), model, task.penalties)
     mode = find_mode(problem, whole, shrinkages, task.effort.max_iterations)
     local = problem(mode.x, True)
     counted = information(problem, mode, local) / mode.repetition

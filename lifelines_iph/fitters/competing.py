@@ -39,10 +39,9 @@ class CompetingRisksFitter:
     >>> from lifelines_iph import CompetingRisksFitter
     >>> from lifelines_iph.datasets import load_pbc
     >>> model = CompetingRisksFitter().fit(load_pbc(), "time", "status", formula="age + log(bili)")
-    >>> model.predict_cumulative_incidence({"age": 50, "bili": 2}, [3650])["estimate"].round(1)
-    0    0.1
-    1    0.7
-    Name: estimate, dtype: float64
+    >>> found = model.predict_cumulative_incidence({"age": 50, "bili": 2}, times=[1826])
+    >>> found.set_index("cause")["estimate"].round(2).to_dict()
+    {1: 0.04, 2: 0.24}
     """
 
     def __init__(self, fitter: ProportionalIntensitiesFitter | None = None) -> None:

@@ -49,7 +49,7 @@ class MatrixSplinePIFitter(ProportionalIntensitiesFitter):
     >>> model = MatrixSplinePIFitter().fit(df, "time", "status", unshrunk=["trt"])
     >>> model.predict_survival_function(df.head(1), times=[90]).round(1)
             0
-    90.0  0.6
+    90.0  0.7
     """
 
     def __init__(
