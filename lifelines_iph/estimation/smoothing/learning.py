@@ -134,7 +134,7 @@ def _start(problem: Problem, shrinkages: list[Shrinkage]) -> Floats:
 def _led_by_the_priors(problem: Problem, at: Mode, limit: int) -> Mode:
     """Descend as if there were few events. Many would pull the start into the nearest optimum."""
     lifetimes = problem.criterion.for_em().lifetimes
-    excess = lifetimes.weights @ lifetimes.ended / _FEW_EVENTS
+    excess = float(lifetimes.weights @ lifetimes.ended) / _FEW_EVENTS
     if excess < 2 or (local := problem(at.x, True)).value == math.inf:
         return at
     led = replace(at, repetition=excess)
