@@ -20,12 +20,13 @@ _DOUBT = 2.5
 _TESTS_DOUBT = 1.2
 #: The precision that stands for no prior at all.
 _FLAT = 1e-9
-#: The factor on a standard deviation that holds its block where it is.
-_KNOWN = 1e-3
+#: For tests, the priors on the chain's shape are narrowed by this factor. At 1 they lose most of
+#: their power, and at 0 they reject a true null a little too often.
+_KNOWN = 0.35
 
 
 class Posterior(NamedTuple):
-    """For tests: with the priors' standard deviations and the chain's shape taken as known.
+    """For tests: with the priors' standard deviations known, and the chain's shape nearly so.
 
     The chain's shape sets the scale of the effects. Doubt about that scale says nothing of whether
     an effect is 0, but would hide the largest ones from Wald's test.
