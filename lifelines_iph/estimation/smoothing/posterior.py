@@ -22,7 +22,7 @@ _TESTS_DOUBT = 1.2
 _FLAT = 1e-9
 #: For tests, the priors on the chain's shape are narrowed by this factor. At 1 they lose most of
 #: their power, and at 0 they reject a true null a little too often.
-_KNOWN = 0.35
+_KNOWN = 0.2
 
 
 class Posterior(NamedTuple):
