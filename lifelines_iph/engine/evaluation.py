@@ -91,17 +91,19 @@ def _starts(chain: Chain, derivatives: int) -> Floats:
 
 
 def _workspaces(starts: Floats, jumps: int) -> Iterator[tuple[int, tuple[Floats, ...]]]:
-    """Ever more room for a kernel: a number of rungs; and moves, rungs, log scales and states."""
+    """Ever more room for a kernel: a number of rungs; and moves, readers, rungs, scales, states."""
     state = starts.shape[1:]
     phases, width = state[0] - 1, state[1]
     for attempt in count():
-        height = (128 if phases < 20 else 32) << attempt
-        space = channels.empty(jumps + phases + (4 + height * phases) * (phases + 1), width)
-        moves, states = space[: jumps + phases], space[jumps + phases :].reshape(-1, *state)
-        yield (
-            height,
-            (moves, states[4:].reshape(height, phases, *state), np.empty(height), states[:4]),
+        height, small = (128 if phases < 20 else 32) << attempt, jumps + 3 * phases
+        space = channels.empty(small + (4 + height * phases) * (phases + 1), width)
+        moves, readers = (
+            space[: jumps + phases],
+            space[jumps + phases : small].reshape(-1, 2, width),
         )
+        states = space[small:].reshape(-1, *state)
+        rungs = states[4:].reshape(height, phases, *state)
+        yield height, (moves, readers, rungs, np.empty(height), states[:4])
 
 
 def _plain(array: NDArray) -> NDArray:
@@ -199,10 +201,13 @@ class Tabulated:
             cells = table.tabulate(*given, tolerance, bits, octaves, nodes, *room)
             if cells >= 0:
                 break
-        self._table = octaves, nodes[:cells], bits, kinds
+        self._table = nodes[:cells], np.empty(z.shape, np.uint32), np.empty(z.shape)
         values, slopes = np.empty(z.shape), np.empty(z.shape)
         self._rest: list[tuple[int, Integers, Climbed]] = []
-        if table.interpolate(*self._table, self._by_cell(2), values, slopes):
+        self._room = channels.empty(2 * channels.WIDTH)
+        if table.interpolate(
+            octaves, bits, kinds, *self._table, self._by_place(3), self._room, values, slopes
+        ):
             missed = np.isnan(values)
             for i in np.flatnonzero(missed.any(axis=1)):
                 own = chain._replace(initial=starts[i, :-1, 0], rates=rates[i : i + 1])
@@ -216,22 +221,22 @@ class Tabulated:
         if derivatives:
             self.slopes = slopes.reshape(self._shape)
 
-    def _by_cell(self, vectors: int) -> Floats:
-        return np.zeros((len(self._table[1]), 3, vectors * table.DEGREE + 1))
+    def _by_place(self, vectors: int) -> Floats:
+        return channels.empty(3 * len(self._table[0]) + 1, vectors * channels.WIDTH)
 
     def jacobian(self) -> Floats:
-        _, nodes, bits, _ = self._table
-        out = channels.empty(*bits.shape, nodes.shape[-1])
-        table.jacobian(*self._table, out)
+        nodes, places, _ = self._table
+        out = channels.empty(*places.shape, nodes.shape[-1])
+        table.jacobian(*self._table, self._room, out)
         result = out[..., 1 : 1 + self._size]
         for i, rows, rest in self._rest:
             result[i, rows] = rest.jacobian()
         return result.reshape(*self._shape, self._size)
 
     def pull_back(self, weights: Floats) -> Floats:
-        _, nodes, bits, _ = self._table
-        out, weights = np.empty((len(bits), nodes.shape[-1])), np.atleast_2d(_plain(weights))
-        table.pull_back(*self._table, weights, self._by_cell(1), out)
+        nodes, places, _ = self._table
+        out, weights = np.empty((len(places), nodes.shape[-1])), np.atleast_2d(_plain(weights))
+        table.pull_back(*self._table, weights, self._by_place(2), self._room, out)
         result = out[:, 1 : 1 + self._size]
         for i, rows, rest in self._rest:
             result[i] += rest.pull_back(weights[i % len(weights), rows])

@@ -12,6 +12,7 @@ the initial vector's differentiate by that diagonal. These are the E-step's jump
 
 The series is uniformization. Events come at a constant *pace*, no slower than any phase is left,
 and ``moves`` holds the chance that an event is each of the jumps, and then that it is no jump.
+``readers`` has two columns, which take a state to its living mass and to its density.
 """
 
 import math
@@ -20,7 +21,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lifelines_iph._typing import Floats, Integers
-from lifelines_iph.engine.channels import add, add_product, assign, clear
+from lifelines_iph.engine.channels import add, add_product, assign, clear, dot
 from lifelines_iph.engine.compilation import inner_loop, kernel
 
 #: What a point asks for: log S, log f, log(f / S) or log(1 - S).
@@ -32,17 +33,36 @@ SURVIVAL, DENSITY, HAZARD, ENDED = range(4)
 VALUES, RATES, RATES_AND_INITIAL, STATISTICS = range(4)
 
 _RESCALE_BELOW = 1e-3
+#: The rows of a rung are made to add up to 1 again after so many squarings.
+_MENDED_EVERY = 4
 #: For a point or two, the series alone is cheaper than a ladder up to this many expected events.
 _FEW_EVENTS = 24.0
 _MOST_EVENTS = 100
 
 
 @inner_loop
-def uniformize(sources: Integers, rates: Floats, derivatives: int, moves: Floats) -> float:
-    """Fill ``moves``, and return the pace."""
+def goes_back(sources: Integers, targets: Integers) -> bool:
+    """If no jump does, every rung is triangular."""
+    found = False
+    for e in range(sources.size):
+        found |= targets[e] < sources[e]
+    return found
+
+
+@inner_loop
+def uniformize(
+    sources: Integers,
+    targets: Integers,
+    rates: Floats,
+    derivatives: int,
+    moves: Floats,
+    readers: Floats,
+) -> float:
+    """Fill ``moves`` and ``readers``, and return the pace."""
     jumps = rates.size
     phases = moves.shape[0] - jumps
     clear(moves)
+    clear(readers)
     pace = 1e-300
     for e in range(jumps):
         moves[jumps + sources[e], 0] += rates[e]
@@ -50,6 +70,7 @@ def uniformize(sources: Integers, rates: Floats, derivatives: int, moves: Floats
             pace = moves[jumps + sources[e], 0]
     for i in range(phases):
         moves[jumps + i, 0] = 1 - moves[jumps + i, 0] / pace
+        readers[i, SURVIVAL, 0] = 1.0
         if derivatives == STATISTICS:
             moves[jumps + i, 1 + jumps + phases + i] = 1 / pace
     for e in range(jumps):
@@ -57,12 +78,15 @@ def uniformize(sources: Integers, rates: Floats, derivatives: int, moves: Floats
         if derivatives != VALUES:
             moves[e, 1 + e] = chance
             moves[jumps + sources[e], 1 + e] = 0.0 if derivatives == STATISTICS else -chance
+        if targets[e] == phases:
+            add(readers[sources[e], DENSITY], pace, moves[e])
     return pace
 
 
 @inner_loop
 def _series(
     state: Floats,
+    first: int,
     events: float,
     sources: Integers,
     targets: Integers,
@@ -70,7 +94,10 @@ def _series(
     precision: float,
     work: Floats,
 ) -> None:
-    """Advance an unscaled state in place, by the time in which so many events are expected."""
+    """Advance an unscaled state in place, by the time in which so many events are expected.
+
+    The phases before the ``first`` are empty, and cannot be reached.
+    """
     phases, jumps = state.shape[0] - 1, sources.size
     # The last phase may be reached only after a jump through each other, so count on from there.
     none = chance = math.exp(-events)
@@ -78,41 +105,46 @@ def _series(
     while (chance > precision or terms < events) and terms < _MOST_EVENTS:
         terms += 1
         chance *= events / terms
+    terms += phases - first
     assign(work[0], 1.0, state)
-    for done in range(terms + phases):
+    for done in range(terms):
         inner, outer = work[done & 1], work[~done & 1]
-        factor = events / (terms + phases - done)
+        factor = events / (terms - done)
         assign(outer, 1.0, state)
         add(outer[phases], factor, inner[phases])
-        for i in range(phases):
+        for i in range(first, phases):
             add_product(outer[i], factor, inner[i], moves[jumps + i])
         for e in range(jumps):
-            j = targets[e] if targets[e] < phases else phases
-            add_product(outer[j], factor, inner[sources[e]], moves[e])
-    assign(state, none, work[(terms + phases) & 1])
+            if sources[e] >= first:
+                j = targets[e] if targets[e] < phases else phases
+                add_product(outer[j], factor, inner[sources[e]], moves[e])
+    assign(state, none, work[terms & 1])
 
 
 @inner_loop
-def _multiply(state: Floats, weight: float, rung: Floats, out: Floats) -> float:
-    """Put ``state`` (times ``weight``) through a rung, and return the living mass, unscaled."""
-    phases = state.shape[0] - 1
-    clear(out)
-    assign(out[phases], 1.0, state[phases])
-    for i in range(phases):
-        if state[i, 0] != 0.0:
-            for j in range(phases + 1):
-                if rung[i, j, 0] != 0.0:
-                    add_product(out[j], weight if j == phases else 1.0, state[i], rung[i, j])
-    living = 0.0
-    for j in range(phases):
-        living += out[j, 0]
+def _multiply(
+    state: Floats, first: int, weight: float, rung: Floats, dense: bool, out: Floats
+) -> float:
+    """Put ``state`` (times ``weight``) through a rung, and return the living mass, unscaled.
+
+    The phases before the ``first`` are empty, and are left alone.
+    """
+    phases, living = state.shape[0] - 1, 0.0
+    for j in range(first, phases + 1):
+        dot(out[j], state, rung, j, first, phases if dense or j == phases else j + 1)
+        living += out[j, 0] if j < phases else 0.0
+    assign(out[phases], weight, out[phases])
+    add(out[phases], 1.0, state[phases])
     return living
 
 
 @inner_loop
-def step(state: Floats, log_scale: float, rung: Floats, rung_scale: float, out: Floats) -> float:
+def step(
+    state: Floats, log_scale: float, rung: Floats, rung_scale: float, dense: bool, out: Floats
+) -> float:
     """Advance a state by one rung into ``out``, and return the log scale of the result."""
-    living = _multiply(state, 1.0 if log_scale == 0.0 else math.exp(log_scale), rung, out)
+    weight = 1.0 if log_scale == 0.0 else math.exp(log_scale)
+    living = _multiply(state, 0, weight, rung, dense, out)
     log_scale += rung_scale
     if not _RESCALE_BELOW < living < 1 / _RESCALE_BELOW:
         assign(out[:-1], 1 / living, out)
@@ -139,58 +171,47 @@ def build(
     work: Floats,
 ) -> None:
     """Fill the rungs and their log scales. The lowest is the time for so many ``events``."""
-    phases = rungs.shape[1]
+    phases, dense = rungs.shape[1], goes_back(sources, targets)
     clear(rungs[0])
     log_scales[0] = 0.0
     for i in range(phases):
         rungs[0, i, i, 0] = 1.0
-        _series(rungs[0, i], events, sources, targets, moves, precision, work)
+        _series(rungs[0, i], 0 if dense else i, events, sources, targets, moves, precision, work)
     drift = work[0, 0]
     for r in range(rungs.shape[0] - 1):
         rung, squared = rungs[r], rungs[r + 1]
         weight, largest = math.exp(log_scales[r]), 0.0
         for i in range(phases):
-            row = squared[i]
-            living = _multiply(rung[i], weight, rung, row)
+            row, first = squared[i], 0 if dense else i
+            living = _multiply(rung[i], first, weight, rung, dense, row)
             largest = living if living > largest else largest
             # Squaring doubles the rounding error of an entry near 1, and would swamp the slow
             # rates. The mass that has left is accurate, so make the row add up to 1 again.
             staying = 1 - row[phases, 0]
-            if weight == 1.0 and staying > 0.5:
+            if r % _MENDED_EVERY == 0 and weight == 1.0 and staying > 0.5:
                 assign(drift, 1.0, row[phases])
-                for j in range(phases):
+                for j in range(first, phases):
                     assign(row[j], staying / living, row[j])
                     add(drift, 1.0, row[j])
                 # Likewise its derivatives add up to 0, unless they are counts.
                 drift[0] = 0.0
-                for j in range(0 if derivatives == STATISTICS else phases):
+                for j in range(first, 0 if derivatives == STATISTICS else phases):
                     add(row[j], -row[j, 0] / staying, drift)
         log_scales[r + 1] = 2 * log_scales[r]
         if not _RESCALE_BELOW < largest < 1 / _RESCALE_BELOW:
             log_scales[r + 1] += math.log(largest)
             for i in range(phases):
-                assign(squared[i][:-1], 1 / largest, squared[i])
+                living_rows = squared[i][0 if dense else i : -1]
+                assign(living_rows, 1 / largest, living_rows)
 
 
 @inner_loop
-def read(
-    state: Floats,
-    log_scale: float,
-    sources: Integers,
-    targets: Integers,
-    moves: Floats,
-    pace: float,
-    out: Floats,
-) -> float:
+def read(state: Floats, log_scale: float, readers: Floats, out: Floats) -> float:
     """Write log S, log f and the log hazard into three rows of ``out``. Returns the living mass."""
     phases = state.shape[0] - 1
     survival, density, hazard = out[SURVIVAL], out[DENSITY], out[HAZARD]
-    clear(out)
-    for j in range(phases):
-        add(survival, 1.0, state[j])
-    for e in range(sources.size):
-        if targets[e] == phases:
-            add_product(density, pace, state[sources[e]], moves[e])
+    for kind in range(readers.shape[1]):
+        dot(out[kind], state, readers, kind, 0, phases)
     living, dying, left = survival[0], density[0], state[phases, 0]
     assign(survival, 1 / living, survival)
     assign(density, 1 / dying, density)
@@ -217,6 +238,7 @@ def climb(
     shares: Floats,
     results: Floats,
     moves: Floats,
+    readers: Floats,
     rungs: Floats,
     log_scales: Floats,
     work: Floats,
@@ -228,7 +250,7 @@ def climb(
     unless it has no columns, receives the distribution of the living over the phases. A ladder is
     built for each run of equal ``groups``, and the groups are shared evenly among the ``starts``.
     """
-    phases = starts.shape[1] - 1
+    phases, dense = starts.shape[1] - 1, goes_back(sources, targets)
     first = 0
     while first < groups.size:
         group, last, longest = groups[first], first, 1e-300
@@ -236,7 +258,7 @@ def climb(
             for leg in range(2):
                 longest = spans[last, leg] if spans[last, leg] > longest else longest
             last += 1
-        pace = uniformize(sources, rates[group], derivatives, moves)
+        pace = uniformize(sources, targets, rates[group], derivatives, moves, readers)
         lowest = lowest_rung(pace)
         count = math.frexp(longest)[1] - lowest
         if count <= 0 or pace * longest * (last - first) ** 2 < _FEW_EVENTS:
@@ -265,15 +287,17 @@ def climb(
                 if leg == 0 and z == 0.0:
                     continue
                 remainder = z % spacing
-                _series(work[here], pace * remainder, sources, targets, moves, precision, work)
+                _series(work[here], 0, pace * remainder, sources, targets, moves, precision, work)
                 z, log_scale = z - remainder, 0.0
                 while z > 0.0:
                     power = math.frexp(z)[1] - 1
                     r = power - lowest
-                    log_scale = step(work[here], log_scale, rungs[r], log_scales[r], work[here ^ 1])
+                    log_scale = step(
+                        work[here], log_scale, rungs[r], log_scales[r], dense, work[here ^ 1]
+                    )
                     here, z = here ^ 1, z - math.ldexp(1.0, power)
                 state = work[here]
-                living = read(state, log_scale, sources, targets, moves, pace, results)
+                living = read(state, log_scale, readers, results)
                 if leg == 0:
                     assign(state, 1 / living, state)
                     clear(state[phases])
