@@ -198,8 +198,9 @@ def dot(typing: Any, out: Any, state: Any, matrix: Any, column: Any, first: Any,
                 x, y = code.row(state, i), code.row(matrix, i, column)
                 code.accumulate(by_x, x, y)
                 code.accumulate(by_y, y, x)
-            for ahead, sums in enumerate(zip(by_x, by_y, strict=True)):
-                code.store(code.product_rule(*map(code.builder.load, sums), ahead), ahead)
+            for ahead in run:
+                of_x, of_y = (code.builder.load(sums[ahead]) for sums in (by_x, by_y))
+                code.store(code.product_rule(of_x, of_y, ahead), ahead)
 
     return _signature(out, state, matrix, column, first, stop), write
 

@@ -27,7 +27,7 @@ from lifelines_iph.estimation.blocks import (
     PhaseEffects,
 )
 from lifelines_iph.estimation.rows import distinct_rows
-from lifelines_iph.model.clocks import Clock, Reader
+from lifelines_iph.model.clocks import Clock, ClockTerms
 from lifelines_iph.model.links import Link, log_link
 from lifelines_iph.model.lives import Lives
 from lifelines_iph.model.phase_type import PhaseType
@@ -156,10 +156,6 @@ class Model:
                 basis = np.column_stack([basis, rest / np.sqrt(rest @ rest)])
         return basis[:, n_shared:]
 
-    @cached_property
-    def reference_reader(self) -> Reader:
-        return self.clock._reader(np.array([self.reference_time]), np.log([self.reference_time]))
-
     def neutral(self) -> Floats:
         """No effect of any covariate, and the clock's own starting values."""
         x = np.zeros(self.size)
@@ -220,6 +216,10 @@ class Model:
         values, slopes = log_link(self.link, x[..., self.beta] @ uncentred.T)
         by_beta = slopes[..., None] * uncentred
         return values[..., :-1] - values[..., -1:], by_beta[..., :-1, :] - by_beta[..., -1:, :]
+
+    def reference_terms(self, parameters: dict[str, Numeric]) -> ClockTerms:
+        time = np.array([self.reference_time])
+        return self.clock._terms(time, np.log(time), **parameters)
 
     def log_reference(self, x: Floats) -> float:
         """log G at the reference time, for the mean subject."""

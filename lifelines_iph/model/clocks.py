@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
-from functools import partial
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import autograd.numpy as anp
@@ -25,10 +24,6 @@ class ClockTerms(NamedTuple):
     log_rate: Numeric
     log_time_by: tuple[Numeric, ...] | Floats
     log_rate_by: tuple[Numeric, ...] | Floats
-
-
-#: A clock's terms at some fixed times, as a function of its parameters.
-Reader = Callable[..., ClockTerms]
 
 
 class Clock(ABC):
@@ -88,10 +83,6 @@ class Clock(ABC):
 
     def _from_log_time(self, log_time: Numeric, **parameters: Numeric) -> Numeric:
         return self.inverse(np.exp(log_time), **parameters)
-
-    def _reader(self, y: Numeric, log_y: Numeric) -> Reader:
-        """A fit reads the same times again and again, so a clock may prepare for them."""
-        return partial(self._terms, y, log_y)
 
     def _terms(self, y: Numeric, log_y: Numeric, **parameters: Numeric) -> ClockTerms:
         """By central differences, good to 1e-10: nested autograd would slow the search tenfold."""

@@ -16,7 +16,7 @@ from lifelines_iph.engine import evaluation
 from lifelines_iph.engine.evaluation import Evaluation, Kinds
 from lifelines_iph.engine.ladder import SURVIVAL
 from lifelines_iph.estimation.parameters import LOG_ZERO, Covariates, Model
-from lifelines_iph.model.clocks import Clock, ClockTerms, Reader
+from lifelines_iph.model.clocks import ClockTerms
 
 #: At this log z even the least rate above 0 has emptied its phase, so S is at its limit.
 CEILING = 50 - LOG_ZERO
@@ -52,7 +52,6 @@ class Points:
         self, times: Floats, kinds: Kinds, covariates: Covariates, past: Past | None = None
     ) -> None:
         self.times, self.kinds, self.covariates, self.past = times, kinds, covariates, past
-        self._readers: dict[type, tuple[Clock, Reader]] = {}
 
     @cached_property
     def is_rate(self) -> Floats:
@@ -63,14 +62,9 @@ class Points:
     def phase_patterns(self) -> tuple[Floats, Integers]:
         return self.covariates.phase_patterns()
 
-    def reader(self, clock: Clock) -> Reader:
-        known = self._readers.get(type(clock))
-        if known is None or known[0] is not clock:
-            known = self._readers[type(clock)] = (
-                clock,
-                clock._reader(self.times, np.log(self.times)),
-            )
-        return known[1]
+    @cached_property
+    def log_times(self) -> Floats:
+        return np.log(self.times)
 
 
 class Past(NamedTuple):
@@ -90,10 +84,10 @@ class Timed:
     def __init__(self, points: Points, model: Model, x: Floats) -> None:
         self._model, self._shape = model, points.covariates.shape
         parameters = model.clock_parameters(x)
-        self._reference = model.reference_reader(**parameters)
+        self._reference = model.reference_terms(parameters)
         if model.widths.shape:
             parameters = model.clock_parameters(x, self._shape)
-        self.terms = points.reader(model.clock)(**parameters)
+        self.terms = model.clock._terms(points.times, points.log_times, **parameters)
         log_link, self._by_beta = model.log_link(x, points.covariates.intensity)
         self.log_speed = log_link - self._reference.log_time
         self.log_z = self.terms.log_time + self.log_speed
