@@ -14,7 +14,7 @@ from lifelines_iph.estimation.inference.uncertainty import Rival, Uncertainty
 from lifelines_iph.estimation.objectives.problem import Problem
 from lifelines_iph.estimation.parameters import Model
 from lifelines_iph.estimation.search import strategy as search
-from lifelines_iph.estimation.search.race import Found
+from lifelines_iph.estimation.search.race import Found, Lead
 from lifelines_iph.estimation.search.strategy import Effort
 from lifelines_iph.estimation.smoothing.posterior import Posterior
 from lifelines_iph.estimation.smoothing.priors import Smoothing
@@ -96,10 +96,12 @@ def best_fit(task: Task, problem: Problem) -> Found:
         return search.by_em_alone(problem, effort, given)
     if given:
         return search.from_points(problem, effort, given)
-    *_, found = task.smaller, *search.grow(problem, effort, task.smaller)
-    assert found is not None
+    smaller = Lead.of(task.smaller) if task.smaller else None
+    *_, lead = smaller, *search.grow(problem, effort, smaller)
+    assert lead is not None
+    found = lead.finish()
     if model.proportional:
         return replace(found, optimum=replace(found.optimum, model=model), proportional=found)
     points = [model.embed(found.optimum.model, x) for x in found.finalists]
-    extended = search.from_points(problem, effort, points, found.optimum)
+    extended = search.from_points(problem, effort, points, lead)
     return replace(extended, em_trace=found.em_trace, proportional=found)

@@ -100,7 +100,10 @@ class Reports(FitterBase):
 
     @property
     def search_(self) -> pd.DataFrame:
-        """One row for each start: the penalised objective, its iterations and convergence."""
+        """One row for each start: the penalised objective, its iterations and convergence.
+
+        A start that came close to a better one stopped there, and has that one's result.
+        """
         columns = zip(
             ("objective", "iterations", "converged"), self._fitted.estimate.starts, strict=True
         )

@@ -178,7 +178,7 @@ class Likelihood:
         for rows, weights in samples:
             stand_ins.append(self.take(rows, weights))
             # A sample misjudges a gap of d by about the root of 2 d times its weights.
-            stand_ins[-1].margin = 20 * log_z.size / rows.size
+            stand_ins[-1].margin = 20 * max(self.size, log_z.size) / rows.size
         return stand_ins
 
     def hazard_profile(self, model: Model, x: Floats) -> tuple[Floats, Floats]:

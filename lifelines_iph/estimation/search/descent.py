@@ -11,6 +11,7 @@ import numpy as np
 from lifelines_iph._typing import Floats, Integers, Numeric
 from lifelines_iph.estimation.objectives.points import Local
 from lifelines_iph.estimation.objectives.problem import Problem
+from lifelines_iph.estimation.search.packs import Pack, fold
 from lifelines_iph.estimation.search.steps import Bfgs, Marquardt
 
 #: The clock is folded this far, on the log scale, below its start.
@@ -50,9 +51,6 @@ class Folded:
             scales[:, model.logits] = np.fmin(errors[:, model.logits], likeliest)
         scales[:, model.log_clock] = model.neutral()[model.log_clock] - _CLOCK_FOLD
         self.is_folded = ~np.isnan(scales[0])
-
-    def fold(self, x: Floats) -> Floats:
-        return np.where(self.is_folded, 2 * np.arcsinh(np.exp((x - self.log_scales) / 2) / 2), x)
 
     def unfold(self, s: Floats, rows: Numeric = slice(None)) -> tuple[Floats, Floats]:
         """x, and dx / ds."""
@@ -138,15 +136,22 @@ def descend(
     limit: Numeric,
     guide: Problem | None = None,
     bar: float = math.inf,
+    known: Sequence[Descent] | None = None,
 ) -> None:
     """Go on until two iterations in a row gain less than ``gain`` units, or to ``limit``.
 
     A ``guide``, a sample of large data, may supply the first curvature. A descent that stays too
-    far above ``bar`` is given up.
+    far above ``bar`` is given up. Unless the ``known`` ends of earlier descents are None, one that
+    comes near a better one, or a better end, stops there and shares its result.
     """
     folded, first = _set_out(problem, np.array([run.x for run in runs]), guide or problem)
     iterations = np.array([run.iterations for run in runs])
     going, converged = first.value < math.inf, np.zeros(len(runs), bool)
+
+    everyone, pack = [*runs, *(known or ())], None
+    if known is not None:
+        places, values = [run.x for run in everyone], [*first.value, *(run.value for run in known)]
+        pack = Pack(problem.model, folded.log_scales, np.array(places), np.array(values))
 
     def drive(stepper: Marquardt | Bfgs, last: Integers) -> None:
         while (rows := np.flatnonzero(going & (iterations < last))).size:
@@ -162,6 +167,10 @@ def descend(
             if bar < math.inf:
                 allowed = _HOPELESS_BY[_HOPELESS_FROM.searchsorted(iterations[rows], "right")]
                 ended |= stepper.value[rows] > bar + abs(bar) * allowed
+            if pack:
+                ended |= pack.meet(
+                    rows, folded.unfold(stepper.point[rows], rows)[0], stepper.value[rows]
+                )
             going[rows] = ~ended
 
     usable = going.copy()
@@ -172,12 +181,14 @@ def descend(
     for i, (run, x) in enumerate(zip(runs, folded.unfold(stepper.point)[0], strict=True)):
         run.x, run.value = x if usable[i] else run.x, float(stepper.value[i])
         run.iterations, run.converged = int(iterations[i]), bool(converged[i])
+    for run, i in zip(runs, pack.leaders() if pack else (), strict=False):
+        run.x, run.value, run.converged = everyone[i].x, everyone[i].value, everyone[i].converged
 
 
 def _set_out(problem: Problem, x: Floats, guide: Problem) -> tuple[Folded, Marquardt]:
     local = guide(x, True)
     folded = Folded(problem, x, local)
-    point = folded.fold(x)
+    point = fold(x, folded.log_scales)
     sunk = folded.is_folded & (point < _LEAST_FOLDED) & (local.value < math.inf)[:, None]
     if (rows := np.flatnonzero(sunk.any(axis=1))).size:
         lifted = np.where(sunk, _LEAST_FOLDED, point)[rows]

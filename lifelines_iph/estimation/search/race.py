@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache
 from itertools import compress
 from typing import NamedTuple
 
@@ -42,7 +43,7 @@ class Found:
     optimum: Optimum
     starts: list[Descent]
     em_trace: list[float]
-    #: The winner's vector, and those of the next best optima.
+    #: The best few optima as the race left them, the best first. The next size grows from them.
     finalists: list[Floats] = field(default_factory=list)
     #: Where other starts, and any nested model, ended on the data itself, the best first.
     others: list[Descent] = field(default_factory=list)
@@ -50,6 +51,26 @@ class Found:
     proportional: Found | None = None
     #: Whether the search failed, so that a smaller model's optimum stands in for this one's.
     fell_back: bool = False
+
+
+class Lead(NamedTuple):
+    """A search that has gone far enough for a larger model to grow from it.
+
+    On large data that is only as far as the samples. The passes over all the rows are left to
+    ``finish``, since a size on the way seldom needs them.
+    """
+
+    model: Model
+    finalists: list[Floats]
+    finish: Callable[[], Found]
+
+    @classmethod
+    def of(cls, found: Found) -> Lead:
+        return cls(found.optimum.model, found.finalists, lambda: found)
+
+    @property
+    def x(self) -> Floats:
+        return self.finalists[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,13 +81,15 @@ class Heat:
     limit: int
     #: A value that is known to be within reach.
     bar: float = math.inf
+    #: Where earlier starts ended, if starts that meet are to go on as one.
+    known: Sequence[Descent] | None = None
 
     def __call__(self, starts: Sequence[Start]) -> list[Descent]:
         runs = [Descent(start.x) for start in starts]
         for iterations in {start.em_iterations for start in starts}:
             chosen = compress(runs, [start.em_iterations == iterations for start in starts])
             EM(self.problem, int(len(starts) < _MANY_STARTS)).run(list(chosen), iterations)
-        descend(runs, self.problem, _RACING, self.limit, bar=self.bar)
+        descend(runs, self.problem, _RACING, self.limit, bar=self.bar, known=self.known)
         for run in runs:
             if ran_away(self.problem, run):
                 run.value = math.inf
@@ -85,14 +108,56 @@ class Race:
         self._guide = problem.but(criterion=criteria[-2]) if sampled else None
         self.heat = Heat(self.stages[0], min(self.limit, _RACING_ITERATIONS))
 
-    def finish(self, runs: list[Descent], nested: list[Optimum]) -> Found:
-        """Settle the best of the runs, or else a ``nested`` model's optimum if that is better."""
-        model = self.problem.model
+    def lead(self, runs: list[Descent], nested: list[Lead]) -> Lead:
+        """The best of the runs, or else a ``nested`` model's optimum if that is better."""
+        model, guide = self.problem.model, self._guide
         leaders = _distinct(self.stages[0], runs, _FINALISTS)
         if not leaders:
             raise NoOptimumError
-        raced = leaders[0].value
-        best = self._settle_best(leaders)
+        raced, finalists = leaders[0].value, leaders
+        last = max(len(self.stages) - 2, 0)
+        for number in range(last if guide else last + 1):
+            finalists = self._promoted(finalists, number)
+        if guide is None:
+            return Lead.of(self._finish(runs, leaders, finalists, nested, raced))
+        ranked = sorted(finalists, key=lambda run: run.value)
+        points = [canonical(model, run.x) for run in dict.fromkeys(ranked + leaders)]
+        for inner in nested:
+            if guide(x := model.embed(inner.model, inner.x)).value < guide(points[0]).value:
+                points.insert(0, x)
+
+        def finish() -> Found:
+            promoted = self._promoted(finalists, last)
+            return replace(self._finish(runs, leaders, promoted, nested, raced), finalists=points)
+
+        return Lead(model, points, cache(finish))
+
+    def _promoted(self, runs: list[Descent], number: int) -> list[Descent]:
+        """The best runs of a stage, taken down on the next one, or further on the only one."""
+        done, stage = self.stages[number], self.stages[min(number + 1, len(self.stages) - 1)]
+        runs = _distinct(done, runs, _FINALISTS - number, done.criterion.margin)
+        for run in runs:
+            if self._guide and not number and stage(run.x).value > stage(run.origin).value:
+                run.x = run.origin  # the sample misled it, for want of some decisive rows
+            run.x = canonical(self.problem.model, run.x)
+        limits = [min(self.limit, run.iterations + _FINAL_ITERATIONS) for run in runs]
+        if runs:
+            descend(runs, stage, _FINAL, limits, self._guide)
+        return runs
+
+    def _finish(
+        self,
+        runs: list[Descent],
+        leaders: list[Descent],
+        finalists: list[Descent],
+        leads: list[Lead],
+        raced: float,
+    ) -> Found:
+        """``raced`` is the best value on the first stage."""
+        model = self.problem.model
+        reserves = [run for run in leaders if run not in finalists]
+        best = self._settle_best([*sorted(finalists, key=lambda run: run.value), *reserves])
+        nested = [lead.finish().optimum for lead in leads if self._may_matter(lead, best)]
         fell_back = any(self._falls_short(best and best[0], inner) for inner in nested)
         for inner in nested:
             if best is None or best[0].value > inner.value + 1e-9:
@@ -107,12 +172,20 @@ class Race:
                 run.value += optimum.value - raced
             run.value = max(run.value, optimum.value)
         winner.value, winner.converged = optimum.value, optimum.converged
-        finalists = [optimum.x, *(canonical(model, run.x) for run in leaders if run is not winner)]
+        points = [optimum.x, *(canonical(model, run.x) for run in leaders if run is not winner)]
         ends = [Descent(model.embed(inner.model, inner.x), inner.value) for inner in nested]
         ends += leaders if len(self.stages) > 1 else runs
         others = _distinct(self.problem, [winner, *ends], len(ends) + 1)[1:]
         trace = winner.em_trace or runs[0].em_trace
-        return Found(optimum, runs, trace, finalists, others, fell_back=fell_back)
+        return Found(optimum, runs, trace, points, others, fell_back=fell_back)
+
+    def _may_matter(self, inner: Lead, best: tuple[Optimum, Descent] | None) -> bool:
+        """Whether a nested model, once finished, could come near the best."""
+        if self._guide is None or best is None:
+            return True
+        margin = self._guide.criterion.margin * self.problem.criterion.unit(best[0].value)
+        unfinished = self.stages[-1].but(model=inner.model)(inner.x).value
+        return unfinished == math.inf or unfinished < best[0].value + margin
 
     def _falls_short(self, own: Optimum | None, inner: Optimum) -> bool:
         """A phase that adds nothing ends level with the smaller fit. Well behind it is failure."""
@@ -121,21 +194,10 @@ class Race:
         smaller = inner.model.n_phases < own.model.n_phases
         return smaller and own.value > inner.value + self.problem.criterion.unit(inner.value)
 
-    def _settle_best(self, leaders: list[Descent]) -> tuple[Optimum, Descent] | None:
-        problem, finalists = self.problem, leaders
-        for number, (done, stage) in enumerate(
-            zip(self.stages, self.stages[1:] or self.stages, strict=False)
-        ):
-            finalists = _distinct(done, finalists, _FINALISTS - number, done.criterion.margin)
-            for run in finalists:
-                if self._guide and not number and stage(run.x).value > stage(run.origin).value:
-                    run.x = run.origin  # the sample misled it, for want of some decisive rows
-                run.x = canonical(problem.model, run.x)
-            limits = [min(self.limit, run.iterations + _FINAL_ITERATIONS) for run in finalists]
-            if finalists:
-                descend(finalists, stage, _FINAL, limits, self._guide)
-        reserves = [run for run in leaders if run not in finalists]
-        for run in [*sorted(finalists, key=lambda run: run.value), *reserves]:
+    def _settle_best(self, runs: list[Descent]) -> tuple[Optimum, Descent] | None:
+        """The first that does not run away."""
+        problem = self.problem
+        for run in runs:
             if self._guide is None:  # on large data, Newton's method is the quicker from here
                 run.descend(problem, _WINNING, self.limit)
             optimum = settle(problem, run.x, run.iterations < self.limit, self._guide)

@@ -19,8 +19,16 @@ from lifelines_iph.estimation.parameters import Model
 from lifelines_iph.estimation.search.canonical import canonical
 from lifelines_iph.estimation.search.descent import Descent
 from lifelines_iph.estimation.search.em import EM
-from lifelines_iph.estimation.search.race import Found, Heat, NoOptimumError, Race, Start, ran_away
-from lifelines_iph.estimation.search.settling import Optimum, settle
+from lifelines_iph.estimation.search.race import (
+    Found,
+    Heat,
+    Lead,
+    NoOptimumError,
+    Race,
+    Start,
+    ran_away,
+)
+from lifelines_iph.estimation.search.settling import settle
 from lifelines_iph.estimation.search.starts import Starts
 from lifelines_iph.estimation.workers import in_parallel
 from lifelines_iph.model.structures import STRUCTURES
@@ -70,27 +78,27 @@ class Effort:
         return total
 
 
-def grow(problem: Problem, effort: Effort, smaller: Found | None = None) -> Iterator[Found]:
+def grow(problem: Problem, effort: Effort, smaller: Lead | None = None) -> Iterator[Lead]:
     """The best proportional fit of each size up to the problem's, going on from ``smaller``."""
     model = problem.model.without_effects()
     inside = STRUCTURES[model.structure].contains
     contained = inside and grow(problem.but(model=replace(model, structure=inside)), effort)
     for n_phases in range(1, model.n_phases + 1):
-        inner = next(contained).optimum if contained else None
-        if smaller is None or n_phases > smaller.optimum.model.n_phases:
+        inner = next(contained) if contained else None
+        if smaller is None or n_phases > smaller.model.n_phases:
             sized = problem.but(model=replace(model, n_phases=n_phases))
             smaller = _search_one_size(sized, effort, smaller, inner)
             yield smaller
 
 
 def from_points(
-    problem: Problem, effort: Effort, points: list[Floats], nested: Optimum | None = None
+    problem: Problem, effort: Effort, points: list[Floats], nested: Lead | None = None
 ) -> Found:
     """The best fit from given starting points, and never worse than the ``nested`` one."""
     race = Race(problem, (problem.model, points[0]), effort.max_iterations)
     wants_em = nested is None and not problem.criterion.least_squares
     runs = list(_raced(race.heat, [Start(x, wants_em) for x in points], effort))
-    return race.finish(runs, [] if nested is None else [nested])
+    return race.lead(runs, [] if nested is None else [nested]).finish()
 
 
 def by_em_alone(problem: Problem, effort: Effort, points: list[Floats] | None) -> Found:
@@ -121,10 +129,10 @@ def by_em_alone(problem: Problem, effort: Effort, points: list[Floats] | None) -
 
 
 def _search_one_size(
-    problem: Problem, effort: Effort, smaller: Found | None, contained: Optimum | None
-) -> Found:
+    problem: Problem, effort: Effort, smaller: Lead | None, contained: Lead | None
+) -> Lead:
     model, least_squares = problem.model, problem.criterion.least_squares
-    rough = (smaller.optimum.model, smaller.optimum.x) if smaller else (model, model.neutral())
+    rough = (smaller.model, smaller.x) if smaller else (model, model.neutral())
     race = Race(problem, rough, effort.max_iterations)
     random = np.random.default_rng([effort.seed, model.n_phases])
     draw, runs = Starts(race.stages[0], random), list[Descent]()
@@ -154,11 +162,12 @@ def _search_one_size(
         starts = [start(number) for number in numbers]
         if contained and not runs:
             starts.append(Start(model.embed(contained.model, contained.x), 0))
+        if not least_squares:  # a table's best optima lie too close to lesser ones
+            heat = replace(heat, known=tuple(runs))
         for run in _raced(heat, starts, effort):
             runs.append(run)
             effort.progress(model.n_phases)
-    nested = (contained, smaller and smaller.optimum)
-    return race.finish(runs, [optimum for optimum in nested if optimum])
+    return race.lead(runs, [inner for inner in (contained, smaller) if inner])
 
 
 def _rounds(count: int, kinds: tuple[str, ...], least_squares: bool) -> list[list[int]]:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from lifelines import WeibullFitter
+from lifelines.exceptions import ConvergenceWarning
 from threadpoolctl import threadpool_info
 
 from benchmarks.reference import BEST_KNOWN, clinical_sets
@@ -19,7 +20,7 @@ from lifelines_iph import (
     select_n_phases,
 )
 from lifelines_iph.estimation.objectives import likelihood
-from lifelines_iph.estimation.search import race, strategy
+from lifelines_iph.estimation.search import packs, race, strategy
 from lifelines_iph.estimation.search.canonical import canonical
 from lifelines_iph.estimation.workers import numerics
 from tests import DATA
@@ -122,6 +123,36 @@ def test_searching_a_sample_finds_what_searching_everything_does(monkeypatch):
     pd.testing.assert_series_equal(sampled.standard_errors_, whole.standard_errors_, rtol=1e-4)
 
 
+@pytest.mark.parametrize("law", [TWO_PHASES, ([1], [[0.0]], [1.0])], ids=["two phases", "one"])
+def test_sizes_that_stop_at_the_sample_lead_to_the_same_fit_as_finished_ones(law):
+    df, fitter = study(12_000, *law, np.sqrt), MatrixWeibullPIFitter(3, n_starts=8)
+    finished = select_n_phases(fitter, df, "time", "event", max_phases=3).table["log_likelihood"]
+    assert fitter.fit(df, "time", "event").log_likelihood_ == finished[3]
+    assert (np.diff(finished) > -1e-6).all()
+
+
+def test_a_smaller_size_is_finished_on_large_data_if_the_larger_fails(monkeypatch):
+    df, settle = study(12_000, *TWO_PHASES, np.sqrt), race.Race._settle_best
+    two = MatrixWeibullPIFitter(2, n_starts=8).fit(df, "time", "event")
+    monkeypatch.setattr(
+        race.Race,
+        "_settle_best",
+        lambda self, runs: settle(self, runs) if self.problem.model.n_phases < 3 else None,
+    )
+    with pytest.warns(ConvergenceWarning, match="no sound fit with 3 phases"):
+        three = MatrixWeibullPIFitter(3, n_starts=8).fit(df, "time", "event")
+    assert three.log_likelihood_ == pytest.approx(two.log_likelihood_, abs=1e-6)
+
+
+def test_starts_that_meet_end_as_they_would_have_apart(monkeypatch):
+    together = MatrixWeibullPIFitter().fit(*SETS["gbsg"]).search_
+    monkeypatch.setattr(packs, "_NEAR", 0.0)
+    apart = MatrixWeibullPIFitter().fit(*SETS["gbsg"]).search_
+    assert together["objective"].min() == pytest.approx(apart["objective"].min(), abs=1e-6)
+    assert ((together["objective"] - apart["objective"]).abs() < 0.1).mean() > 0.9
+    assert together["iterations"].sum() < 0.6 * apart["iterations"].sum()
+
+
 def everything(n_jobs):
     fitter = MatrixWeibullPIFitter(n_starts=20, n_jobs=n_jobs)
     model = fitter.fit(*VETERANS)
@@ -197,9 +228,9 @@ def test_one_phase_with_ancillary_is_searched_too():
 
 def test_a_search_says_when_the_smaller_fit_stands_in(problem, monkeypatch):
     sizes = strategy.grow(problem()[0], strategy.Effort(n_starts=8))
-    one, two = next(sizes), next(sizes)
+    one, two = next(sizes).finish(), next(sizes).finish()
     assert not one.fell_back and not two.fell_back
     monkeypatch.setattr(race.Race, "_settle_best", lambda self, leaders: None)
-    three = next(sizes)
+    three = next(sizes).finish()
     assert three.fell_back
     assert three.optimum.value == pytest.approx(two.optimum.value)
