@@ -12,6 +12,7 @@ import numpy as np
 from autograd import elementwise_grad
 
 from lifelines_iph._typing import Floats, Numeric
+from lifelines_iph.engine import elementary
 
 #: The log of the latest time at which a clock is read. `_far_log_time` continues from there.
 LOG_FURTHEST = 345.0
@@ -198,8 +199,8 @@ class Gompertz(Clock):
     def _terms(self, y: Numeric, log_y: Numeric, **parameters: Numeric) -> ClockTerms:
         growth = parameters["theta"] * y
         fall = -growth
-        ratio = fall / np.expm1(fall)
-        log_time = growth - np.log(ratio)
+        ratio = fall / elementary.expm1(fall)
+        log_time = growth - elementary.log(ratio)
         log_time += log_y
         ratio -= 1
         return ClockTerms(log_time, growth, (ratio,), (growth,))

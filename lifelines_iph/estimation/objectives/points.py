@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lifelines_iph._typing import Flags, Floats, Integers, Numeric
-from lifelines_iph.engine import evaluation
+from lifelines_iph.engine import elementary, evaluation
 from lifelines_iph.engine.evaluation import Evaluation, Kinds
 from lifelines_iph.engine.ladder import SURVIVAL
 from lifelines_iph.estimation.parameters import LOG_ZERO, Covariates, Model
@@ -165,7 +165,7 @@ class Placed:
 
     def evaluate(self, derivatives: int, tolerance: float) -> Evaluation:
         """The engine's values at the points."""
-        chain, z = self.chain, np.exp(self.log_z)
+        chain, z = self.chain, elementary.exp(self.log_z)
         if self._any_wild:  # any tame numbers will do
             z[self.wild] = chain.rates[self.wild] = 1.0
         return evaluation.evaluate(chain, z, self.points.kinds, self.groups, derivatives, tolerance)
