@@ -27,6 +27,7 @@ from lifelines_iph.estimation.smoothing.learning import (
 )
 from lifelines_iph.estimation.smoothing.priors import Smoothing
 from lifelines_iph.estimation.smoothing.ties import as_rounded
+from lifelines_iph.estimation.workers import in_threads
 
 
 def fit_lifetimes(
@@ -99,9 +100,13 @@ def _smoothed(task: Task, smoothing: Smoothing, given: Likelihood) -> Estimate:
 def _totals(likelihood: Likelihood, model: Model, x: Floats) -> dict[str, Any]:
     """The log-likelihood, and the expected number of the observed deaths in each phase."""
     jumps = expectations(likelihood, model, x, EXACT, unseen=False)[0]
-    exits, lifetimes = model.targets == model.n_phases, likelihood.lifetimes
-    terms = log_likelihoods(laws(model, x, likelihood.covariates, likelihood.history), lifetimes)
+    exits = model.targets == model.n_phases
+
+    def total(part: Likelihood) -> float:
+        terms = log_likelihoods(laws(model, x, part.covariates, part.history), part.lifetimes)
+        return float(part.lifetimes.weights @ terms)
+
     return {
-        "log_likelihood": float(lifetimes.weights @ terms),
+        "log_likelihood": sum(in_threads(total, likelihood.parts(model.n_phases))),
         "events": np.bincount(model.sources[exits], jumps[exits], model.n_phases),
     }

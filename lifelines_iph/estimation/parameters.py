@@ -206,6 +206,10 @@ class Model:
             parameters["theta"] = parameters["theta"] * np.exp(x[..., self.gamma] @ shape.T)
         return parameters
 
+    @property
+    def mean_subject(self) -> Covariates:
+        return Covariates(*(np.zeros((1, width)) for width in self.widths))
+
     def log_link(self, x: Floats, intensity: Floats) -> tuple[Numeric, Floats]:
         """log m against the mean subject's, and its derivatives by β."""
         if not self.widths.intensity:

@@ -109,7 +109,7 @@ class Fit:
         return covariates
 
     def mean_subject(self) -> Covariates:
-        return Covariates(*(np.zeros((1, width)) for width in self.model.widths))
+        return self.model.mean_subject
 
     @quietly
     def lives(self, covariates: Covariates, x: Floats | None = None) -> Lives:

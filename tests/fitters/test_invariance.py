@@ -194,6 +194,18 @@ def test_one_inspection_cannot_identify_a_shape(make):
     PhaseTypePIFitter(1).fit_interval_censoring(df, "lower", "upper", weights_col="n")
 
 
+def test_later_inspections_count_wherever_they_stand_in_the_frame():
+    """Three looks at a Weibull law, sorted by the time of the look."""
+    looks = np.repeat([0.5, 1.0, 1.5], 11_000)
+    failed = np.random.default_rng(0).weibull(2, looks.size) < looks
+    df = pd.DataFrame(
+        {"lower": np.where(failed, 0, looks), "upper": np.where(failed, looks, np.inf)}
+    )
+    model = MatrixWeibullPIFitter(1).fit_interval_censoring(df, "lower", "upper")  # no warning
+    found = model.predict_survival_function({}, [0.75]).squeeze()
+    assert found == pytest.approx(np.exp(-(0.75**2)), abs=0.01)
+
+
 def test_windows_that_all_overlap_identify_nothing():
     df = pd.DataFrame({"lower": [1, 2, 3], "upper": [5, 6, 7], "n": [20, 30, 50]})
     with pytest.warns(StatisticalWarning, match="do not identify this law"):

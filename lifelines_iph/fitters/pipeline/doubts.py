@@ -137,31 +137,20 @@ def _warn_of_spikes(
 @quietly
 def _warn_if_unidentified(estimate: Estimate, lifetimes: Lifetimes, covariates: Covariates) -> None:
     """Whether other laws fit as well, and differ from this one within the time that was watched."""
-    model, latest = (
-        estimate.model,
-        np.append(lifetimes.lower, lifetimes.upper[lifetimes.dated]).max(),
-    )
-    subject = Covariates(*(np.zeros((1, width)) for width in model.widths))
+    if lifetimes.exact.any():
+        return
+    model, bounds = estimate.model, np.append(lifetimes.lower, lifetimes.upper[lifetimes.dated])
+    latest = bounds.max()
     times = latest * np.array([[0.1], [0.3], [0.55], [0.8]])
 
     def survival(x: Floats) -> Floats:
-        return np.exp(model.lives(x, subject).log_survival(times))
+        return np.exp(model.lives(x, model.mean_subject).log_survival(times))
 
-    bounds = np.append(lifetimes.lower[:10_000], lifetimes.upper[:10_000])
-    one_look = (
-        not lifetimes.exact.any() and np.unique(bounds[(bounds > 0) & (bounds <= latest)]).size == 1
-    )
+    one_look = latest > 0 and np.isin(bounds, [0, latest]).all()
     # Where all the windows share some time, any law that ends every life there is perfect.
-    perfect = (
-        not lifetimes.exact.any() and estimate.log_likelihood > -1e-3 * lifetimes.weights.min()
-    )
+    perfect = estimate.log_likelihood > -1e-3 * lifetimes.weights.min()
     free = perfect or (one_look and bool(model.clock_start))
-    if (
-        estimate.converged
-        and not free
-        and len(estimate.uncertainty.flat)
-        and not lifetimes.exact.any()
-    ):
+    if estimate.converged and not free and len(estimate.uncertainty.flat):
         free = bool(np.isnan(estimate.uncertainty.standard_error(survival, estimate.x)).any())
     if free:
         warn(

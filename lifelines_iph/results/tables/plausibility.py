@@ -7,7 +7,6 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from lifelines_iph.estimation.cells import DEATHS_PER_PHASE, Cells, phases_carried
 from lifelines_iph.estimation.estimate import Estimate
-from lifelines_iph.estimation.parameters import Covariates
 from lifelines_iph.model.lives import quietly
 
 #: The hazard is a comb if it falls so many times over within a twentieth of the oldest age, which
@@ -42,7 +41,7 @@ def _steepest_fall(estimate: Estimate, cells: Cells) -> tuple[float, float] | No
     ages = ages[ages >= max(cells.age.min(), _CHILDHOOD * oldest)]
     if ages.size <= _WINDOW:
         return None
-    subject = model.lives(estimate.x, Covariates(*(np.zeros((1, w)) for w in model.widths)))
+    subject = model.lives(estimate.x, model.mean_subject)
     windows = sliding_window_view(subject.log_hazard(ages[:, None])[:, 0], _WINDOW + 1)
     falls = np.exp(windows.max(axis=1) - windows[:, -1])
     worst = np.nan_to_num(falls).argmax()
