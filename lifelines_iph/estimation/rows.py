@@ -59,18 +59,19 @@ def stratified_rows(
     # How many such sets of rows it would take to fill a sample.
     parts = [len(members)] * len(members) + [max(100, len(rare))] * len(rare)
     members = [_in_order(rows, log_z) for rows in members + rare]
-    totals = [np.append(0, np.cumsum(weights[rows])) for rows in members]
+    ordered = [weights[rows] for rows in members]
+    totals = [np.append(0, np.cumsum(own)) for own in ordered]
     samples = []
     for size in sizes:
         chosen, chosen_weights = [], []
-        for rows, total, part in zip(members, totals, parts, strict=True):
+        for rows, own, total, part in zip(members, ordered, totals, parts, strict=True):
             tail = np.geomspace(1, rows.size, size // max(25, 4 * part)).astype(np.intp)
             even = np.linspace(0, rows.size, max(size // part, 2)).astype(np.intp)
             edges = np.unique(np.concatenate([tail, rows.size - tail, even]))
             middles = (total[edges[1:]] + total[edges[:-1]]) / 2
             picks = (np.searchsorted(total, middles) - 1).clip(edges[:-1], edges[1:] - 1)
             chosen.append(rows[picks])
-            chosen_weights.append(np.add.reduceat(weights[rows], edges[:-1]))
+            chosen_weights.append(np.add.reduceat(own, edges[:-1]))
         samples.append((np.concatenate(chosen), np.concatenate(chosen_weights)))
     return samples
 
