@@ -7,6 +7,7 @@ import inspect
 import json
 
 import lifelines_iph
+import lifelines_iph.sklearn
 
 
 def arguments(function):
@@ -18,15 +19,18 @@ def arguments(function):
 
 def signatures():
     found = {}
-    for module in (lifelines_iph, lifelines_iph.datasets):
+    for module in (lifelines_iph, lifelines_iph.datasets, lifelines_iph.sklearn):
         for name in module.__all__:
             value = getattr(module, name)
             found[name] = arguments(value) if callable(value) else None
             for member in dir(value) if inspect.isclass(value) else ():
                 if not member.startswith("_"):
-                    own = getattr(value, member)
-                    ours = inspect.isfunction(own) and own.__module__.startswith("lifelines_iph")
-                    found[f"{name}.{member}"] = arguments(own) if ours else None
+                    method = getattr(value, member)
+                    home = method.__module__ if inspect.isfunction(method) else ""
+                    # What scikit-learn's base classes add depends on its version.
+                    if not home.startswith("sklearn"):
+                        ours = home.startswith("lifelines_iph")
+                        found[f"{name}.{member}"] = arguments(method) if ours else None
     return found
 
 

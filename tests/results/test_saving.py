@@ -16,6 +16,7 @@ from pandas.testing import assert_frame_equal, assert_series_equal
 
 from lifelines_iph import MatrixWeibullPIFitter, ProportionalIntensitiesFitter
 from tests.fitters.test_options import Mixed, softplus
+from tests.results.saved import derived
 from tests.results.saved.examples import CURRENT, PATIENTS, fit_all, predictions
 
 FITTED = ["regression", "intervals", "life_table", "univariate", "lee_carter", "spline", "spells"]
@@ -54,6 +55,19 @@ def test_models_saved_by_earlier_releases(path):
     found = predictions(path.stem, pickle.loads(path.read_bytes()))
     for what, expected in json.loads(path.with_suffix(".json").read_text()).items():
         assert_allclose(found[what], expected, rtol=1e-6, err_msg=what)
+
+
+@pytest.mark.parametrize(
+    "path",
+    sorted(CURRENT.parent.glob("*/derived/*.pickle")),
+    ids=lambda p: f"{p.parent.parent.name}/{p.stem}",
+)
+def test_results_saved_by_earlier_releases(path):
+    loaded = pickle.loads(path.read_bytes())
+    for saved in (loaded, pickle.loads(pickle.dumps(loaded))):
+        found = derived.numbers(path.stem, saved)
+        for what, expected in json.loads(path.with_suffix(".json").read_text()).items():
+            assert_allclose(found[what], expected, rtol=1e-6, err_msg=what)
 
 
 def layout(state):
