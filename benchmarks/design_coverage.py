@@ -25,10 +25,10 @@ DENMARK = load_danish_mortality()
 PAIR = pd.DataFrame({"x": [0, 1]})
 
 #: Intervals, and the true values in their order.
-Found = tuple[pd.DataFrame, Any]
+SearchResult = tuple[pd.DataFrame, Any]
 
 
-def time_varying(fitter: Any, random: np.random.Generator) -> Found:
+def time_varying(fitter: Any, random: np.random.Generator) -> SearchResult:
     """400 subjects with two phases, who begin a treatment at random times."""
     model, times = fitter.fit_time_varying(switching(400, random), "event", id_col="id"), [0.4, 1.5]
     chain = np.array([[-3, 1], [0, -0.2]])
@@ -37,7 +37,7 @@ def time_varying(fitter: Any, random: np.random.Generator) -> Found:
     return model.predict_interval(subjects, "survival_function", times=times), truth
 
 
-def competing_risks(fitter: Any, random: np.random.Generator) -> Found:
+def competing_risks(fitter: Any, random: np.random.Generator) -> SearchResult:
     """400 subjects, with one Weibull hazard that falls and one that rises."""
     x, shapes, effects = random.integers(2, size=400), np.array([0.7, 1.8]), np.array([-0.6, 0.3])
     ends = (random.exponential(2, (400, 2)) / np.exp(np.outer(x, effects))) ** (1 / shapes)
@@ -53,7 +53,7 @@ def competing_risks(fitter: Any, random: np.random.Generator) -> Found:
     return model.predict_cumulative_incidence(PAIR, [0.6, 1.5]), truth
 
 
-def relative_survival(fitter: Any, random: np.random.Generator) -> Found:
+def relative_survival(fitter: Any, random: np.random.Generator) -> SearchResult:
     """1,000 patients of 50 to 85, who also die at the Danish rates."""
     df, times = registry(random, 1000, DENMARK), np.array([2.0, 7.0])
     df["other"] = background_hazard(DENMARK, df.age + df.time, df.year + df.time, df.sex)
@@ -64,7 +64,7 @@ def relative_survival(fitter: Any, random: np.random.Generator) -> Found:
     return found, np.exp(-0.1 * np.outer([1, np.e], times**0.8)).ravel()
 
 
-def clusters(fitter: Any, random: np.random.Generator) -> Found:
+def clusters(fitter: Any, random: np.random.Generator) -> SearchResult:
     """80 clusters of 6, each with one treatment, whose Weibull lives correlate by about ½."""
     site, times = np.arange(480) // 6, np.array([0.5, 1.2])
     scores = (random.normal(size=80)[site] + random.normal(size=480)) / np.sqrt(2)
@@ -84,7 +84,7 @@ def clusters(fitter: Any, random: np.random.Generator) -> Found:
 DESIGNS = {time_varying: 2, competing_risks: 1, relative_survival: 1, clusters: 1}
 
 
-def covered(design: Callable[..., Found], fitter: Any, seed: int) -> float:
+def covered(design: Callable[..., SearchResult], fitter: Any, seed: int) -> float:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # a fit that warns still counts
         found, truth = design(fitter, np.random.default_rng([4, seed]))

@@ -94,8 +94,10 @@ def study(name: str, cells: pd.DataFrame, origin: int) -> tuple[pd.DataFrame, pd
     errors = (errors / errors.loc[BENCHMARK]).drop(BENCHMARK).rename_axis("method").reset_index()
 
     large = future[future["deaths"] >= MANY_DEATHS]
-    lives = pd.Series({year: life_expectancy_at_65(rows) for year, rows in future.groupby("year")})
-    retiring = pd.DataFrame({"age": 65, "year": lives.index}, lives.index)
+    distributions = pd.Series(
+        {year: life_expectancy_at_65(rows) for year, rows in future.groupby("year")}
+    )
+    retiring = pd.DataFrame({"age": 65, "year": distributions.index}, distributions.index)
     rows = []
     for method, model in models.items():
         for level in LEVELS:
@@ -103,7 +105,7 @@ def study(name: str, cells: pd.DataFrame, origin: int) -> tuple[pd.DataFrame, pd
             of_lives = model.predict_interval(retiring, "ex", alpha=1 - level)
             for quantity, verdict in {
                 "log rates": judge(of_rates, np.log(large["rate"]), level),
-                "life expectancy at 65": judge(of_lives, lives, level),
+                "life expectancy at 65": judge(of_lives, distributions, level),
             }.items():
                 rows.append({"quantity": quantity, "level": level, "method": method} | verdict)
     keys = {"population": name, "origin": origin}

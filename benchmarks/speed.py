@@ -28,10 +28,10 @@ from lifelines_iph import (
 )
 from lifelines_iph.datasets import load_danish_mortality
 from lifelines_iph.estimation.blocks import Penalties
-from lifelines_iph.estimation.objectives.likelihood import Likelihood
-from lifelines_iph.estimation.objectives.problem import Problem
-from lifelines_iph.estimation.search.starts import Starts
-from lifelines_iph.estimation.workers import numerics
+from lifelines_iph.estimation.likelihood import Likelihood
+from lifelines_iph.estimation.optimize.starts import Starts
+from lifelines_iph.estimation.parallel import single_threaded_blas
+from lifelines_iph.estimation.problem import Problem
 from tests.simulation import switching
 
 OURS = {"Weibull": MatrixWeibullPIFitter, "Gompertz": MatrixGompertzPIFitter}
@@ -72,12 +72,15 @@ def small_fits() -> pd.DataFrame:
     rows = {}
     for name, arguments in clinical_sets().items():
         # Taking turns, so that a slow spell of the machine does not fall on one fitter alone.
-        turns = [
+        whitening = [
             {label: timed(partial(make().fit, *arguments), 1) for label, make in makers.items()}
             for _ in range(5)
         ]
-        best = {label: min(turn[label][0] for turn in turns) for label in makers}
-        for label, (_, model) in turns[0].items():
+        best = {
+            label: min(whitening_matrix[label][0] for whitening_matrix in whitening)
+            for label in makers
+        }
+        for label, (_, model) in whitening[0].items():
             ratio = best[label] / best["WeibullAFTFitter"]
             rows[name, label] = best[label], ratio, model.log_likelihood_
     return _table(rows, ["data", "model"], ["seconds", "ratio", "log-likelihood"])
@@ -194,7 +197,7 @@ def one_gradient(fitter: type[MatrixWeibullPIFitter]) -> tuple[float, float]:
     fit = fitter(1).fit(df, *columns)._fitted
     criterion = Likelihood(fit.data.lifetimes, fit.covariates(df))
     seconds = []
-    with numerics():
+    with single_threaded_blas():
         for p in (20, 2):
             problem = Problem(criterion, replace(fit.estimate.model, n_phases=p), Penalties())
             x = Starts(problem, np.random.default_rng(0)).placed(fit.estimate.x)

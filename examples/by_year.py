@@ -48,8 +48,8 @@ def describe(model: MatrixGompertzPIFitter) -> None:
         "In the paper's units, age / 100 and (year − 1950) / 1000: "
         f"β = {1000 * beta:.2f}, θ = ({log_theta:.2f}, {1000 * gamma:.2f})."
     )
-    lives = (f"{model.distribution({'year': year}).mean():.2f} in {year}" for year in YEARS)
-    print(f"Life expectancy at birth: {', '.join(lives)}.\n")
+    distributions = (f"{model.distribution({'year': year}).mean():.2f} in {year}" for year in YEARS)
+    print(f"Life expectancy at birth: {', '.join(distributions)}.\n")
 
 
 def draw(models: dict[str, object], women: pd.DataFrame, title: str) -> Figure:

@@ -1,10 +1,17 @@
 """Phase-type survival and mortality models for lifelines."""
 
 from lifelines_iph import datasets
+from lifelines_iph._compatibility import register_released_modules
 from lifelines_iph.diagnostics.bootstrap import bootstrap
 from lifelines_iph.diagnostics.comparison import compare_models
 from lifelines_iph.diagnostics.residuals import cox_snell_residuals
 from lifelines_iph.diagnostics.selection import select_n_phases
+from lifelines_iph.exceptions import (
+    DataWarning,
+    ExtrapolationWarning,
+    MisfitWarning,
+    SeparationWarning,
+)
 from lifelines_iph.fitters.competing import CompetingRisksFitter
 from lifelines_iph.fitters.regression import (
     MatrixGompertzPIFitter,
@@ -24,7 +31,7 @@ from lifelines_iph.model.distribution import IPHDistribution
 from lifelines_iph.mortality.background import background_hazard
 from lifelines_iph.mortality.hmd.reader import read_hmd
 from lifelines_iph.mortality.lee_carter import LeeCarter
-from lifelines_iph.mortality.phase_type import PhaseTypeForecaster
+from lifelines_iph.mortality.phase_type_forecaster import PhaseTypeForecaster
 from lifelines_iph.plots.clinical import plot_cox_snell
 from lifelines_iph.plots.effects import (
     plot_covariate_curve,
@@ -38,6 +45,8 @@ from lifelines_iph.plots.phases import plot_phase_effects, plot_phases
 __all__ = [
     "Clock",
     "CompetingRisksFitter",
+    "DataWarning",
+    "ExtrapolationWarning",
     "IPHDistribution",
     "IPHFitter",
     "LeeCarter",
@@ -46,10 +55,12 @@ __all__ = [
     "MatrixSplinePIFitter",
     "MatrixWeibullFitter",
     "MatrixWeibullPIFitter",
+    "MisfitWarning",
     "PhaseTypeFitter",
     "PhaseTypeForecaster",
     "PhaseTypePIFitter",
     "ProportionalIntensitiesFitter",
+    "SeparationWarning",
     "background_hazard",
     "bootstrap",
     "compare_models",
@@ -67,3 +78,5 @@ __all__ = [
     "read_hmd",
     "select_n_phases",
 ]
+
+register_released_modules()

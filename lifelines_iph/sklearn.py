@@ -1,7 +1,5 @@
 """The regression fitters as a scikit-learn estimator, with scikit-survival's conventions."""
 
-from __future__ import annotations
-
 import copy
 import inspect
 from collections.abc import Hashable, Mapping
@@ -12,13 +10,14 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from lifelines_iph._floating_point import ignore_fp_errors
 from lifelines_iph._typing import Floats, Numeric
 from lifelines_iph.fitters.regression import ProportionalIntensitiesFitter
 from lifelines_iph.fitters.spline import MatrixSplinePIFitter
+from lifelines_iph.inputs.arguments import read_options, read_times
 from lifelines_iph.inputs.columns import is_frame, listing, to_pandas
 from lifelines_iph.inputs.limits import check_design_size
-from lifelines_iph.inputs.requests import read_options, read_times
-from lifelines_iph.model.lives import Lives, quietly
+from lifelines_iph.model.conditional import ConditionalDistributions
 from lifelines_iph.results.predictions import CURVES, curves, lives_of
 
 try:
@@ -192,8 +191,8 @@ class SurvivalRegressor(RegressorMixin, BaseEstimator):
         fit, times = self.fitter_._fitted, self.unique_times_
         if return_array:
             return curves(fit, kind, df, times).to_numpy().T
-        lives = lives_of(fit, df)
-        functions = (_Curve(kind, lives, row, times) for row in range(len(df)))
+        distributions = lives_of(fit, df)
+        functions = (_Curve(kind, distributions, row, times) for row in range(len(df)))
         return np.fromiter(functions, object, len(df))
 
 
@@ -202,18 +201,24 @@ class _Curve:
     """One subject's curve. It has scikit-survival's ``x`` and ``y``, but is exact at any time."""
 
     kind: str
-    lives: Lives = field(repr=False)
+    distributions: ConditionalDistributions = field(repr=False)
     row: int
     x: Floats = field(repr=False)
     domain = (0.0, np.inf)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Curves saved in format 2 have ``distributions`` as ``lives``."""
+        vars(self).update({key.replace("lives", "distributions"): state[key] for key in state})
 
     @property
     def y(self) -> Floats:
         return self(self.x)
 
-    @quietly
+    @ignore_fp_errors
     def __call__(self, times: Any) -> Numeric:
-        values = CURVES[self.kind](self.lives[self.row : self.row + 1], read_times(times)[:, None])
+        values = CURVES[self.kind](
+            self.distributions[self.row : self.row + 1], read_times(times)[:, None]
+        )
         return values[:, 0] if np.ndim(times) else float(values[0, 0])
 
 

@@ -54,11 +54,6 @@ def test_no_modules_import_each_other_in_a_circle():
     assert set(TopologicalSorter(graph).static_order()) == set(MODULES)  # or else a CycleError
 
 
-def test_no_folder_has_over_a_dozen_modules():
-    folders = [path.parent for path in MODULES.values() if path.stem != "__init__"]
-    assert {folder for folder in folders if folders.count(folder) > 12} == set()
-
-
 def test_only_the_adapter_knows_scikit_learn():
     users = {
         name

@@ -142,8 +142,8 @@ def covariance(rows, model, weights=1.0, robust=False):
         return derivatives(rows, params, steps) * np.asarray(weights)
 
     bread = np.linalg.inv(-derivatives(lambda at: scores(at).sum(axis=1), model.params_, steps))
-    filling = scores(model.params_) @ scores(model.params_).T
-    return pd.DataFrame(bread @ filling @ bread if robust else bread, steps.index, steps.index)
+    meat = scores(model.params_) @ scores(model.params_).T
+    return pd.DataFrame(bread @ meat @ bread if robust else bread, steps.index, steps.index)
 
 
 def assert_is_maximum(rows, model, weights=1.0):

@@ -1,7 +1,5 @@
 """The nonparametric bootstrap."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -14,12 +12,13 @@ from tqdm.auto import tqdm
 
 from lifelines_iph.diagnostics.resampling import Sampled
 from lifelines_iph.diagnostics.subjects import subjects_of
-from lifelines_iph.estimation.workers import in_parallel
+from lifelines_iph.estimation.parallel import in_parallel
+from lifelines_iph.exceptions import SeparationWarning, held_warnings, warn
 from lifelines_iph.fitters.pipeline.steps import refit
 from lifelines_iph.fitters.regression import ProportionalIntensitiesFitter
+from lifelines_iph.inputs.arguments import check_count, check_jobs
 from lifelines_iph.inputs.cohort import read_cohort
-from lifelines_iph.inputs.columns import held_warnings, to_pandas, warn
-from lifelines_iph.inputs.requests import check_count, check_jobs
+from lifelines_iph.inputs.columns import to_pandas
 from lifelines_iph.model.distribution import as_generator
 from lifelines_iph.results.scoring import weight_scale
 from lifelines_iph.results.study import Study
@@ -177,6 +176,6 @@ def _refit(model: Model, df: pd.DataFrame, sampled: Sampled | None, seed: int) -
     except ValueError as error:  # such as a level that the resample lacks
         return str(error)
     # Other warnings are about the data, and the fit itself has given them.
-    if not fit.estimate.converged or any("separation" in doubt for doubt in doubts):
-        return doubts[-1]
+    if not fit.estimate.converged or any(isinstance(doubt, SeparationWarning) for doubt in doubts):
+        return str(doubts[-1])
     return model._holding(fit, n_jobs=1, random_state=seed)

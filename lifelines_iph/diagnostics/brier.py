@@ -1,27 +1,25 @@
 """The Brier score: the squared error of predicted survival, with weights for censoring."""
 
-from __future__ import annotations
-
 from typing import Literal
 
 import numpy as np
 
+from lifelines_iph._floating_point import ignore_fp_errors
 from lifelines_iph._typing import Floats
 from lifelines_iph.diagnostics.subjects import Subjects
-from lifelines_iph.estimation.observations import Lifetimes, quantiles
-from lifelines_iph.model.lives import quietly
+from lifelines_iph.estimation.observations import Lifetimes, weighted_quantiles
 
 _DECILES = np.arange(1, 10) / 10
 
 
-@quietly
+@ignore_fp_errors
 def brier_score(subjects: Subjects) -> float:
     """The mean over the deciles of the event times; NaN where the score is not defined."""
     lifetimes, columns = subjects.lifetimes, subjects.columns
     plain = (
         columns.censoring == "right" and columns.id_col is None and columns.background_col is None
     )
-    if not (plain and lifetimes.weights[lifetimes.ended].any()):
+    if not (plain and lifetimes.weights[lifetimes.has_event].any()):
         return np.nan
     knots, log_kept = _censoring(lifetimes)
 
@@ -31,8 +29,8 @@ def brier_score(subjects: Subjects) -> float:
         return np.exp(at - log_kept[np.searchsorted(knots, lifetimes.entry, "right")])
 
     at_entry, scores = subjects.cumulative_hazard(lifetimes.entry), []
-    of_the_dead = lifetimes.ended / kept(lifetimes.lower, "left")
-    for time in quantiles(*lifetimes.event_times(), _DECILES):
+    of_the_dead = lifetimes.has_event / kept(lifetimes.lower, "left")
+    for time in weighted_quantiles(*lifetimes.event_times(), _DECILES):
         times, alive = np.full(at_entry.size, time), lifetimes.lower > time
         errors = (alive - np.exp(at_entry - subjects.cumulative_hazard(times)).clip(max=1)) ** 2
         weights = np.where(alive, 1 / kept(times, "right"), of_the_dead)
@@ -52,7 +50,7 @@ def _censoring(lifetimes: Lifetimes) -> tuple[Floats, Floats]:
         np.searchsorted(knots, lifetimes.entry, "right"), weights, knots.size + 1
     )
     staying = np.cumsum(entering[:-1] - np.bincount(places, weights))
-    censored = np.bincount(places, weights * ~lifetimes.ended)
+    censored = np.bincount(places, weights * ~lifetimes.has_event)
     # Where no one stays, no one's weight spans the step.
     odds = np.where(staying > 1e-12 * weights.sum(), censored / staying, 0.0)
     return knots, np.append(0, np.cumsum(-np.log1p(odds)))

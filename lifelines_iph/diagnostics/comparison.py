@@ -1,24 +1,22 @@
 """One table over several models of the same data."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from lifelines_iph._floating_point import ignore_fp_errors
 from lifelines_iph.diagnostics.brier import brier_score
 from lifelines_iph.diagnostics.populations import is_mortality_model, populations_of, rows_of
 from lifelines_iph.diagnostics.residuals import residual_curves, residual_distance, residuals_of
 from lifelines_iph.diagnostics.sameness import difference
 from lifelines_iph.diagnostics.subjects import subjects_of
-from lifelines_iph.estimation.cells import Cells
-from lifelines_iph.estimation.objectives.losses import as_loss
-from lifelines_iph.estimation.observations import Lifetimes, sampling_scale
+from lifelines_iph.estimation.losses import as_loss
+from lifelines_iph.estimation.observations import Cells, Lifetimes, kish_scale
+from lifelines_iph.exceptions import held_warnings
 from lifelines_iph.fitters.base import FitterBase
-from lifelines_iph.inputs.columns import held_warnings, listing, show, to_pandas
-from lifelines_iph.model.lives import quietly
+from lifelines_iph.inputs.columns import listing, show, to_pandas
 from lifelines_iph.mortality.lee_carter import LeeCarter
 from lifelines_iph.results.scoring import criterion_scale
 from lifelines_iph.results.tables.resampling import table_difference
@@ -149,7 +147,7 @@ def _on_cells(models: Mapping[Any, Any], df: pd.DataFrame) -> Rows:
     return rows
 
 
-@quietly
+@ignore_fp_errors
 def _lee_carter(name: Hashable, model: LeeCarter, df: pd.DataFrame) -> tuple[Cells, float, float]:
     """It keeps no cells, has no likelihood of its own, and does not count its errors' variance."""
     table, loss = populations_of(model, df), as_loss("log_squared")
@@ -167,7 +165,7 @@ def _scale(models: Mapping[Any, Any], data: Lifetimes | Cells) -> float:
         (
             criterion_scale(model._fitted)
             if isinstance(model, FitterBase)
-            else sampling_scale(data.weights)
+            else kish_scale(data.weights)
             for model in models.values()
             if getattr(model, "robust", False)
         ),

@@ -1,7 +1,5 @@
 """The rows of a life table as a fitted mortality model sees them, be it a law or a forecaster."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
@@ -9,11 +7,11 @@ from typing import Any
 import pandas as pd
 
 from lifelines_iph._typing import Integers
-from lifelines_iph.estimation.objectives.losses import LossSetting
+from lifelines_iph.estimation.losses import LossSetting
 from lifelines_iph.estimation.rows import row_labels
 from lifelines_iph.fitters.base import FitterBase
 from lifelines_iph.inputs.columns import check_frame, numbers
-from lifelines_iph.inputs.tables.columns import TableColumns
+from lifelines_iph.inputs.life_tables.table_columns import TableColumns
 from lifelines_iph.mortality.forecaster import Forecaster
 from lifelines_iph.mortality.lee_carter import LeeCarter
 from lifelines_iph.results.tables.rates import Rows, read_rows

@@ -28,7 +28,8 @@ class Sampled(NamedTuple):
         lifetimes = cohort.lifetimes
         units = np.arange(len(cohort.index)) if lifetimes.clusters is None else lifetimes.clusters
         totals = (
-            np.bincount(units, own).astype(float) for own in (lifetimes.weights, lifetimes.ended)
+            np.bincount(units, own).astype(float)
+            for own in (lifetimes.weights, lifetimes.has_event)
         )
         return cls(cohort.by_row(units), cohort.by_row(lifetimes.weights), *totals)
 

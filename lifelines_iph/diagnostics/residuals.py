@@ -1,16 +1,14 @@
 """Cox–Snell residuals, and how far they are from the unit exponential law."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from lifelines_iph._floating_point import ignore_fp_errors
 from lifelines_iph._typing import Flags, Floats, Numeric
 from lifelines_iph.diagnostics.subjects import Subjects, subjects_of
 from lifelines_iph.model.distribution import as_generator
-from lifelines_iph.model.lives import quietly
 
 #: With fewer at risk than this, a Kaplan–Meier curve is too noisy to judge a model by.
 ENOUGH_AT_RISK = 10
@@ -61,18 +59,20 @@ def cox_snell_residuals(model: Any, df: pd.DataFrame, *, random_state: Any = 0) 
     return residuals_of(subjects_of(model, df), random_state)
 
 
-@quietly
+@ignore_fp_errors
 def residuals_of(subjects: Subjects, random_state: Any = 0) -> pd.DataFrame:
     lifetimes, columns, df = subjects.lifetimes, subjects.columns, subjects.df
     residual = subjects.cumulative_hazard(lifetimes.lower)
-    window = lifetimes.ended & ~lifetimes.exact
+    window = lifetimes.has_event & ~lifetimes.exact
     if window.any():
         width = (subjects.cumulative_hazard(np.where(window, lifetimes.upper, 0)) - residual)[
             window
         ]
         uniform = as_generator(random_state).random(width.size)
         residual[window] -= np.log1p(uniform * np.expm1(-np.fmax(width, 0)))
-    result = pd.DataFrame({"residual": residual, "event": lifetimes.ended}, subjects.cohort.index)
+    result = pd.DataFrame(
+        {"residual": residual, "event": lifetimes.has_event}, subjects.cohort.index
+    )
     if columns.entry_col is not None:
         result["entry"] = subjects.cumulative_hazard(lifetimes.entry)
     if columns.weights_col is not None and columns.weights_col in df.columns:
@@ -80,7 +80,7 @@ def residuals_of(subjects: Subjects, random_state: Any = 0) -> pd.DataFrame:
     return result
 
 
-@quietly
+@ignore_fp_errors
 def residual_curves(residuals: pd.DataFrame, sampling_weights: bool = False) -> pd.DataFrame:
     """The residuals' Kaplan–Meier and Nelson–Aalen estimates, as steps from 0.
 

@@ -1,13 +1,10 @@
 """Whether two sets of lifetimes or of cells are the same data."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
 
-from lifelines_iph.estimation.cells import Cells
-from lifelines_iph.estimation.observations import Lifetimes
+from lifelines_iph.estimation.observations import Cells, Lifetimes
 
 
 def difference(one: Lifetimes | Cells, other: Lifetimes | Cells) -> str | None:
@@ -25,8 +22,13 @@ def _sorted(data: Lifetimes | Cells) -> dict[str, Any]:
     if isinstance(data, Cells):
         aspects = {"ages": data.age, "band widths": data.width, "rates": data.rate}
     else:
-        end = np.where(data.ended, data.upper, data.lower)
-        aspects = {"times": end, "events": data.ended, "entries": data.entry, "windows": data.lower}
+        end = np.where(data.has_event, data.upper, data.lower)
+        aspects = {
+            "times": end,
+            "events": data.has_event,
+            "entries": data.entry,
+            "windows": data.lower,
+        }
         if data.background is not None:
             aspects["background"] = data.background
     aspects["weights"] = data.weights

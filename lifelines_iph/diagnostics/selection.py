@@ -1,7 +1,5 @@
 """Choosing the number of phases."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import nullcontext
 from dataclasses import dataclass
@@ -12,14 +10,14 @@ import numpy as np
 import pandas as pd
 from lifelines.exceptions import ConvergenceError
 
-from lifelines_iph._errors import TooManyParametersError
 from lifelines_iph._typing import Floats, Integers
 from lifelines_iph.diagnostics.resampling import Sampled
-from lifelines_iph.estimation.workers import in_parallel
+from lifelines_iph.estimation.parallel import in_parallel
+from lifelines_iph.exceptions import TooManyParametersError, held_warnings, reissue, warn
 from lifelines_iph.fitters.pipeline.steps import refit, with_weights
 from lifelines_iph.fitters.regression import ProportionalIntensitiesFitter
-from lifelines_iph.inputs.columns import held_warnings, listing, numbers, to_pandas, warn
-from lifelines_iph.inputs.requests import check_count, check_jobs
+from lifelines_iph.inputs.arguments import check_count, check_jobs
+from lifelines_iph.inputs.columns import listing, numbers, to_pandas
 from lifelines_iph.model.distribution import as_generator
 from lifelines_iph.results.fit import Fit
 from lifelines_iph.results.scoring import score
@@ -113,20 +111,19 @@ def select_n_phases(
     if criterion == "cv":
         table["cv_log_likelihood"] = _cross_validated(models, df, n_folds, n_jobs)
     best = _chosen(table, criterion) - 1
-    for doubt in sizes[best][1]:
-        warn(doubt)
+    reissue(sizes[best][1])
     return Selection(table, models[best])
 
 
 def _sizes(
     fit: Fit, max_phases: int, df: pd.DataFrame, shown: bool
-) -> Iterator[tuple[Fit, list[str]]]:
+) -> Iterator[tuple[Fit, list[Warning]]]:
     """Fits of growing size, for as long as the data can bear them.
 
     A table's warnings are held, since it is no fault that a size which is not chosen is too large.
     """
     yield fit, []
-    holding = nullcontext(list[str]()) if isinstance(fit.data, Study) else None
+    holding = nullcontext(list[Warning]()) if isinstance(fit.data, Study) else None
     for n_phases in range(2, max_phases + 1):
         try:
             with holding or held_warnings() as doubts:

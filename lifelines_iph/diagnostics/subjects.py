@@ -15,13 +15,14 @@ from lifelines.fitters import ParametricRegressionFitter, UnivariateFitter
 from lifelines.fitters.coxph_fitter import SemiParametricPHFitter
 from lifelines.utils import DataframeSlicer
 
-from lifelines_iph._errors import NotFittedError
+from lifelines_iph._floating_point import ignore_fp_errors
 from lifelines_iph._typing import Floats, Integers
 from lifelines_iph.diagnostics.sameness import difference
 from lifelines_iph.engine.concordance import concordance
-from lifelines_iph.estimation.inference.units import Units
-from lifelines_iph.estimation.objectives.likelihood import log_likelihoods
+from lifelines_iph.estimation.likelihood import log_likelihoods
 from lifelines_iph.estimation.observations import Lifetimes
+from lifelines_iph.estimation.scaling import Scaling
+from lifelines_iph.exceptions import NotFittedError, warn
 from lifelines_iph.fitters.base import FitterBase
 from lifelines_iph.inputs.cohort import read_cohort
 from lifelines_iph.inputs.columns import (
@@ -30,10 +31,8 @@ from lifelines_iph.inputs.columns import (
     refuse_missing,
     to_pandas,
     unknown_column,
-    warn,
 )
 from lifelines_iph.inputs.outcomes import OutcomeColumns
-from lifelines_iph.model.lives import quietly
 from lifelines_iph.results.paths import laws_along
 from lifelines_iph.results.scoring import check_residuals
 from lifelines_iph.results.tables.table import Table
@@ -80,7 +79,7 @@ class Subjects(ABC):
         self.lifetimes = self.cohort.lifetimes
         self.sampling_weights = bool(getattr(model, "robust", False))
 
-    @quietly
+    @ignore_fp_errors
     def cumulative_hazard(self, times: Floats) -> Floats:
         """Each subject's, at a finite time of their own."""
         if not times.any():
@@ -117,14 +116,14 @@ class _PhaseType(Subjects):
     def __init__(self, model: Any, df: pd.DataFrame, columns: OutcomeColumns) -> None:
         super().__init__(model, df, columns)
         self.fit, self.n_parameters = model._fitted, model.n_parameters_
-        self.lives = laws_along(self.fit, self.cohort)
+        self.distributions = laws_along(self.fit, self.cohort)
 
     def _cumulative_hazard(self, times: Floats) -> Floats:
         check_residuals(self.fit)
-        return 0 - self.lives.log_survival(times)
+        return 0 - self.distributions.log_survival(times)
 
     def log_likelihood(self) -> float:
-        weights, terms = self.lifetimes.weights, log_likelihoods(self.lives, self.lifetimes)
+        weights, terms = self.lifetimes.weights, log_likelihoods(self.distributions, self.lifetimes)
         return float(weights[weights > 0] @ terms[weights > 0])
 
     def concordance(self) -> float:
@@ -135,10 +134,10 @@ class _PhaseType(Subjects):
 
     def has_fitted_covariates(self) -> bool:
         """The likelihood would miss a change in a covariate that has no effect."""
-        cohort, units = self.cohort.counted(), self.fit.units
+        cohort, scaling = self.cohort.counted(), self.fit.scaling
         matrices = [design.matrix(cohort.rows) for design in self.fit.designs]
-        means = np.concatenate(Units.of(matrices, cohort.row_weights, np.inf).means)
-        shifts = np.abs(means - np.concatenate(units.means)) / np.concatenate(units.spreads)
+        means = np.concatenate(Scaling.of(matrices, cohort.row_weights, np.inf).means)
+        shifts = np.abs(means - np.concatenate(scaling.means)) / np.concatenate(scaling.scales)
         slack = 1e-6 * self.lifetimes.weights.sum()
         same = np.isclose(self.log_likelihood(), self.model.log_likelihood_, 1e-6, slack)
         return bool(same and (shifts < 1e-6).all())
@@ -158,7 +157,7 @@ class _Lifelines(Subjects):
         super().__init__(model, df, OutcomeColumns(censoring, **names))
         self.design = _design(model, df)
 
-    @quietly
+    @ignore_fp_errors
     def concordance(self) -> float:
         lower, upper = self.lifetimes.lower, self.lifetimes.upper
         horizon = np.full(lower.size, lower.max())
@@ -222,21 +221,23 @@ class _Parametric(_Lifelines):
     def _cumulative_hazard(self, times: Floats) -> Floats:
         return self._evaluate(self.model._cumulative_hazard, times)
 
-    @quietly
+    @ignore_fp_errors
     def log_likelihood(self) -> float:
         lifetimes = self.lifetimes
-        end = np.where(lifetimes.ended, lifetimes.upper, 1.0)
+        end = np.where(lifetimes.has_event, lifetimes.upper, 1.0)
         entry, lower, upper = map(self.cumulative_hazard, (lifetimes.entry, lifetimes.lower, end))
         log_hazard = self._evaluate(self.model._log_hazard, end)
         within = np.log(-np.expm1(lower - upper))
-        ending = np.select([lifetimes.exact, lifetimes.ended], [log_hazard, within])
+        ending = np.select([lifetimes.exact, lifetimes.has_event], [log_hazard, within])
         return float(lifetimes.weights @ (entry - lower + ending))
 
     def has_fitted_covariates(self) -> bool:
         lifetimes, reported = self.lifetimes, self.model.log_likelihood_
         # lifelines' figure is lowered by its penalty. It is too high only where a window opens at
         # a late entry, as it then counts the chance of a death before the entry too.
-        overstated = (lifetimes.entry > 0) & (lifetimes.lower == lifetimes.entry) & lifetimes.ended
+        overstated = (
+            (lifetimes.entry > 0) & (lifetimes.lower == lifetimes.entry) & lifetimes.has_event
+        )
         reached = overstated.any() or self.log_likelihood() >= reported - 1e-6 * abs(reported)
         return reached and super().has_fitted_covariates()
 

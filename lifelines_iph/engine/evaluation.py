@@ -1,7 +1,5 @@
 """The engine's face: a chain and some points in, log probabilities and derivatives out."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from itertools import count
 from typing import NamedTuple, Protocol

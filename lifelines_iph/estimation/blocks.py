@@ -3,8 +3,6 @@
 A new block is a class here, and a line in ``Model`` that gives it its place in the vector.
 """
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
@@ -33,13 +31,13 @@ class ByDesign(NamedTuple, Generic[Item]):
 
 Names = ByDesign[Sequence[Hashable]]
 #: For each design, None or the matrix that takes the vector's coefficients to standardised ones.
-Turns = ByDesign[Floats | None]
-UNTURNED: Turns = ByDesign._make([None] * 4)
+Whitening = ByDesign[Floats | None]
+NO_WHITENING: Whitening = ByDesign._make([None] * 4)
 
 
-def turn(turns: Turns, widths: ByDesign[int], *designs: str) -> Floats:
+def whitening_matrix(whitening: Whitening, widths: ByDesign[int], *designs: str) -> Floats:
     """The turn of some designs side by side."""
-    own = ((getattr(turns, name), getattr(widths, name)) for name in designs)
+    own = ((getattr(whitening, name), getattr(widths, name)) for name in designs)
     return block_diag(*(np.eye(width) if matrix is None else matrix for matrix, width in own))
 
 
@@ -51,7 +49,7 @@ class Penalties:
     l1_ratio: float = 0.0
     phase_penalizer: float = 0.0
     #: Those of the units. A penalty is on the coefficients of the columns before they are turned.
-    turns: Turns = UNTURNED
+    whitening: Whitening = NO_WHITENING
 
     def by_column(self, widths: ByDesign[int]) -> ByDesign[Floats]:
         """The whole penalty on each column of the designs."""
@@ -111,7 +109,7 @@ class Coefficients(Block):
             penalties.l1_ratio,
         )
         if net.any():
-            standardized = turn(penalties.turns, model.widths, self.design)
+            standardized = whitening_matrix(penalties.whitening, model.widths, self.design)
             yield Prior(np.sqrt((1 - share) * net)[:, None] * standardized, lasso=share * net)
 
 
@@ -166,7 +164,9 @@ class PhaseEffects(Block):
     def priors(self, model: Any, penalties: Penalties, rows: float) -> Iterator[Prior]:
         if penalties.phase_penalizer and self.size(model):
             jumps, columns = np.nonzero(model.acts_on)
-            each = turn(penalties.turns, model.widths, "exits", "moves")[columns][:, columns]
+            each = whitening_matrix(penalties.whitening, model.widths, "exits", "moves")[columns][
+                :, columns
+            ]
             standardized = (each * (jumps == jumps[:, None])) @ model.effect_basis
             yield Prior(np.sqrt(rows * penalties.phase_penalizer) * standardized)
 

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 
 from lifelines_iph._typing import Flags, Floats, Integers
+from lifelines_iph.estimation.bayes.laplace import Posterior
+from lifelines_iph.estimation.bayes.priors import PriorSpecification
 from lifelines_iph.estimation.blocks import Penalties
-from lifelines_iph.estimation.inference.uncertainty import Rival, Uncertainty
-from lifelines_iph.estimation.objectives.problem import Problem
+from lifelines_iph.estimation.optimize import search
+from lifelines_iph.estimation.optimize.multistart import PartialSearch, SearchResult
+from lifelines_iph.estimation.optimize.search import SearchSettings
 from lifelines_iph.estimation.parameters import Model
-from lifelines_iph.estimation.search import strategy as search
-from lifelines_iph.estimation.search.race import Found, Lead
-from lifelines_iph.estimation.search.strategy import Effort
-from lifelines_iph.estimation.smoothing.posterior import Posterior
-from lifelines_iph.estimation.smoothing.priors import Smoothing
+from lifelines_iph.estimation.problem import Problem
+from lifelines_iph.estimation.uncertainty import LocalOptimum, Uncertainty
 
 _SUMS = ("log_likelihood", "events", "em_trace", "loss")
 
@@ -37,7 +37,7 @@ class Estimate:
     em_trace: Floats
     #: By start: the objective that it reached, its iterations, and whether it converged.
     starts: tuple[Floats, Integers, Flags]
-    rivals: Sequence[Rival] = ()
+    local_optima: Sequence[LocalOptimum] = ()
     #: For a life table: the loss, and the factor by which the variances were scaled.
     loss: float = np.nan
     dispersion: float = np.nan
@@ -48,10 +48,10 @@ class Estimate:
     #: Whether the search failed at this size, so that a smaller fit stands for it.
     fell_back: bool = False
     #: The best proportional fit. A search for more phases may go on from it. It is not saved.
-    grown: Found | None = None
+    grown: SearchResult | None = None
 
     @classmethod
-    def of(cls, found: Found, **figures: Any) -> Estimate:
+    def of(cls, found: SearchResult, **figures: Any) -> Estimate:
         optimum = found.optimum
         columns = zip(*((s.value, s.iterations, s.converged) for s in found.starts), strict=True)
         objectives, iterations, converged = (np.array(column) for column in columns)
@@ -75,33 +75,33 @@ class Estimate:
 
 
 @dataclass(frozen=True, eq=False)
-class Task:
+class EstimationTask:
     """A model to fit, and how."""
 
     model: Model
     penalties: Penalties
-    effort: Effort
+    search_settings: SearchSettings
     robust: bool = False
     initial_point: Floats | None = None
     #: The ``grown`` of a fit to the same data with fewer phases. It spares the smaller sizes.
-    smaller: Found | None = None
+    smaller: SearchResult | None = None
     #: Priors to learn, from one start, in place of a search.
-    smoothing: Smoothing | None = None
+    smoothing: PriorSpecification | None = None
 
 
-def best_fit(task: Task, problem: Problem) -> Found:
-    model, effort = task.model, task.effort
+def best_fit(task: EstimationTask, problem: Problem) -> SearchResult:
+    model, search_settings = task.model, task.search_settings
     given = None if task.initial_point is None else [task.initial_point]
-    if effort.em_only:
-        return search.by_em_alone(problem, effort, given)
+    if search_settings.em_only:
+        return search.by_em_alone(problem, search_settings, given)
     if given:
-        return search.from_points(problem, effort, given)
-    smaller = Lead.of(task.smaller) if task.smaller else None
-    *_, lead = smaller, *search.grow(problem, effort, smaller)
+        return search.from_points(problem, search_settings, given)
+    smaller = PartialSearch.of(task.smaller) if task.smaller else None
+    *_, lead = smaller, *search.grow(problem, search_settings, smaller)
     assert lead is not None
     found = lead.finish()
     if model.proportional:
         return replace(found, optimum=replace(found.optimum, model=model), proportional=found)
     points = [model.embed(found.optimum.model, x) for x in found.finalists]
-    extended = search.from_points(problem, effort, points, lead)
+    extended = search.from_points(problem, search_settings, points, lead)
     return replace(extended, em_trace=found.em_trace, proportional=found)

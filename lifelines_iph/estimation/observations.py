@@ -35,14 +35,14 @@ class Lifetimes:
         return self.lower == self.upper
 
     @property
-    def ended(self) -> Flags:
+    def has_event(self) -> Flags:
         return np.isfinite(self.upper)
 
     @property
-    def dated(self) -> Flags:
+    def has_event_time(self) -> Flags:
         """Those that ended, and whose bounds say something of when."""
         near = self.upper <= _FAR * self.lower.max()
-        return near if near.any() else self.ended
+        return near if near.any() else self.has_event
 
     def take(self, rows: Numeric) -> Lifetimes:
         return replace(self, **{name: a[rows] for name, a in vars(self).items() if a is not None})
@@ -52,10 +52,10 @@ class Lifetimes:
 
     def event_times(self) -> tuple[Floats, Floats]:
         """The times of the deaths, a window's being its middle, and their weights."""
-        rows = self.dated & (self.weights > 0)
+        rows = self.has_event_time & (self.weights > 0)
         return (self.lower[rows] + self.upper[rows]) / 2, self.weights[rows]
 
-    def repetition(self) -> float:
+    def design_effect(self) -> float:
         """By how much clusters widen the variance of the level of risk, under no model.
 
         It is taken from the martingale residuals about Nelson and Aalen's estimate.
@@ -67,9 +67,9 @@ class Lifetimes:
         entries = np.minimum(entries, exits)
         leaving = np.bincount(exits, weights)
         at_risk = np.cumsum(np.bincount(entries, weights, knots.size) - leaving) + leaving
-        steps = np.bincount(exits, weights * self.ended) / np.maximum(at_risk, 1e-300)
+        steps = np.bincount(exits, weights * self.has_event) / np.maximum(at_risk, 1e-300)
         hazard = np.append(0, np.cumsum(steps))
-        residuals = weights * (self.ended - hazard[exits + 1] + hazard[entries])
+        residuals = weights * (self.has_event - hazard[exits + 1] + hazard[entries])
         sums = np.bincount(self.clusters, residuals)
         return max(float(sums @ sums / max(residuals @ residuals, 1e-300)), 1.0)
 
@@ -78,13 +78,13 @@ class Lifetimes:
 
         Follow-up after the last death says nothing of the clock's pace, and is cut off.
         """
-        dated = self.dated
-        times = np.where(dated, (self.lower + self.upper) / 2, self.lower)
-        np.minimum(times, times.max(where=dated, initial=0), out=times)
-        return quantiles(times, self.weights * (times > 0), (np.arange(200) + 0.5) / 200)
+        has_event_time = self.has_event_time
+        times = np.where(has_event_time, (self.lower + self.upper) / 2, self.lower)
+        np.minimum(times, times.max(where=has_event_time, initial=0), out=times)
+        return weighted_quantiles(times, self.weights * (times > 0), (np.arange(200) + 0.5) / 200)
 
 
-def quantiles(values: Floats, weights: Floats, shares: Floats) -> Floats:
+def weighted_quantiles(values: Floats, weights: Floats, shares: Floats) -> Floats:
     """The least values with these shares of the weight at or below them."""
     shares = np.minimum(shares + 5e-10, 1 - 1e-12)  # off the ties that whole weights would make
     if np.ptp(weights) == 0:  # sorting is several times quicker than finding the order
@@ -94,7 +94,48 @@ def quantiles(values: Floats, weights: Floats, shares: Floats) -> Floats:
     return values[order[np.searchsorted(reached, shares * reached[-1])]]
 
 
-def sampling_scale(weights: Floats) -> float:
+def kish_scale(weights: Floats) -> float:
     """The factor that makes sampling weights add up to Kish's effective number of subjects."""
     shares = weights / weights.max()
     return float(shares.sum() / (shares @ shares) / weights.max())
+
+
+#: A phase has two rates, and the usual rule asks ten events for each parameter.
+DEATHS_PER_PHASE = 20
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Death rates in the age bands from ``age`` to ``age + width``; an open band is infinite.
+
+    ``deaths`` and ``exposure`` are NaN throughout where a table gives rates alone.
+    """
+
+    age: Floats
+    width: Floats
+    rate: Floats
+    deaths: Floats
+    exposure: Floats
+    weights: Floats
+    #: Whether ``rate`` holds the chance to die in the band, of those who enter it. It is below 1.
+    probabilities: bool = False
+
+    def as_rates(self) -> Cells:
+        """With each probability turned into its band's mean hazard, for checks and for starts."""
+        if not self.probabilities:
+            return self
+        return replace(self, rate=-np.log1p(-self.rate) / self.width, probabilities=False)
+
+
+def max_supported_phases(cells: Cells) -> float:
+    """The most phases that the deaths allow. There is no limit where they are not counts."""
+    deaths = cells.deaths[cells.deaths > 0]
+    if not deaths.size or np.mean(deaths % 1 == 0) < 0.5:
+        return np.inf
+    total = max(float(deaths.sum()), float(cells.weights @ cells.deaths))
+    return max(total // DEATHS_PER_PHASE, 1)
+
+
+def midpoints(width: Floats, rate_at: str) -> Flags:
+    """The bands whose rate is the hazard at their middle. An open band has none."""
+    return np.isfinite(width) & (rate_at == "midpoint")

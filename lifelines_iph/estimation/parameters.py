@@ -28,8 +28,8 @@ from lifelines_iph.estimation.blocks import (
 )
 from lifelines_iph.estimation.rows import distinct_rows
 from lifelines_iph.model.clocks import Clock, ClockTerms
+from lifelines_iph.model.conditional import ConditionalDistributions
 from lifelines_iph.model.links import Link, log_link
-from lifelines_iph.model.lives import Lives
 from lifelines_iph.model.phase_type import PhaseType
 from lifelines_iph.model.structures import STRUCTURES
 
@@ -229,11 +229,11 @@ class Model:
         """log G at the reference time, for the mean subject."""
         return float(self.clock._log_time(self.reference_time, **self.clock_parameters(x)))
 
-    def lives(self, x: Floats, covariates: Covariates) -> Lives:
+    def distributions(self, x: Floats, covariates: Covariates) -> ConditionalDistributions:
         """The laws of some subjects."""
         patterns, groups = (None, None) if self.proportional else covariates.phase_patterns()
         offset = np.full(len(covariates.intensity), -self.log_reference(x))
-        return Lives(
+        return ConditionalDistributions(
             PhaseType(self.chain(x, patterns)),
             self.clock,
             self.clock_parameters(x, covariates.shape),

@@ -1,7 +1,5 @@
 """Fewer rows that say the same: ties merged exactly, or a sample that keeps the extremes."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
 

@@ -1,34 +1,31 @@
 """A whole fit to a life table."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np
 
-from lifelines_iph.estimation.cells import Cells, midpoints
-from lifelines_iph.estimation.estimate import Estimate, Task, best_fit
-from lifelines_iph.estimation.inference.counting import count_parameters
-from lifelines_iph.estimation.inference.uncertainty import Uncertainty
-from lifelines_iph.estimation.objectives.losses import Loss
-from lifelines_iph.estimation.objectives.problem import Problem
-from lifelines_iph.estimation.objectives.table_loss import TableLoss
-from lifelines_iph.estimation.observations import sampling_scale
+from lifelines_iph.estimation.estimate import Estimate, EstimationTask, best_fit
+from lifelines_iph.estimation.losses import Loss
+from lifelines_iph.estimation.observations import Cells, kish_scale, midpoints
+from lifelines_iph.estimation.optimize.polish import free_entries
+from lifelines_iph.estimation.parameter_count import count_parameters
 from lifelines_iph.estimation.parameters import Covariates
-from lifelines_iph.estimation.search.settling import free_entries
+from lifelines_iph.estimation.problem import Problem
+from lifelines_iph.estimation.table_loss import TableLoss
+from lifelines_iph.estimation.uncertainty import Uncertainty
 
 
 def fit_table(
-    task: Task, cells: Cells, covariates: Covariates, loss: Loss, rate_at: str
+    task: EstimationTask, cells: Cells, covariates: Covariates, loss: Loss, rate_at: str
 ) -> Estimate:
     """Sampling weights are put on Kish's scale for the fit, so that their own cannot matter."""
-    scale = sampling_scale(cells.weights) if task.robust else 1.0
+    scale = kish_scale(cells.weights) if task.robust else 1.0
     cells = replace(cells, weights=scale * cells.weights)
     table = TableLoss(cells, covariates, loss, midpoints(cells.width, rate_at))
     return _searched(task, table).reweighted(1 / scale)
 
 
-def _searched(task: Task, table: TableLoss) -> Estimate:
+def _searched(task: EstimationTask, table: TableLoss) -> Estimate:
     problem = Problem(table, task.model, task.penalties)
     found = best_fit(task, problem)
     optimum, model, loss, cells = found.optimum, task.model, table.loss, table.cells
@@ -38,7 +35,7 @@ def _searched(task: Task, table: TableLoss) -> Estimate:
     dispersion = None if task.robust else loss.dispersion(log_rates, cells, freedom)
     spread = None
     if dispersion is None:
-        spread = table.score_spread(model, optimum.x) * (1 + count / freedom)
+        spread = table.sandwich_meat(model, optimum.x) * (1 + count / freedom)
     if loss.kinked:
         free = free_entries(model, optimum.x, optimum.boundary)
         smoothed = table.smoothed_hessian(model, optimum.x, problem(optimum.x, True).curvature)

@@ -1,7 +1,5 @@
 """A regression fitter's settings, and the one fit that it holds."""
 
-from __future__ import annotations
-
 import copy
 from typing import Any, Self
 
@@ -9,11 +7,10 @@ from lifelines.fitters import ParametricRegressionFitter
 from lifelines.utils import CensoringType
 from numpy.typing import ArrayLike
 
-from lifelines_iph._errors import NotFittedError, check_format
+from lifelines_iph._compatibility import check_format
+from lifelines_iph.exceptions import NotFittedError
 from lifelines_iph.fitters.pipeline.steps import Request, Source, fit_frame
-from lifelines_iph.inputs.requests import (
-    check_share,
-)
+from lifelines_iph.inputs.arguments import check_probability
 from lifelines_iph.inputs.settings import Settings, read_fit_options, read_seed
 from lifelines_iph.model.clocks import Clock
 from lifelines_iph.model.links import Link
@@ -51,7 +48,7 @@ class FitterBase(ParametricRegressionFitter):
 
     def _settings(self, random_state: Any, **given: Any) -> Settings:
         """The attributes as they stand, checked."""
-        check_share("alpha", self.alpha)
+        check_probability("alpha", self.alpha)
         own = {name: getattr(self, name) for name in (*_SETTINGS, "n_starts", "n_jobs")}
         own["penalizer"] = copy.copy(self.penalizer)
         return self._checked(**own | given, seed=read_seed(random_state))
@@ -100,6 +97,6 @@ class FitterBase(ParametricRegressionFitter):
         return saving.to_state(attributes, self._result)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        check_format(self, state, saving.FORMAT_VERSION)
+        check_format(self, state)
         attributes, fit = saving.from_state(state)
         self.__dict__.update(attributes, _result=fit)

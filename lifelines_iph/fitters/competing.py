@@ -12,12 +12,13 @@ import numpy as np
 import pandas as pd
 from lifelines.exceptions import ConvergenceError
 
-from lifelines_iph._errors import NotFittedError, TooManyParametersError, check_format
+from lifelines_iph._compatibility import FORMAT_VERSION, check_format
+from lifelines_iph.exceptions import NotFittedError, TooManyParametersError, held_warnings, reissue
 from lifelines_iph.fitters.regression import ProportionalIntensitiesFitter
 from lifelines_iph.fitters.spline import MatrixSplinePIFitter
 from lifelines_iph.inputs.causes import read_causes, warn_of_periods
-from lifelines_iph.inputs.columns import held_warnings, listing, numbers, show, to_pandas, warn
-from lifelines_iph.results import figures, incidence, saving
+from lifelines_iph.inputs.columns import listing, numbers, show, to_pandas
+from lifelines_iph.results import figures, incidence
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -90,8 +91,7 @@ class CompetingRisksFitter:
                     )
             except (ConvergenceError, TooManyParametersError) as error:
                 raise type(error)(f"For cause {show(cause)}: {error.args[0]}") from None
-            for doubt in doubts:
-                warn(f"For cause {show(cause)}: {doubt}")
+            reissue(doubts, f"For cause {show(cause)}: ")
         if len(causes) > 1:
             lifetimes = models[cause]._fitted.study.lifetimes
             warn_of_periods(replace(lifetimes, upper=np.where(places < 0, np.inf, lifetimes.lower)))
@@ -175,12 +175,8 @@ class CompetingRisksFitter:
         return f"<CompetingRisksFitter: {state}>"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {
-            "format_version": saving.FORMAT_VERSION,
-            "fitter": self.fitter,
-            "models": self._models,
-        }
+        return {"format_version": FORMAT_VERSION, "fitter": self.fitter, "models": self._models}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        check_format(self, state, saving.FORMAT_VERSION)
+        check_format(self, state)
         self.fitter, self._models = state["fitter"], state["models"]

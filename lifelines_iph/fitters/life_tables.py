@@ -1,21 +1,17 @@
 """A regression fitter's methods for life tables."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Mapping
 from typing import Any, Self
 
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from lifelines_iph.estimation.objectives.losses import LossSetting
+from lifelines_iph.estimation.losses import LossSetting
 from lifelines_iph.fitters.base import FitterBase
 from lifelines_iph.fitters.pipeline.steps import Request
+from lifelines_iph.inputs.arguments import read_formulas
 from lifelines_iph.inputs.columns import to_pandas
-from lifelines_iph.inputs.requests import (
-    read_blocks,
-)
-from lifelines_iph.inputs.tables.columns import TableColumns
+from lifelines_iph.inputs.life_tables.table_columns import TableColumns
 from lifelines_iph.results.tables import rates
 from lifelines_iph.results.tables.table import TableSource
 
@@ -86,7 +82,7 @@ class LifeTables(FitterBase):
         columns = TableColumns(
             age_col, deaths_col, exposure_col, rate_col, width_col, weights_col, qx_col, lx_col
         )
-        blocks = read_blocks(formula or "1", ancillary, exit_formula, transition_formula)
+        blocks = read_formulas(formula or "1", ancillary, exit_formula, transition_formula)
         request = Request(blocks, initial_point, timeline, show_progress)
         return self._fit_frame(
             to_pandas(df), TableSource(columns, loss, rate_at), request, robust, fit_options

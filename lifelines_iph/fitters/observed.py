@@ -1,7 +1,5 @@
 """The data of a fit, under the names that lifelines reads."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from operator import attrgetter
 from typing import Any

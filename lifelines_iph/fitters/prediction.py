@@ -1,7 +1,5 @@
 """Predictions for subjects, and how well they match new data."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Iterable
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The regression fitters that users call."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Mapping
 from typing import Any, ClassVar, Self
 
@@ -13,8 +11,8 @@ from lifelines_iph.fitters.observed import Observed
 from lifelines_iph.fitters.pipeline.steps import Request
 from lifelines_iph.fitters.prediction import Prediction
 from lifelines_iph.fitters.reports import Reports
+from lifelines_iph.inputs.arguments import read_formulas
 from lifelines_iph.inputs.outcomes import OutcomeColumns, spell_columns
-from lifelines_iph.inputs.requests import read_blocks
 from lifelines_iph.inputs.smoothing import read_names
 from lifelines_iph.model.links import Link
 
@@ -261,7 +259,7 @@ class ProportionalIntensitiesFitter(Reports, Prediction, LifeTables, Observed):
         request = Request(blocks, initial_point, timeline, show_progress)
         return self._fit_study(df, columns, request, robust, fit_options, curved, unshrunk)
 
-    _blocks = staticmethod(read_blocks)
+    _blocks = staticmethod(read_formulas)
 
     def _fit_study(
         self,

@@ -11,7 +11,8 @@ from lifelines.statistics import StatisticalResult
 
 from lifelines_iph._typing import Floats
 from lifelines_iph.fitters.base import FitterBase
-from lifelines_iph.results import figures, parameters, scoring
+from lifelines_iph.results import coefficients as parameters
+from lifelines_iph.results import figures, scoring
 from lifelines_iph.results.summary import contents
 
 if TYPE_CHECKING:
@@ -58,17 +59,17 @@ class Reports(FitterBase):
     @property
     def initial_distribution_(self) -> Floats:
         """π, the chance to start in each phase."""
-        return parameters.matrices(self._fitted.lives(self._fitted.mean_subject()))[0]
+        return parameters.matrices(self._fitted.distributions(self._fitted.mean_subject()))[0]
 
     @property
     def sub_intensity_matrix_(self) -> Floats:
         """m·T at ``reference_point_``."""
-        return parameters.matrices(self._fitted.lives(self._fitted.mean_subject()))[1]
+        return parameters.matrices(self._fitted.distributions(self._fitted.mean_subject()))[1]
 
     @property
     def exit_rates_(self) -> Floats:
         """m·t at ``reference_point_``."""
-        return parameters.matrices(self._fitted.lives(self._fitted.mean_subject()))[2]
+        return parameters.matrices(self._fitted.distributions(self._fitted.mean_subject()))[2]
 
     @property
     def time_ratios_(self) -> pd.DataFrame:

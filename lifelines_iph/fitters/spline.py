@@ -1,7 +1,5 @@
 """The fitter to predict with: a learnt clock, and priors whose strength is learnt too."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Mapping
 from typing import Any, NoReturn
@@ -10,7 +8,7 @@ import pandas as pd
 
 from lifelines_iph.estimation.blocks import ByDesign
 from lifelines_iph.fitters.regression import ProportionalIntensitiesFitter
-from lifelines_iph.inputs.requests import read_blocks, read_options
+from lifelines_iph.inputs.arguments import read_formulas, read_options
 from lifelines_iph.inputs.settings import Settings
 from lifelines_iph.inputs.smoothing import SplineSettings, read_smoothing
 from lifelines_iph.results.summary.effects import effects
@@ -73,13 +71,13 @@ class MatrixSplinePIFitter(ProportionalIntensitiesFitter):
     def _blocks(formula: Any, ancillary: Any, *others: Any) -> ByDesign[Any]:  # type: ignore[override]
         if ancillary is None and "theta_" not in read_options(others[2], "regressors"):
             ancillary = True
-        return read_blocks(formula, ancillary, *others)
+        return read_formulas(formula, ancillary, *others)
 
     @property
     def smoothing_(self) -> pd.Series:
         """The prior standard deviation of each block, on standardised covariates and log time."""
-        deviations = pd.Series(self._fitted.posterior.deviations, dtype=float, name="prior sd")
-        return deviations.rename_axis("block")
+        prior_sds = pd.Series(self._fitted.posterior.prior_sds, dtype=float, name="prior sd")
+        return prior_sds.rename_axis("block")
 
     @property
     def effects_(self) -> pd.DataFrame:

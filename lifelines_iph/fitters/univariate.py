@@ -13,16 +13,16 @@ from lifelines.fitters import ParametricUnivariateFitter
 from lifelines.utils import survival_table_from_events
 from numpy.typing import ArrayLike
 
+from lifelines_iph._compatibility import check_format
 from lifelines_iph._drawing import literal
-from lifelines_iph._errors import check_format
+from lifelines_iph._floating_point import ignore_fp_errors
 from lifelines_iph._typing import Floats, Numeric
 from lifelines_iph.estimation.blocks import INTERCEPT
 from lifelines_iph.fitters.regression import ProportionalIntensitiesFitter
-from lifelines_iph.inputs.requests import check_share, read_times
+from lifelines_iph.inputs.arguments import check_probability, read_times
 from lifelines_iph.model.clocks import Clock
+from lifelines_iph.model.conditional import ConditionalDistributions
 from lifelines_iph.model.distribution import IPHDistribution
-from lifelines_iph.model.lives import Lives, quietly
-from lifelines_iph.results import saving
 from lifelines_iph.results.summary import contents
 from lifelines_iph.results.summary.page import Page
 
@@ -181,7 +181,7 @@ class IPHFitter(ParametricUnivariateFitter):
         return self._regression.__getstate__() | {"univariate_settings": settings}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        check_format(self, state, saving.FORMAT_VERSION)
+        check_format(self, state)
         self.__dict__.update(state["univariate_settings"])
         self._regression = object.__new__(ProportionalIntensitiesFitter)
         self._regression.__setstate__(state)
@@ -285,10 +285,12 @@ class IPHFitter(ParametricUnivariateFitter):
         """The survival function: a number for one time, or a Series. It is always exact."""
         return self.survival_function_at_times(times).squeeze()
 
-    @quietly
+    @ignore_fp_errors
     def percentile(self, p: Numeric) -> Numeric:
         """The time that a share ``p`` outlives."""
-        hazards = np.abs(np.log([check_share("p", share, closed=True) for share in np.ravel(p)]))
+        hazards = np.abs(
+            np.log([check_probability("p", share, closed=True) for share in np.ravel(p)])
+        )
         times = self._law(self._fitted_parameters_).quantile(hazards[:, None]).reshape(np.shape(p))
         return times if times.ndim else float(times)
 
@@ -299,14 +301,14 @@ class IPHFitter(ParametricUnivariateFitter):
     def _fitted_parameters_(self) -> Floats:
         return self._regression._fitted.estimate.x
 
-    def _law(self, params: Floats) -> Lives:
+    def _law(self, params: Floats) -> ConditionalDistributions:
         fit = self._regression._fitted
-        return fit.lives(fit.mean_subject(), params)
+        return fit.distributions(fit.mean_subject(), params)
 
     def _cumulative_hazard(self, params: Floats, times: Any) -> Floats:
         return 0 - self._law(params).log_survival(read_times(times)[:, None])[:, 0]
 
-    @quietly
+    @ignore_fp_errors
     def _hazard(self, params: Floats, times: Any) -> Floats:
         return np.exp(self._law(params).log_hazard(read_times(times)[:, None])[:, 0])
 
@@ -316,12 +318,12 @@ class IPHFitter(ParametricUnivariateFitter):
     def _cumulative_density(self, params: Floats, times: Any) -> Floats:
         return 0 - np.expm1(-self._cumulative_hazard(params, times))
 
-    @quietly
+    @ignore_fp_errors
     def _density(self, params: Floats, times: Any) -> Floats:
         survival = self._survival_function(params, times)
         return np.where(survival > 0, survival * self._hazard(params, times), 0.0)
 
-    @quietly
+    @ignore_fp_errors
     def _compute_variance_of_transform(
         self, transform: Callable[[Floats, Any], Floats], timeline: Any = None
     ) -> pd.Series:
@@ -332,7 +334,7 @@ class IPHFitter(ParametricUnivariateFitter):
         errors = estimate.uncertainty.standard_error(lambda x: transform(x, times), estimate.x)
         return pd.Series(errors**2, times)
 
-    @quietly
+    @ignore_fp_errors
     def _compute_confidence_bounds_of_transform(
         self,
         transform: Callable[[Floats, Any], Floats],

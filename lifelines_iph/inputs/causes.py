@@ -1,7 +1,5 @@
 """An event column that says which of several causes ended each life."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from typing import Any
 
@@ -10,8 +8,9 @@ import pandas as pd
 
 from lifelines_iph._typing import Integers, Numeric
 from lifelines_iph.estimation.observations import Lifetimes
-from lifelines_iph.estimation.smoothing.ties import Ties
-from lifelines_iph.inputs.columns import column, listing, refuse_missing, show, warn
+from lifelines_iph.estimation.ties import Ties
+from lifelines_iph.exceptions import warn
+from lifelines_iph.inputs.columns import column, listing, refuse_missing, show
 
 #: With fewer events than this, a cause's hazard is the priors' and not the data's.
 _FEWEST_EVENTS = 3

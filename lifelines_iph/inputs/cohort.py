@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from lifelines_iph._typing import Flags, Floats, Integers
-from lifelines_iph.estimation.history import History
 from lifelines_iph.estimation.observations import Lifetimes
 from lifelines_iph.estimation.parameters import Covariates
+from lifelines_iph.estimation.time_varying import CovariateHistory
 from lifelines_iph.inputs.columns import listing, numbers, show, to_pandas
 from lifelines_iph.inputs.outcomes import OutcomeColumns, group_codes
 
@@ -81,12 +81,12 @@ class Cohort:
         subjects, stops = self.subjects[ends], self.stops[ends]
         return replace(self, rows=self.rows[ends], subjects=subjects, stops=stops)
 
-    def split(self, covariates: Covariates) -> tuple[Covariates, History | None]:
+    def split(self, covariates: Covariates) -> tuple[Covariates, CovariateHistory | None]:
         """The covariates of the rows, as each subject's last and those that came before."""
         if self.subjects is None or self.stops is None or self.is_last.all():
             return covariates, None
         last = self.is_last
-        earlier = History(self.subjects[~last], self.stops[~last], covariates.take(~last))
+        earlier = CovariateHistory(self.subjects[~last], self.stops[~last], covariates.take(~last))
         return covariates.take(last), earlier
 
 
@@ -118,7 +118,7 @@ def _check_spells(
     slack = _JOINED * spells.lower[:-1]
     faults = {
         "have a row after their event": (
-            spells.ended[:-1],
+            spells.has_event[:-1],
             "A life ends once: only a subject's last row may have the event. For repeated events, "
             "give each its own id, and the subject as cluster_col.",
         ),

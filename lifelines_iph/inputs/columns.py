@@ -1,23 +1,17 @@
 """Single columns as arrays, and the wording that every complaint about a frame shares."""
 
-from __future__ import annotations
-
 import difflib
-import inspect
 import re
-import warnings
-from collections.abc import Hashable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Hashable, Iterable, Mapping
 from numbers import Real
 from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
-from lifelines.exceptions import StatisticalWarning
 
 from lifelines_iph._typing import Flags, Floats, Integers
+from lifelines_iph.exceptions import UnknownColumnError
 
 ROWS_SHOWN = 3
 TEXT_FIX = (
@@ -29,14 +23,6 @@ _NUMBERS = {"boolean", "decimal", "floating", "integer", "mixed-integer-float"}
 # Stricter than float(), which takes "1_2" for 12.
 _CLEAN_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)", re.IGNORECASE)
 _TRUTH = {"true": "1", "yes": "1", "false": "0", "no": "0"}
-_held: ContextVar[list[str] | None] = ContextVar("held_warnings", default=None)
-
-
-class UnknownColumnError(KeyError, ValueError):
-    """A missing column, caught as pandas' ``KeyError`` or as any other bad input."""
-
-    def __str__(self) -> str:
-        return str(self.args[0])
 
 
 def show(value: Any) -> str:
@@ -76,28 +62,6 @@ def refuse(df: pd.DataFrame, rows: Flags, names: list[Hashable], problem: str, f
 
 def refuse_missing(df: pd.DataFrame, rows: Flags, name: Hashable) -> None:
     refuse(df, rows, [name], "has missing values (NaN)", "Drop these rows or fill them in.")
-
-
-def warn(message: str, category: type[Warning] = StatisticalWarning) -> None:
-    """Warn at the line that called into this package."""
-    if (held := _held.get()) is not None:
-        held.append(message)
-        return
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith("lifelines_iph."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
-
-
-@contextmanager
-def held_warnings() -> Iterator[list[str]]:
-    """Collect this package's warnings instead. Unlike the standard filter, it is thread-safe."""
-    messages: list[str] = []
-    token = _held.set(messages)
-    try:
-        yield messages
-    finally:
-        _held.reset(token)
 
 
 def is_frame(value: Any) -> bool:

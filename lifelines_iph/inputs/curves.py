@@ -12,7 +12,7 @@ from scipy.interpolate import CubicSpline
 from scipy.linalg import eigh, null_space
 
 from lifelines_iph._typing import Floats
-from lifelines_iph.estimation.observations import quantiles
+from lifelines_iph.estimation.observations import weighted_quantiles
 from lifelines_iph.inputs.columns import listing, numbers, show
 from lifelines_iph.inputs.formulas.design import Design
 
@@ -32,10 +32,10 @@ class Curve(NamedTuple):
 
     @classmethod
     def learn(cls, column: Hashable, values: Floats, weights: Floats) -> Curve:
-        knots = np.unique(quantiles(values, weights, _SHARES))
+        knots = np.unique(weighted_quantiles(values, weights, _SHARES))
         if knots.size < 3:  # nearly all have one value, so place the knots among the others
             distinct = np.unique(values)
-            knots = np.unique(quantiles(distinct, np.ones(distinct.size), _SHARES))
+            knots = np.unique(weighted_quantiles(distinct, np.ones(distinct.size), _SHARES))
         if knots.size < 3:
             raise ValueError(
                 f"Column {show(column)} has fewer than three values, so it cannot have a curve. "

@@ -1,7 +1,5 @@
 """Whether the data can tell the effects of a design matrix's columns."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
@@ -9,8 +7,8 @@ import pandas as pd
 from scipy.optimize import linprog
 
 from lifelines_iph._typing import Flags, Floats
-from lifelines_iph.estimation.inference.units import covariance_root, is_constant, nearly_collinear
 from lifelines_iph.estimation.observations import Lifetimes
+from lifelines_iph.estimation.scaling import covariance_root, is_constant, nearly_collinear
 from lifelines_iph.inputs.columns import listing, show
 
 _CHUNK = 16_384
@@ -79,7 +77,7 @@ def separating_covariates(
 
     With left censoring the mirror image counts too: lives seen to last, against the others.
     """
-    ended, lasted = lifetimes.dated, lifetimes.lower > lifetimes.entry
+    ended, lasted = lifetimes.has_event_time, lifetimes.lower > lifetimes.entry
     counted = (lifetimes.weights > 0) & (ended | lasted)
     separating = np.zeros(len(names), dtype=bool)
     for flags in (ended, lasted):

@@ -3,8 +3,6 @@
 docs/data.md states them all.
 """
 
-from __future__ import annotations
-
 MAX_PHASES = 100
 #: The "general" structure has p^2 rates, and the ladder a derivative for each in every entry.
 MAX_GENERAL_PHASES = 25

@@ -1,7 +1,5 @@
 """The columns that say when lives ended, checked and turned into lifetimes."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -147,7 +145,7 @@ class OutcomeColumns:
         if not counted.any():
             refuse(df, ~counted, [self.weights_col], "is 0 throughout,", "Nothing is left to fit.")
         rows = "every row" if counted.all() else "every row of positive weight"
-        if not (counted & lifetimes.ended).any():
+        if not (counted & lifetimes.has_event).any():
             name = self.upper_bound_col if self.censoring == "interval" else self.event_col
             raise ValueError(
                 f"Column {show(name)} shows no events: {rows} is right-censored, "

@@ -1,7 +1,5 @@
 """The settings that a fit is made with, checked."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -9,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lifelines_iph.estimation.search.strategy import Effort
+from lifelines_iph.estimation.optimize.search import SearchSettings
+from lifelines_iph.inputs.arguments import check_count, check_jobs, check_probability, read_options
 from lifelines_iph.inputs.columns import listing
 from lifelines_iph.inputs.limits import MAX_GENERAL_PHASES
-from lifelines_iph.inputs.requests import check_count, check_jobs, check_share, read_options
 from lifelines_iph.model.clocks import Clock, as_clock
 from lifelines_iph.model.distribution import as_generator
 from lifelines_iph.model.links import Link, check_link
@@ -58,13 +56,15 @@ class Settings:
         _check_penalty("penalizer", self.penalizer, most_dimensions=1)
         if self.phase_penalizer is not None:
             _check_penalty("phase_penalizer", self.phase_penalizer, most_dimensions=0)
-        check_share("l1_ratio", self.l1_ratio, closed=True)
+        check_probability("l1_ratio", self.l1_ratio, closed=True)
         if self.method not in ("search", "em"):
             raise ValueError(f'The method must be "search" or "em", not {self.method!r}.')
 
     @property
-    def effort(self) -> Effort:
-        return Effort(self.seed, self.n_starts, self.n_jobs, self.method == "em", self.maxiter)
+    def search_settings(self) -> SearchSettings:
+        return SearchSettings(
+            self.seed, self.n_starts, self.n_jobs, self.method == "em", self.maxiter
+        )
 
 
 def read_seed(random_state: Any) -> int:

@@ -1,7 +1,5 @@
 """The settings of the spline fitter, checked."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, fields
 from numbers import Real
@@ -12,9 +10,9 @@ import pandas as pd
 from scipy.sparse.csgraph import connected_components
 
 from lifelines_iph._typing import Flags, Integers
+from lifelines_iph.estimation.bayes.priors import FIXED, LEARNT, PriorSpecification, clock_for
 from lifelines_iph.estimation.blocks import ByDesign
 from lifelines_iph.estimation.observations import Lifetimes
-from lifelines_iph.estimation.smoothing.priors import FIXED, LEARNT, Smoothing, clock_for
 from lifelines_iph.inputs.columns import listing, show
 from lifelines_iph.inputs.curves import CurvedDesign
 from lifelines_iph.inputs.formulas.design import Design
@@ -57,13 +55,15 @@ class SplineSettings(Settings):
                     f"least 0, not {value!r}."
                 )
 
-    def plan(self, designs: ByDesign[Design], row: pd.DataFrame, lifetimes: Lifetimes) -> Smoothing:
+    def plan(
+        self, designs: ByDesign[Design], row: pd.DataFrame, lifetimes: Lifetimes
+    ) -> PriorSpecification:
         """The clock and the priors for some data. ``row`` is any one of their rows."""
         if designs.exits.names or designs.moves.names:
             reason = "ancillary already lets effects change with time"
             raise not_for_splines("exit_formula or transition_formula", reason)
         latest = lifetimes.lower.max()
-        if (lifetimes.lower[lifetimes.ended] == latest).all() and lifetimes.exact.any():
+        if (lifetimes.lower[lifetimes.has_event] == latest).all() and lifetimes.exact.any():
             raise ValueError(
                 f"Every event is at time {latest:g}, and no one is seen after it, so there is no "
                 "shape to learn. PhaseTypePIFitter(n_phases=1) fits a constant hazard."
@@ -79,7 +79,7 @@ class SplineSettings(Settings):
         if unknown := [name for name in given if name not in {*LEARNT, *FIXED, *curves}]:
             raise ValueError(f"smoothing names {listing(unknown)}, but curved has no such column.")
         shrunk, families = zip(*(self._grouped(design, row) for design in designs), strict=True)
-        return Smoothing(
+        return PriorSpecification(
             clock_for(lifetimes), ByDesign(*shrunk), ByDesign(*families), curves, given
         )
 

@@ -1,7 +1,5 @@
 """Clocks: how operational time G(y) runs against real time y."""
 
-from __future__ import annotations
-
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from lifelines_iph._floating_point import ignore_fp_errors
 from lifelines_iph._typing import Floats, Numeric
 from lifelines_iph.engine.evaluation import Chain
 from lifelines_iph.model.clocks import Clock, as_clock, name_of
-from lifelines_iph.model.lives import Lives, quietly
+from lifelines_iph.model.conditional import ConditionalDistributions
 from lifelines_iph.model.phase_type import PhaseType
 
 
@@ -50,7 +51,7 @@ class IPHDistribution:
     exit_rates: Floats
     clock: str | Clock
     age: float
-    _lives: Lives
+    _lives: ConditionalDistributions
     _unit: float
 
     def __init__(
@@ -75,14 +76,16 @@ class IPHDistribution:
         # T may be near the ends of the floats, as y^theta is. The chain runs in a unit of its own.
         unit = 2.0 ** np.round(np.log2(rates).mean()) if rates.size else 1.0
         law = PhaseType(Chain(start.copy(), sources, targets, rates[None] / unit))
-        lives = Lives(law, as_clock(clock), parameters, np.log([unit]), None, age or None, False)
+        distributions = ConditionalDistributions(
+            law, as_clock(clock), parameters, np.log([unit]), None, age or None, False
+        )
         vars(self).update(
             initial=start,
             sub_intensity=matrix,
             exit_rates=exits,
             clock=name_of(clock),
             age=float(age),
-            _lives=lives,
+            _lives=distributions,
             _unit=unit,
         )
 
@@ -126,29 +129,29 @@ class IPHDistribution:
         """Minus the log of the survival function."""
         return 0 - self.logsf(y)
 
-    @quietly
+    @ignore_fp_errors
     def hazard(self, y: ArrayLike) -> Numeric:
         """The rate of death at ``y`` among the living."""
         return _shaped(np.exp(self._log_hazard(y)), y)
 
-    @quietly
+    @ignore_fp_errors
     def logpdf(self, y: ArrayLike) -> Numeric:
         """The log of the density."""
         log_survival = _column(self.logsf(y))
         total = self._log_hazard(y) + log_survival
         return _shaped(np.where(log_survival == -np.inf, -np.inf, total), y)
 
-    @quietly
+    @ignore_fp_errors
     def pdf(self, y: ArrayLike) -> Numeric:
         """The density."""
         return _shaped(np.exp(self.logpdf(y)), y)
 
-    @quietly
+    @ignore_fp_errors
     def isf(self, q: ArrayLike) -> Numeric:
         """The time that a share ``q`` outlives; inf if more than that are cured."""
         return self._quantile(-np.log(_column(q)), q)
 
-    @quietly
+    @ignore_fp_errors
     def ppf(self, q: ArrayLike) -> Numeric:
         """The time by which a share ``q`` has died."""
         return self._quantile(-np.log1p(-_column(q)), q)
@@ -198,7 +201,7 @@ class IPHDistribution:
     @property
     def tail_rate(self) -> float:
         """The limit of the hazard over the clock's rate; 0 if some are cured."""
-        law = self._lives.law
+        law = self._lives.phase_type
         return 0.0 if law.has_cure else float(law.decay[0] * self._unit)
 
     def occupancy(self, times: ArrayLike) -> pd.DataFrame:
@@ -216,7 +219,7 @@ class IPHDistribution:
         laws = [IPHDistribution(**self.__getstate__() | start) for start in starts]
         return np.array([law._lives.expected_times() for law in laws])
 
-    @quietly
+    @ignore_fp_errors
     def phase_table(self) -> pd.DataFrame:
         """The life course by phase.
 
@@ -227,7 +230,7 @@ class IPHDistribution:
             ``die_if_reached``, their ratio; ``expected_time`` spent there, over all lives; and
             ``cumulative_time``, whose last value is the life expectancy.
         """
-        sojourns = self._lives.law.sojourns[0]
+        sojourns = self._lives.phase_type.sojourns[0]
         visits, exits = self.initial @ sojourns, self.exit_rates / self._unit
         reach, die_here = np.minimum(visits / np.diag(sojourns), 1), visits * exits
         expected = self._lives.expected_times()
@@ -241,7 +244,7 @@ class IPHDistribution:
         return pd.DataFrame(columns, pd.RangeIndex(1, reach.size + 1, name="phase"))
 
     def _shares(self, times: Floats) -> Floats:
-        return self._lives.law.shares(self._lives.elapsed(times)[:, 0])
+        return self._lives.phase_type.shares(self._lives.elapsed(times)[:, 0])
 
     def _log_hazard(self, y: ArrayLike) -> Floats:
         times = _column(y)

@@ -1,7 +1,5 @@
 """Links: how the linear predictor x·β sets the speed of the clock."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Structures: where a life may start, move and end."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """A population's hazard at each patient's exit, for relative survival."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -9,7 +7,7 @@ import pandas as pd
 
 from lifelines_iph._typing import Floats, Integers
 from lifelines_iph.inputs.columns import column, listing, numbers, refuse, refuse_missing, to_pandas
-from lifelines_iph.inputs.tables.columns import TableColumns
+from lifelines_iph.inputs.life_tables.table_columns import TableColumns
 
 #: An open band takes any age, but one above this is in another unit than years.
 _OLDEST = 130

@@ -1,7 +1,5 @@
 """What every forecaster offers, whichever model makes its paths."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
 from numbers import Real
@@ -10,17 +8,16 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 import pandas as pd
 
-from lifelines_iph._errors import NotFittedError
 from lifelines_iph._typing import Flags, Floats
-from lifelines_iph.estimation.workers import numerics
+from lifelines_iph.estimation.parallel import single_threaded_blas
+from lifelines_iph.exceptions import NotFittedError
+from lifelines_iph.inputs.arguments import check_count, check_probability, read_list
 from lifelines_iph.inputs.columns import as_frame, listing, numbers, refuse
 from lifelines_iph.inputs.limits import MAX_GRID
-from lifelines_iph.inputs.requests import check_count, check_share, read_list
 from lifelines_iph.inputs.settings import read_seed
 from lifelines_iph.mortality.outlook.outlook import COLUMNS, PRICES, Outlook
 from lifelines_iph.results.actuarial import check_interest
 
-FORMAT_VERSION = 2
 #: Further from the data than this, a year is a mistake, such as a count of years ahead.
 MAX_YEARS_AWAY = 300
 
@@ -121,7 +118,7 @@ class Forecaster(ABC, Generic[Fit]):
         >>> model.predict_interval({"age": 65, "year": 2030}, "ex").round().to_numpy().tolist()
         [[19.0, 17.0, 20.0]]
         """
-        df, alpha = as_frame(df), check_share("alpha", alpha)
+        df, alpha = as_frame(df), check_probability("alpha", alpha)
         values = self._quantiles(df, kind, cohort, interest, np.array([alpha / 2, 1 - alpha / 2]))
         return pd.DataFrame(values.T, df.index, ["estimate", "lower", "upper"])
 
@@ -158,7 +155,7 @@ class Forecaster(ABC, Generic[Fit]):
                 f"{n_paths:,} paths of {years.size:,} years are too large for memory: the limit is "
                 f"{MAX_GRID // per_path:,} paths. Draw them in batches, each with its own seed."
             )
-        with numerics():
+        with single_threaded_blas():
             return fit.simulate(years, n_paths, read_seed(random_state))
 
     @property
@@ -185,12 +182,12 @@ class Forecaster(ABC, Generic[Fit]):
             year, (age, width) = self._years(df), self._bands(df)
             known = np.isfinite(rate := self._rates(df, age, width, year))
             factors = np.ones((1 + shares.size, len(df)))
-            with numerics():
+            with single_threaded_blas():
                 factors[1:, known] = fit.rate_factors(age[known], width[known], year[known], shares)
             return rate * factors
         age, year = fit.layout.columns.ages(df), self._years(df)
         self._check_ages(df, age)
-        with numerics():
+        with single_threaded_blas():
             return fit.table_quantiles(kind, age, year, cohort, interest, shares)
 
     @abstractmethod

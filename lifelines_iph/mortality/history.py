@@ -11,8 +11,8 @@ import pandas as pd
 
 from lifelines_iph._typing import Floats
 from lifelines_iph.inputs.columns import check_roles, listing, numbers, to_pandas
-from lifelines_iph.inputs.tables.columns import TableColumns
-from lifelines_iph.inputs.tables.years import warn_if_dated_at_start
+from lifelines_iph.inputs.life_tables.calendar_years import warn_if_dated_at_start
+from lifelines_iph.inputs.life_tables.table_columns import TableColumns
 
 _ROLES = ("age_col", "deaths_col", "exposure_col", "rate_col", "width_col")
 

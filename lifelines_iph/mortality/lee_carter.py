@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lifelines_iph._errors import check_format
+from lifelines_iph._compatibility import FORMAT_VERSION, check_format
 from lifelines_iph._typing import Floats
+from lifelines_iph.exceptions import warn
 from lifelines_iph.inputs.columns import (
     as_frame,
     describe_rows,
@@ -18,10 +19,9 @@ from lifelines_iph.inputs.columns import (
     listing,
     numbers,
     refuse,
-    warn,
 )
-from lifelines_iph.inputs.tables.columns import TableColumns
-from lifelines_iph.mortality.forecaster import FORMAT_VERSION, Forecaster, labels
+from lifelines_iph.inputs.life_tables.table_columns import TableColumns
+from lifelines_iph.mortality.forecaster import Forecaster, labels
 from lifelines_iph.mortality.history import Layout, read_history
 from lifelines_iph.mortality.outlook.outlook import ABSURD_FIX, ABSURD_RATE, Outlook
 from lifelines_iph.mortality.outlook.paths import Wandering
@@ -230,7 +230,7 @@ class LeeCarter(Forecaster[_Fit]):
         return {"format_version": FORMAT_VERSION, "fit": state}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        check_format(self, state, FORMAT_VERSION)
+        check_format(self, state)
         fit = state["fit"]  # format 1 has the same keys
         self._fit = fit and _Fit(Layout.from_state(fit), *(fit[key] for key in _SAVED))
 

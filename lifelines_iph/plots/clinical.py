@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from lifelines_iph._drawing import COLOURS, axes
+from lifelines_iph._floating_point import ignore_fp_errors
 from lifelines_iph._typing import Floats
 from lifelines_iph.diagnostics.residuals import residual_curves, residuals_of
 from lifelines_iph.diagnostics.subjects import subjects_of
-from lifelines_iph.model.lives import quietly
 from lifelines_iph.results.fit import level, normal_quantile
 
 if TYPE_CHECKING:
@@ -77,7 +77,7 @@ def plot_cox_snell(
     return ax
 
 
-@quietly
+@ignore_fp_errors
 def _band(curves: pd.DataFrame, survival: bool, quantile: float) -> Floats:
     """Both are symmetric in the log of the cumulative hazard, and so stay within range."""
     if survival:

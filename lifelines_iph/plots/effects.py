@@ -11,8 +11,8 @@ import pandas as pd
 from lifelines_iph._drawing import COLOURS, GUIDE, axes, literal, log_y_axis
 from lifelines_iph.diagnostics.populations import is_mortality_model
 from lifelines_iph.fitters.prediction import Prediction
+from lifelines_iph.inputs.arguments import read_times
 from lifelines_iph.inputs.columns import listing, show
-from lifelines_iph.inputs.requests import read_times
 from lifelines_iph.results.contrasts import hazard_ratios
 from lifelines_iph.results.figures import band
 from lifelines_iph.results.fit import Fit, level

@@ -9,8 +9,8 @@ import pandas as pd
 
 from lifelines_iph._drawing import COLOURS, GUIDE, axes, log_y_axis, ordered_colours
 from lifelines_iph._typing import Floats
-from lifelines_iph.inputs.columns import held_warnings
-from lifelines_iph.inputs.requests import check_share, read_list, read_times
+from lifelines_iph.exceptions import held_warnings
+from lifelines_iph.inputs.arguments import check_probability, read_list, read_times
 from lifelines_iph.mortality.forecaster import Forecaster
 from lifelines_iph.mortality.history import History, read_history
 from lifelines_iph.mortality.outlook.observed import observed_column
@@ -84,7 +84,7 @@ def plot_forecast(
     layout = fit.layout
     usual = layout.ages[np.abs(layout.ages - _USUAL_AGE).argmin()]
     ages = read_times(usual if ages is None else read_list(ages), "ages")
-    levels = np.sort([check_share("Each level", level) for level in read_list(levels)])
+    levels = np.sort([check_probability("Each level", level) for level in read_list(levels)])
     if not ages.size:
         raise ValueError("ages must hold at least one age.")
     years = _years(model, until)

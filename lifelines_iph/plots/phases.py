@@ -13,8 +13,8 @@ from lifelines_iph._drawing import COLOURS, GUIDE, MARKERS, axes, literal, order
 from lifelines_iph.diagnostics.populations import is_mortality_model
 from lifelines_iph.fitters.prediction import Prediction
 from lifelines_iph.fitters.univariate import IPHFitter
+from lifelines_iph.inputs.arguments import check_grid, read_times
 from lifelines_iph.inputs.columns import listing, show
-from lifelines_iph.inputs.requests import check_grid, read_times
 from lifelines_iph.model.distribution import IPHDistribution
 from lifelines_iph.results.fit import level
 from lifelines_iph.results.predictions import distribution, lives_of

@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
+from lifelines_iph._floating_point import ignore_fp_errors
 from lifelines_iph._typing import Floats
 from lifelines_iph.estimation.parameters import Covariates
 from lifelines_iph.estimation.rows import distinct_rows
+from lifelines_iph.inputs.arguments import check_grid, read_list, read_times
 from lifelines_iph.inputs.columns import as_frame, listing, numbers, show
 from lifelines_iph.inputs.limits import check_design_size
-from lifelines_iph.inputs.requests import check_grid, read_list, read_times
-from lifelines_iph.model.lives import Lives, quietly
+from lifelines_iph.model.conditional import ConditionalDistributions
 from lifelines_iph.results.fit import Fit
 from lifelines_iph.results.intervals import ENDS, laws_of, long_frame
 from lifelines_iph.results.predictions import read_origin
@@ -87,7 +88,7 @@ def population_shares(fit: Fit, df: pd.DataFrame) -> Floats:
     return weights / weights.sum()
 
 
-@quietly
+@ignore_fp_errors
 def hazard_ratio(fit: Fit, a: Any, b: Any, times: Any, alpha: float) -> pd.DataFrame:
     at, rows = fit.times(times), [fit.one_subject(row) for row in (a, b)]
     check_grid(1, at.size, values_each=fit.estimate.x.size + 10)
@@ -98,7 +99,7 @@ def hazard_ratio(fit: Fit, a: Any, b: Any, times: Any, alpha: float) -> pd.DataF
     return pd.DataFrame(ends[..., 0].T, pd.Index(at, name="time"), list(ENDS))
 
 
-@quietly
+@ignore_fp_errors
 def hazard_ratios(fit: Fit, a: Covariates, b: Covariates, times: Floats, alpha: float) -> Floats:
     """By end of the interval, by time, and by pair of subjects."""
     first, second = (laws_of(fit, covariates, 0.0) for covariates in (a, b))
@@ -109,7 +110,7 @@ def hazard_ratios(fit: Fit, a: Covariates, b: Covariates, times: Floats, alpha: 
     )
 
 
-@quietly
+@ignore_fp_errors
 def standardized_survival(
     fit: Fit, df: Any, covariate: Hashable, values: Any, times: Any, alpha: float
 ) -> pd.DataFrame:
@@ -117,7 +118,7 @@ def standardized_survival(
     everyone, shares = arms.covariates(fit, at), arms.shares
 
     def scales(x: Floats) -> Floats:
-        logs = (fit.lives(own, x).log_survival(at[:, None]) for own in everyone)
+        logs = (fit.distributions(own, x).log_survival(at[:, None]) for own in everyone)
         means = np.array([(np.exp(v) @ shares, -np.expm1(v) @ shares) for v in logs])
         alive, dead = means.swapaxes(0, 1)
         hazard = np.where(dead < 0.5, -np.log1p(-dead), -np.log(alive))
@@ -127,7 +128,7 @@ def standardized_survival(
     return arms.frame(at, np.exp(-np.exp(ends[[0, 2, 1], 0])), np.tanh(ends[:, 1]))
 
 
-@quietly
+@ignore_fp_errors
 def standardized_rmst(
     fit: Fit, df: Any, covariate: Hashable, values: Any, t: Any, alpha: float
 ) -> pd.DataFrame:
@@ -161,24 +162,28 @@ def _mean_life(
     """
 
     def exact(x: Floats) -> float:
-        return float(fit.lives(covariates, x).moment(1, limit) @ shares)
+        return float(fit.distributions(covariates, x).moment(1, limit) @ shares)
 
     if not 0 < limit < np.inf:
         return exact
-    nodes, weights = _rule(fit.lives(covariates), shares, limit)
+    nodes, weights = _rule(fit.distributions(covariates), shares, limit)
 
     def rough(x: Floats) -> float:
-        alive = np.exp(fit.lives(covariates, x).log_survival(nodes[:, None], relative=False))
+        alive = np.exp(
+            fit.distributions(covariates, x).log_survival(nodes[:, None], relative=False)
+        )
         return float(weights @ alive @ shares)
 
     error = exact(fit.estimate.x) - rough(fit.estimate.x)
     return lambda x: rough(x) + error
 
 
-def _rule(lives: Lives, shares: Floats, limit: float) -> tuple[Floats, Floats]:
+def _rule(
+    distributions: ConditionalDistributions, shares: Floats, limit: float
+) -> tuple[Floats, Floats]:
     """Gauss's, on panels that share out the fall of the mean survival curve, and the time."""
     grid = limit * np.geomspace(1e-8, 1, 80)
-    dead = -np.expm1(lives.log_survival(grid[:, None])) @ shares
+    dead = -np.expm1(distributions.log_survival(grid[:, None])) @ shares
     falls = np.interp(dead[-1] * np.array([0.02, 0.1, 0.3, 0.55, 0.8, 0.95, 0.995]), dead, grid)
     edges = np.unique(np.append(falls, limit * np.array([0, 0.1, 0.4, 1])))
     widths = np.diff(edges)[:, None]

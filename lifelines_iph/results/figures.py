@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from lifelines_iph._drawing import COLOURS, axes, literal
-from lifelines_iph.inputs.columns import UnknownColumnError, listing
-from lifelines_iph.inputs.requests import read_list, read_times
+from lifelines_iph.exceptions import UnknownColumnError
+from lifelines_iph.inputs.arguments import read_list, read_times
+from lifelines_iph.inputs.columns import listing
 from lifelines_iph.results import intervals
+from lifelines_iph.results.coefficients import confidence_intervals, is_readable, params
 from lifelines_iph.results.fit import Fit, level
 from lifelines_iph.results.incidence import Fits, mean_incidence
-from lifelines_iph.results.parameters import confidence_intervals, is_readable, params
 from lifelines_iph.results.predictions import curves
 
 if TYPE_CHECKING:

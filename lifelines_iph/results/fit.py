@@ -1,7 +1,5 @@
 """The result of a fit: one immutable value, from which a fitter's attributes read."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import cached_property, wraps
@@ -11,21 +9,20 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from lifelines_iph._errors import NotFittedError
+from lifelines_iph._floating_point import ignore_fp_errors
 from lifelines_iph._typing import Floats
+from lifelines_iph.estimation.bayes.laplace import Posterior
 from lifelines_iph.estimation.blocks import ByDesign, Penalties
 from lifelines_iph.estimation.estimate import Estimate
-from lifelines_iph.estimation.inference.uncertainty import Rival, limits
-from lifelines_iph.estimation.inference.units import Report, Units
 from lifelines_iph.estimation.parameters import Covariates, Model
-from lifelines_iph.estimation.smoothing.posterior import Posterior
-from lifelines_iph.inputs.columns import as_frame, describe_rows, listing, warn
+from lifelines_iph.estimation.scaling import ReportedParameters, Scaling
+from lifelines_iph.estimation.uncertainty import LocalOptimum, limits
+from lifelines_iph.exceptions import NotFittedError, warn
+from lifelines_iph.inputs.arguments import read_times
+from lifelines_iph.inputs.columns import as_frame, describe_rows, listing
 from lifelines_iph.inputs.formulas.design import Design
-from lifelines_iph.inputs.requests import (
-    read_times,
-)
 from lifelines_iph.inputs.settings import Settings
-from lifelines_iph.model.lives import Lives, quietly
+from lifelines_iph.model.conditional import ConditionalDistributions
 from lifelines_iph.results.study import Study
 from lifelines_iph.results.tables.table import Table
 
@@ -38,7 +35,7 @@ _MOST_STRETCH = 5
 class Fit:
     settings: Settings
     designs: ByDesign[Design]
-    units: Units
+    scaling: Scaling
     #: Those of the settings, with the defaults filled in.
     penalties: Penalties
     estimate: Estimate
@@ -53,8 +50,10 @@ class Fit:
         return {}
 
     @cached_property
-    def report(self) -> Report:
-        return Report(self.model, self.units, ByDesign(*(design.names for design in self.designs)))
+    def report(self) -> ReportedParameters:
+        return ReportedParameters(
+            self.model, self.scaling, ByDesign(*(design.names for design in self.designs))
+        )
 
     @property
     def model(self) -> Model:
@@ -95,7 +94,7 @@ class Fit:
         return list(dict.fromkeys(name for design in self.designs for name in design.columns))
 
     def covariates(self, df: pd.DataFrame) -> Covariates:
-        covariates = self.units.standardize([design.matrix(df) for design in self.designs])
+        covariates = self.scaling.standardize([design.matrix(df) for design in self.designs])
         if self.estimate.posterior is not None and self.model.widths.shape:
             far = np.abs(covariates.shape @ self.estimate.x[self.model.gamma]) > np.log(
                 _MOST_STRETCH
@@ -111,11 +110,13 @@ class Fit:
     def mean_subject(self) -> Covariates:
         return self.model.mean_subject
 
-    @quietly
-    def lives(self, covariates: Covariates, x: Floats | None = None) -> Lives:
+    @ignore_fp_errors
+    def distributions(
+        self, covariates: Covariates, x: Floats | None = None
+    ) -> ConditionalDistributions:
         if not len(covariates.intensity):  # a law needs at least one set of rates
-            return self.lives(self.mean_subject(), x)[:0]
-        return self.model.lives(self.estimate.x if x is None else x, covariates)
+            return self.distributions(self.mean_subject(), x)[:0]
+        return self.model.distributions(self.estimate.x if x is None else x, covariates)
 
     def one_subject(self, row: Any) -> pd.DataFrame:
         if row is None and self.columns:
@@ -133,12 +134,12 @@ class Fit:
         searched = estimate.model.n_phases > 1 and estimate.posterior is None
         if prediction and searched and isinstance(self.data, Study):
             # A curve's error is itself uncertain where each rate rests on few events.
-            rows = np.count_nonzero(self.weights * self.study.lifetimes.ended)
+            rows = np.count_nonzero(self.weights * self.study.lifetimes.has_event)
             events = rows if self.settings.robust else max(estimate.events.sum(), rows)
             freedom = max(events / estimate.n_parameters, 3.0)
             quantile = -special.stdtrit(freedom, alpha / 2)
-        best = Rival(estimate.x, 0.0, estimate.uncertainty)
-        return limits(function, best, estimate.rivals, quantile)
+        best = LocalOptimum(estimate.x, 0.0, estimate.uncertainty)
+        return limits(function, best, estimate.local_optima, quantile)
 
 
 def once(function: Callable[[Fit], Value]) -> Callable[[Fit], Value]:

@@ -1,7 +1,5 @@
 """Cumulative incidences under one fit for each cause's hazard, with their intervals."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Hashable, Mapping
 from functools import partial
 from typing import Any
@@ -9,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lifelines_iph._floating_point import ignore_fp_errors
 from lifelines_iph._typing import Floats, Numeric
 from lifelines_iph.estimation.parameters import Covariates
+from lifelines_iph.inputs.arguments import check_grid
 from lifelines_iph.inputs.columns import as_frame
-from lifelines_iph.inputs.requests import check_grid
-from lifelines_iph.model import incidence
-from lifelines_iph.model.lives import quietly
+from lifelines_iph.model import cumulative_incidence as incidence
 from lifelines_iph.results.contrasts import Arms, population_shares
 from lifelines_iph.results.fit import Fit
 from lifelines_iph.results.intervals import long_frame
@@ -73,11 +71,11 @@ class _Subjects:
         return incidence.grid(hazards, self._times, self._fits[0].model.reference_time, tolerance)
 
     def _hazard(self, fit: Fit, covariates: Covariates, at: Floats, x: Floats | None) -> Floats:
-        lives = fit.lives(covariates, x).after(self._origin)
-        return 0 - lives.log_survival(at[:, None], relative=False)
+        distributions = fit.distributions(covariates, x).after(self._origin)
+        return 0 - distributions.log_survival(at[:, None], relative=False)
 
 
-@quietly
+@ignore_fp_errors
 def cumulative_incidence(
     fits: Fits, df: Any, times: Any, conditional_after: Any, alpha: float
 ) -> pd.DataFrame:
@@ -96,7 +94,7 @@ def cumulative_incidence(
     return long_frame(labels, ends.transpose(0, 3, 2, 1))
 
 
-@quietly
+@ignore_fp_errors
 def mean_incidence(fits: Fits, df: Any, times: Floats) -> pd.DataFrame:
     """With times down and causes across. Rows count by the fits' weights, if they have them."""
     first, df = next(iter(fits.values())), as_frame(df)
@@ -107,7 +105,7 @@ def mean_incidence(fits: Fits, df: Any, times: Floats) -> pd.DataFrame:
     )
 
 
-@quietly
+@ignore_fp_errors
 def standardized_incidence(
     fits: Fits, df: Any, covariate: Hashable, values: Any, times: Any, alpha: float
 ) -> pd.DataFrame:

@@ -4,8 +4,6 @@ All use the delta method over every free parameter, the baseline's too, on a sca
 limits inside the quantity's range.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 
@@ -13,15 +11,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
+from lifelines_iph._floating_point import ignore_fp_errors
 from lifelines_iph._typing import Floats, Numeric
 from lifelines_iph.estimation.parameters import Covariates
+from lifelines_iph.inputs.arguments import check_grid, check_probability, read_per_subject
 from lifelines_iph.inputs.columns import as_frame, listing
-from lifelines_iph.inputs.requests import (
-    check_grid,
-    check_share,
-    read_per_subject,
-)
-from lifelines_iph.model.lives import Lives, quietly
+from lifelines_iph.model.conditional import ConditionalDistributions
 from lifelines_iph.results.fit import Fit
 from lifelines_iph.results.predictions import CURVES, reach, read_origin, read_shares
 from lifelines_iph.results.study import Study
@@ -35,10 +30,10 @@ from lifelines_iph.results.tables.extrapolation import (
 _KINDS = (*CURVES, "median", "percentile", "expectation", "rmst")
 ENDS = ("estimate", "lower", "upper")
 
-Laws = Callable[[Floats], Lives]
+Laws = Callable[[Floats], ConditionalDistributions]
 
 
-@quietly
+@ignore_fp_errors
 def predict(
     fit: Fit, df: Any, kind: str, times: Any, p: Any, t: Any, conditional_after: Any, alpha: float
 ) -> pd.DataFrame:
@@ -46,7 +41,7 @@ def predict(
         raise ValueError(f"kind must be one of {listing(_KINDS)}, not {kind!r}.")
     if (kind == "rmst") != (t is not None):
         raise ValueError('kind="rmst" needs its horizon t, and no other kind takes one.')
-    df, alpha = as_frame(df), check_share("alpha", alpha)
+    df, alpha = as_frame(df), check_probability("alpha", alpha)
     covariates, subjects = fit.covariates(df), df.index.to_flat_index()
     warn_if_future(fit, df)
     if kind in CURVES:
@@ -70,7 +65,7 @@ def predict(
 
 def laws_of(fit: Fit, covariates: Covariates, origin: Numeric) -> Laws:
     """Some subjects' laws as a function of the parameter vector."""
-    return lambda x: fit.lives(covariates, x).after(origin)
+    return lambda x: fit.distributions(covariates, x).after(origin)
 
 
 def _curve(fit: Fit, laws: Laws, kind: str, at: Floats, alpha: float) -> Floats:

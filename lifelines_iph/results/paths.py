@@ -1,20 +1,19 @@
 """Predictions for subjects whose covariates change."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from lifelines_iph.estimation.history import laws
+from lifelines_iph._floating_point import ignore_fp_errors
+from lifelines_iph.estimation.time_varying import distributions_along
+from lifelines_iph.inputs.arguments import check_grid
 from lifelines_iph.inputs.cohort import Cohort, read_cohort
 from lifelines_iph.inputs.columns import numbers, to_pandas
 from lifelines_iph.inputs.outcomes import spell_columns
-from lifelines_iph.inputs.requests import check_grid
-from lifelines_iph.model.lives import Lives, quietly
-from lifelines_iph.model.paths import Paths
+from lifelines_iph.model.conditional import ConditionalDistributions
+from lifelines_iph.model.covariate_paths import PathDistributions
 from lifelines_iph.results.fit import Fit
 from lifelines_iph.results.predictions import read_origin
 
@@ -22,20 +21,20 @@ from lifelines_iph.results.predictions import read_origin
 _NO_EVENT = "no event on this path"
 
 
-@quietly
-def laws_along(fit: Fit, cohort: Cohort) -> Lives | Paths:
+@ignore_fp_errors
+def laws_along(fit: Fit, cohort: Cohort) -> ConditionalDistributions | PathDistributions:
     covariates, history = cohort.split(fit.covariates(cohort.rows))
     if history is None:
-        return fit.lives(covariates)
+        return fit.distributions(covariates)
     if not fit.model.proportional:
         raise ValueError(
             "Covariates cannot change under exit_formula or transition_formula: with effects by "
             "phase the spells do not share one chain, so their times do not add up."
         )
-    return laws(fit.model, fit.estimate.x, covariates, history)
+    return distributions_along(fit.model, fit.estimate.x, covariates, history)
 
 
-@quietly
+@ignore_fp_errors
 def survival_along(fit: Fit, paths: Any, times: Any, *given: Hashable) -> pd.DataFrame:
     """``given`` names the id, the start and the stop, or is None for those of the fit."""
     df, at, own = to_pandas(paths), fit.times(times), fit.data.columns

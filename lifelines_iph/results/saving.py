@@ -8,8 +8,6 @@ Any other change to them, or to the meaning of the parameter vector, needs a new
 ``FORMAT_VERSION``, an entry in ``_MIGRATIONS`` and a new fixture in the tests.
 """
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -17,29 +15,27 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from lifelines_iph._compatibility import FORMAT_VERSION
+from lifelines_iph.estimation.bayes.laplace import Posterior
 from lifelines_iph.estimation.blocks import ByDesign, Penalties
-from lifelines_iph.estimation.cells import Cells
 from lifelines_iph.estimation.estimate import Estimate
-from lifelines_iph.estimation.inference.uncertainty import Rival, Uncertainty
-from lifelines_iph.estimation.inference.units import Units
-from lifelines_iph.estimation.observations import Lifetimes
+from lifelines_iph.estimation.observations import Cells, Lifetimes
 from lifelines_iph.estimation.parameters import Model
-from lifelines_iph.estimation.smoothing.posterior import Posterior
+from lifelines_iph.estimation.scaling import Scaling
+from lifelines_iph.estimation.uncertainty import LocalOptimum, Uncertainty
 from lifelines_iph.inputs.curves import Curve, CurvedDesign
 from lifelines_iph.inputs.formulas.design import Design
 from lifelines_iph.inputs.formulas.formula import Formula
 from lifelines_iph.inputs.formulas.syntax import Factor
+from lifelines_iph.inputs.life_tables.table_columns import TableColumns
 from lifelines_iph.inputs.outcomes import OutcomeColumns
 from lifelines_iph.inputs.settings import Settings, read_seed
 from lifelines_iph.inputs.smoothing import SplineSettings
-from lifelines_iph.inputs.tables.columns import TableColumns
 from lifelines_iph.model.clocks import as_clock, name_of
-from lifelines_iph.model.spline import Spline
+from lifelines_iph.model.spline_clock import Spline
 from lifelines_iph.results.fit import Fit
 from lifelines_iph.results.study import Study
 from lifelines_iph.results.tables.table import Table
-
-FORMAT_VERSION = 2
 
 State = dict[str, Any]
 
@@ -54,7 +50,7 @@ def _record(kind: Callable[..., Any], keys: str, **parts: Codec) -> Codec:
 
     A key that an earlier format lacks takes its field's default.
     """
-    fields = {key.split("=")[0]: key.split("=")[-1] for key in [*keys.split(), *parts]}
+    fields = {key.split("=")[0]: key.split("=")[-1] for key in [*parts, *keys.split()]}
 
     def through(key: str, direction: str, value: Any) -> Any:
         return value if value is None or key not in parts else getattr(parts[key], direction)(value)
@@ -129,11 +125,11 @@ _MODEL = _record(
 _ESTIMATE = _record(
     Estimate,
     "x boundary converged n_parameters log_likelihood events em_trace starts loss dispersion "
-    "design_effect fell_back",
-    posterior=_record(Posterior, "deviations covariance precisions"),
+    "design_effect fell_back rivals=local_optima",
+    posterior=_record(Posterior, "deviations=prior_sds covariance precisions"),
     model=_MODEL,
     uncertainty=_UNCERTAINTY,
-    rivals=_each(_record(Rival, "x shortfall", uncertainty=_UNCERTAINTY)),
+    rivals=_each(_record(LocalOptimum, "x shortfall", uncertainty=_UNCERTAINTY)),
 )
 _STUDY = _record(
     Study,
@@ -161,7 +157,7 @@ _SETTINGS = (
 )
 _FIT = _record(
     Fit,
-    "timeline=given_timeline time_of_fit",
+    "timeline=given_timeline units=scaling time_of_fit",
     settings=_either(
         "smoothing",
         SplineSettings,
@@ -169,7 +165,13 @@ _FIT = _record(
         _record(Settings, _SETTINGS, clock=_CLOCK),
     ),
     designs=_each(DESIGN, ByDesign._make),
-    units=_record(Units, "", means=_BY_DESIGN, spreads=_BY_DESIGN, turns=_BY_DESIGN),
+    units=_record(
+        Scaling,
+        "spreads=scales turns=whitening",
+        means=_BY_DESIGN,
+        spreads=_BY_DESIGN,
+        turns=_BY_DESIGN,
+    ),
     penalties=_record(Penalties, "penalizer l1_ratio phase_penalizer"),
     estimate=_ESTIMATE,
     data=_either("lifetimes", Study, _STUDY, _TABLE),

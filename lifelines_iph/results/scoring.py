@@ -1,7 +1,5 @@
 """How well a fit matches its own data, and new data."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -11,19 +9,19 @@ from lifelines.statistics import StatisticalResult
 from scipy import special
 from scipy.special import xlogy
 
-from lifelines_iph._errors import NotFittedError
+from lifelines_iph.estimation.bayes.priors import PriorSpecification
 from lifelines_iph.estimation.blocks import ByDesign, Penalties
-from lifelines_iph.estimation.estimate import Estimate, Task
-from lifelines_iph.estimation.objectives.likelihood import log_likelihoods
-from lifelines_iph.estimation.observations import sampling_scale
-from lifelines_iph.estimation.search.race import NoOptimumError
-from lifelines_iph.estimation.smoothing.priors import Smoothing
-from lifelines_iph.estimation.workers import numerics
+from lifelines_iph.estimation.estimate import Estimate, EstimationTask
+from lifelines_iph.estimation.likelihood import log_likelihoods
+from lifelines_iph.estimation.observations import kish_scale
+from lifelines_iph.estimation.optimize.multistart import NoOptimumError
+from lifelines_iph.estimation.parallel import single_threaded_blas
+from lifelines_iph.exceptions import NotFittedError
 from lifelines_iph.inputs.cohort import read_cohort
 from lifelines_iph.inputs.columns import to_pandas
 from lifelines_iph.inputs.smoothing import SplineSettings
-from lifelines_iph.model.paths import Paths
-from lifelines_iph.model.spline import Spline
+from lifelines_iph.model.covariate_paths import PathDistributions
+from lifelines_iph.model.spline_clock import Spline
 from lifelines_iph.results.fit import Fit, once
 from lifelines_iph.results.paths import laws_along
 from lifelines_iph.results.study import Study, concordance_of, ranking
@@ -40,14 +38,14 @@ _NO_CONCORDANCE = (
 
 def weight_scale(fit: Fit) -> float:
     """What puts sampling weights on Kish's scale."""
-    return sampling_scale(fit.weights) if fit.settings.robust else 1.0
+    return kish_scale(fit.weights) if fit.settings.robust else 1.0
 
 
 @once
 def criterion_scale(fit: Fit) -> float:
     """What makes the weights count independent subjects. It is the same for all models."""
     return weight_scale(fit) / (
-        fit.data.lifetimes.repetition() if isinstance(fit.data, Study) else 1
+        fit.data.lifetimes.design_effect() if isinstance(fit.data, Study) else 1
     )
 
 
@@ -75,12 +73,14 @@ def null_estimate(fit: Fit) -> Estimate:
     model, settings, smoothing = fit.model.without_covariates(), fit.settings, None
     if isinstance(settings, SplineSettings) and isinstance(model.clock, Spline):
         nothing = ByDesign(*np.empty((4, 0), bool))
-        smoothing = Smoothing(
+        smoothing = PriorSpecification(
             model.clock, nothing, ByDesign([], [], [], []), {}, settings.smoothing or {}
         )
-    task = Task(model, Penalties(), settings.effort, settings.robust, smoothing=smoothing)
+    task = EstimationTask(
+        model, Penalties(), settings.search_settings, settings.robust, smoothing=smoothing
+    )
     try:
-        with numerics():
+        with single_threaded_blas():
             return fit.data.estimate_without_covariates(task)
     except NoOptimumError:
         raise ConvergenceError("Without covariates the likelihood has no maximum.") from None
@@ -94,7 +94,7 @@ def likelihood_ratio_test(fit: Fit) -> StatisticalResult:
     p_value = special.chdtrc(freedom, max(statistic, 0.0)) if freedom > 0 else np.nan
     if fit.estimate.posterior is not None and fit.report.is_effect.any():
         effects = np.eye(fit.model.size)[np.r_[fit.model.beta, fit.model.gamma]]
-        freedom = fit.posterior.learnt_shares(effects).sum()
+        freedom = fit.posterior.effective_df(effects).sum()
         p_value = fit.posterior.likelihood_ratio_test(statistic, effects)
     return StatisticalResult(
         p_value,
@@ -119,7 +119,7 @@ def score(fit: Fit, df: pd.DataFrame, scoring_method: str) -> float:
     laws, lifetimes = laws_along(fit, cohort), cohort.lifetimes
     if scoring_method == "log_likelihood":
         return float(np.average(log_likelihoods(laws, lifetimes), weights=lifetimes.weights))
-    if cohort.subjects is not None or isinstance(laws, Paths):
+    if cohort.subjects is not None or isinstance(laws, PathDistributions):
         raise ValueError(_NO_CONCORDANCE)
     return concordance_of(lifetimes, ranking(laws, fit.study.lifetimes.lower.max()))
 
@@ -140,16 +140,19 @@ def residuals(fit: Fit, df: Any, kind: str) -> pd.DataFrame:
     check_residuals(fit)
     columns = fit.study.columns
     cohort = read_cohort(df, columns, fitting=False)
-    lifetimes, lives = cohort.lifetimes, laws_along(fit, cohort)
+    lifetimes, distributions = cohort.lifetimes, laws_along(fit, cohort)
     with np.errstate(all="ignore"):
-        residual = 0 - lives.log_survival(lifetimes.lower)
-        width = -lives.log_survival(np.where(lifetimes.ended, lifetimes.upper, 0)) - residual
+        residual = 0 - distributions.log_survival(lifetimes.lower)
+        width = (
+            -distributions.log_survival(np.where(lifetimes.has_event, lifetimes.upper, 0))
+            - residual
+        )
         residual += np.where(width > 1e-12, 1 - np.nan_to_num(width / np.expm1(width)), 0)
         if kind != "cox_snell":
-            exposed = residual + lives.log_survival(lifetimes.entry)
-            residual = lifetimes.ended - exposed
+            exposed = residual + distributions.log_survival(lifetimes.entry)
+            residual = lifetimes.has_event - exposed
         if kind == "deviance":
-            deviance = -2 * (residual + xlogy(lifetimes.ended, exposed))
+            deviance = -2 * (residual + xlogy(lifetimes.has_event, exposed))
             residual = np.sign(residual) * np.sqrt(deviance.clip(0))
     rows = cohort.last_rows
     result = rows[[name for name in columns.names if name in rows.columns]].copy()

@@ -1,21 +1,20 @@
 """What a fit keeps of individual lifetimes."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from lifelines_iph._floating_point import ignore_fp_errors
 from lifelines_iph._typing import Floats
 from lifelines_iph.engine.concordance import concordance
-from lifelines_iph.estimation.estimate import Estimate, Task
+from lifelines_iph.estimation.estimate import Estimate, EstimationTask
 from lifelines_iph.estimation.lifetimes import fit_lifetimes
 from lifelines_iph.estimation.observations import Lifetimes
 from lifelines_iph.estimation.parameters import Covariates
 from lifelines_iph.inputs.outcomes import OutcomeColumns
-from lifelines_iph.model.lives import Lives, quietly
+from lifelines_iph.model.conditional import ConditionalDistributions
 
 SPAN = np.array([0, 0.01, 0.25, 0.75, 0.99, 1])
 
@@ -47,25 +46,27 @@ class Study:
         bounds = np.append(self.lifetimes.lower, self.lifetimes.upper)
         return np.unique(bounds[np.isfinite(bounds)])
 
-    def estimate_without_covariates(self, task: Task) -> Estimate:
+    def estimate_without_covariates(self, task: EstimationTask) -> Estimate:
         counted = self.lifetimes.take(self.weights > 0)
         return fit_lifetimes(task, counted, Covariates(*np.empty((4, counted.weights.size, 0))))
 
 
-@quietly
-def ranking(lives: Lives, horizon: float) -> Floats:
+@ignore_fp_errors
+def ranking(distributions: ConditionalDistributions, horizon: float) -> Floats:
     """The log median lifetime, or what orders subjects as it does, also where it is infinite."""
-    if lives.groups is None and not any(np.ndim(value) for value in lives.parameters.values()):
-        return -lives.log_speed
-    medians = lives.quantile(np.log([2.0]))
+    if distributions.groups is None and not any(
+        np.ndim(value) for value in distributions.parameters.values()
+    ):
+        return -distributions.log_speed
+    medians = distributions.quantile(np.log([2.0]))
     if np.isfinite(medians).all():
         return np.log(medians)
     longest = np.max(medians, where=np.isfinite(medians), initial=0.0)
-    beyond = (longest + 1) * (1 + np.exp(lives.log_survival(horizon)))
+    beyond = (longest + 1) * (1 + np.exp(distributions.log_survival(horizon)))
     return np.log(np.where(np.isfinite(medians), medians, beyond))
 
 
-@quietly
+@ignore_fp_errors
 def concordance_of(lifetimes: Lifetimes, order: Floats) -> float:
     """Subjects whose :func:`ranking` differs by rounding alone are tied, as equal rows must be."""
     distinct, places = np.unique(order, return_inverse=True)

@@ -178,5 +178,7 @@ def test_two_groups_hazard_ratio_follows_the_truth(two_groups):
         covered[name] = ((ratio["lower"] < truth) & (truth < ratio["upper"])).mean()
     assert covered["three"] > 0.9 > max(covered["proportional"], covered["one"])
     assert min(errors, key=errors.get) == "three"
-    turns = [np.count_nonzero(np.diff(np.diff(curve) > 0)) for curve in (truth, ratio["estimate"])]
-    assert turns == [4, 4]
+    whitening = [
+        np.count_nonzero(np.diff(np.diff(curve) > 0)) for curve in (truth, ratio["estimate"])
+    ]
+    assert whitening == [4, 4]

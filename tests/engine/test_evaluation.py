@@ -9,18 +9,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from lifelines_iph.engine.evaluation import (
-    EXACT,
+from lifelines_iph.engine.evaluation import EXACT, ROUGH, Climbed, Tabulated, evaluate
+from lifelines_iph.engine.ladder import (
+    DENSITY,
+    ENDED,
+    HAZARD,
     RATES,
     RATES_AND_INITIAL,
-    ROUGH,
     STATISTICS,
+    SURVIVAL,
     VALUES,
-    Climbed,
-    Tabulated,
-    evaluate,
 )
-from lifelines_iph.engine.ladder import DENSITY, ENDED, HAZARD, SURVIVAL
 from tests import oracles
 from tests.oracles import CHAINS, chains, erlang
 

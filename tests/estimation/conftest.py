@@ -2,18 +2,18 @@ import numpy as np
 import pytest
 
 from lifelines_iph.estimation.blocks import ByDesign, Penalties
-from lifelines_iph.estimation.objectives.likelihood import Likelihood
-from lifelines_iph.estimation.objectives.problem import Problem
+from lifelines_iph.estimation.likelihood import Likelihood
 from lifelines_iph.estimation.observations import Lifetimes
+from lifelines_iph.estimation.parallel import single_threaded_blas
 from lifelines_iph.estimation.parameters import Covariates, Model
-from lifelines_iph.estimation.workers import numerics
+from lifelines_iph.estimation.problem import Problem
 from lifelines_iph.model.clocks import CLOCKS
 
 
 @pytest.fixture(autouse=True)
 def _as_inside_a_fit(request):
     if "problem" in request.fixturenames:
-        with numerics():
+        with single_threaded_blas():
             yield
     else:
         yield

@@ -116,7 +116,7 @@ def test_summary_has_lifelines_shape(model, trial):
     effects = summary.loc["beta_"]
     law = stats.norm(effects["coef"], effects["se(coef)"])
     ends, wald = effects[["coef lower 95%", "coef upper 95%"]].to_numpy().T, law.interval(0.95)
-    if model._fitted.estimate.rivals:  # optima nearly as good can only widen Wald's interval
+    if model._fitted.estimate.local_optima:  # optima nearly as good can only widen Wald's interval
         wald = np.minimum(wald[0], ends[0]), np.maximum(wald[1], ends[1])
     assert_allclose(ends, wald)
     assert_allclose(effects["p"], 2 * np.minimum(law.cdf(0), law.sf(0)))

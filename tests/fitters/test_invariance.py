@@ -20,8 +20,8 @@ from lifelines_iph import (
     compare_models,
     select_n_phases,
 )
-from lifelines_iph.estimation.inference.uncertainty import Uncertainty
-from lifelines_iph.estimation.search.race import Race
+from lifelines_iph.estimation.optimize.multistart import Multistart
+from lifelines_iph.estimation.uncertainty import Uncertainty
 from tests import twin
 from tests.simulation import study
 from tests.twin import Twin
@@ -92,8 +92,8 @@ def test_a_penalty_is_on_the_users_columns_however_correlated(l1_ratio):
     slopes = twin.gradient(
         lambda p: Twin(p, df, "weibull").right_censored(df.time, df.event), model
     )
-    spreads, beta = df[["u", "v"]].std(), model.params_["beta_"]
-    pull = 400 * 1e-3 * spreads * ((1 - l1_ratio) * beta * spreads + l1_ratio * np.sign(beta))
+    scales, beta = df[["u", "v"]].std(), model.params_["beta_"]
+    pull = 400 * 1e-3 * scales * ((1 - l1_ratio) * beta * scales + l1_ratio * np.sign(beta))
     assert_allclose(slopes["beta_"], pull, rtol=1e-3)
 
 
@@ -223,10 +223,10 @@ def test_a_rate_below_the_floats_is_printed_as_it_is(capsys):
 
 
 def test_a_failed_size_says_so(monkeypatch):
-    monkeypatch.setattr(Race, "_settle_best", _only_one_phase)
+    monkeypatch.setattr(Multistart, "_settle_best", _only_one_phase)
     with pytest.warns(ConvergenceWarning, match="no sound fit with 2 phases"):
         PhaseTypePIFitter(n_starts=2).fit(data(1), *OUTCOME, formula="x")
 
 
-def _only_one_phase(race, leaders, settle=Race._settle_best):
-    return settle(race, leaders) if race.problem.model.n_phases == 1 else None
+def _only_one_phase(race, leaders, polish=Multistart._settle_best):
+    return polish(race, leaders) if race.problem.model.n_phases == 1 else None

@@ -161,8 +161,7 @@ def test_alpha_sets_the_level(trial):
 
 
 @pytest.mark.parametrize(
-    ("penalizer", "l1_ratio"),
-    [(0.1, 0), (0.05, 1), (0.2, 0.5), (np.array([1, 0, 0.1, 0.3]), 0)],
+    ("penalizer", "l1_ratio"), [(0.1, 0), (0.05, 1), (0.2, 0.5), (np.array([1, 0, 0.1, 0.3]), 0)]
 )
 def test_the_elastic_net_meets_its_optimality_conditions(trial, penalizer, l1_ratio):
     """lifelines' objective: the mean loss per row, plus the net on standardised coefficients."""
@@ -172,9 +171,9 @@ def test_the_elastic_net_meets_its_optimality_conditions(trial, penalizer, l1_ra
     slope = twin.gradient(rows_of(df), model) / len(df)
     effects = slope.index.get_level_values("covariate") != "Intercept"
     assert_allclose(slope[~effects], 0, atol=1e-5)
-    spreads = df[slope.index[effects].get_level_values("covariate")].std().to_numpy()
-    coefficients = model.params_[slope.index[effects]] * spreads
-    pull = slope[effects] / spreads - penalizer * (1 - l1_ratio) * coefficients
+    scales = df[slope.index[effects].get_level_values("covariate")].std().to_numpy()
+    coefficients = model.params_[slope.index[effects]] * scales
+    pull = slope[effects] / scales - penalizer * (1 - l1_ratio) * coefficients
     lasso, at_zero = penalizer * l1_ratio, coefficients == 0
     assert_allclose((pull - lasso * np.sign(coefficients))[~at_zero], 0, atol=1e-5)
     assert at_zero.any() == (l1_ratio > 0) and (abs(pull) <= lasso)[at_zero].all()

@@ -9,14 +9,9 @@ from lifelines.statistics import multivariate_logrank_test
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from lifelines_iph import (
-    MatrixSplinePIFitter,
-    MatrixWeibullPIFitter,
-    bootstrap,
-    select_n_phases,
-)
+from lifelines_iph import MatrixSplinePIFitter, MatrixWeibullPIFitter, bootstrap, select_n_phases
 from lifelines_iph.datasets import load_veterans
-from lifelines_iph.estimation.smoothing import learning
+from lifelines_iph.estimation.bayes import posterior_mode as learning
 from tests import twin
 from tests.twin import Twin
 

@@ -21,9 +21,9 @@ def check(*columns):
     matrix, names = np.array(columns, dtype=float).T, list("abcd")[: len(columns)]
     held = np.zeros(len(names), bool)
     check_variation(matrix, names, held)
-    spreads = matrix.std(axis=0)
-    offsets = matrix.mean(axis=0) / spreads
-    check_independence((matrix - matrix.mean(axis=0)) / spreads, names, held, offsets)
+    scales = matrix.std(axis=0)
+    offsets = matrix.mean(axis=0) / scales
+    check_independence((matrix - matrix.mean(axis=0)) / scales, names, held, offsets)
 
 
 def separating(ended, *columns, weights=ONES, left=False):

@@ -9,7 +9,7 @@ from lifelines import WeibullAFTFitter
 from numpy.testing import assert_allclose
 
 from lifelines_iph import MatrixWeibullPIFitter
-from lifelines_iph.inputs.requests import read_list, read_per_subject, read_times
+from lifelines_iph.inputs.arguments import read_list, read_per_subject, read_times
 
 PAIRS = pd.MultiIndex.from_product([["a", "b"], [1, 2]])
 

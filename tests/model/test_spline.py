@@ -10,7 +10,7 @@ from scipy.interpolate import BSpline
 
 from lifelines_iph import IPHDistribution
 from lifelines_iph.model.clocks import Clock
-from lifelines_iph.model.spline import Spline
+from lifelines_iph.model.spline_clock import Spline
 
 CLOCK = Spline(1.0, 0.8, [-2, -0.5, 0.2, 1.7])
 BENDS = {"bend_1": 0.3, "bend_2": 2.5, "bend_3": 0.7, "bend_4": 1.4}

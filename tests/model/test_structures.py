@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from lifelines_iph.engine.evaluation import RATES, RATES_AND_INITIAL, Chain, evaluate
+from lifelines_iph.engine.evaluation import Chain, evaluate
+from lifelines_iph.engine.ladder import RATES, RATES_AND_INITIAL
 from lifelines_iph.model.structures import STRUCTURES
 
 

@@ -22,7 +22,8 @@ def signatures():
     for module in (lifelines_iph, lifelines_iph.datasets, lifelines_iph.sklearn):
         for name in module.__all__:
             value = getattr(module, name)
-            found[name] = arguments(value) if callable(value) else None
+            is_warning = inspect.isclass(value) and issubclass(value, Warning)
+            found[name] = arguments(value) if callable(value) and not is_warning else None
             for member in dir(value) if inspect.isclass(value) else ():
                 if not member.startswith("_"):
                     method = getattr(value, member)

@@ -1,23 +1,21 @@
 """Warnings about lifetimes that cannot bear the model, or that look misread."""
 
-from __future__ import annotations
-
 from itertools import compress
 
 import numpy as np
-from lifelines.exceptions import ConvergenceWarning
 
+from lifelines_iph._floating_point import ignore_fp_errors
 from lifelines_iph._typing import Floats
 from lifelines_iph.estimation.estimate import Estimate
-from lifelines_iph.estimation.observations import Lifetimes, sampling_scale
+from lifelines_iph.estimation.observations import Lifetimes, kish_scale
 from lifelines_iph.estimation.parameters import Covariates
-from lifelines_iph.estimation.smoothing.ties import Ties
+from lifelines_iph.estimation.ties import Ties
+from lifelines_iph.exceptions import SeparationWarning, warn
 from lifelines_iph.fitters.pipeline.layout import Layout
 from lifelines_iph.inputs.cohort import Cohort
-from lifelines_iph.inputs.columns import listing, show, warn
+from lifelines_iph.inputs.columns import listing, show
 from lifelines_iph.inputs.identifiability import separating_covariates
 from lifelines_iph.inputs.outcomes import OutcomeColumns
-from lifelines_iph.model.lives import quietly
 
 #: With fewer clusters than this, a 95% interval from the sandwich covers under about 92%.
 _FEW_CLUSTERS = 20
@@ -42,9 +40,7 @@ def before_the_fit(layout: Layout, cohort: Cohort, columns: OutcomeColumns) -> N
 
 def after_the_fit(estimate: Estimate, layout: Layout, cohort: Cohort, robust: bool) -> None:
     lifetimes, covariates = cohort.lifetimes, cohort.split(layout.covariates)[0]
-    _warn_of_spikes(
-        estimate, lifetimes, covariates, sampling_scale(lifetimes.weights) if robust else 1
-    )
+    _warn_of_spikes(estimate, lifetimes, covariates, kish_scale(lifetimes.weights) if robust else 1)
     _warn_if_unidentified(estimate, lifetimes, covariates)
     if lifetimes.background is not None and lifetimes.background.any():
         _warn_of_no_excess(estimate, lifetimes)
@@ -66,7 +62,7 @@ def _warn_of_separation(layout: Layout, cohort: Cohort) -> None:
             f"Complete separation: {listing(separating)} sets the events apart from the censored "
             "rows, so its coefficient may have no finite estimate and its standard error means "
             f"nothing. Drop it, merge its levels, or {remedy}.",
-            ConvergenceWarning,
+            SeparationWarning,
         )
 
 
@@ -85,7 +81,7 @@ def _warn_of_units(lifetimes: Lifetimes, background: Floats, name: str) -> None:
         lifetimes.weights / lifetimes.weights.mean(),
         lifetimes.lower - lifetimes.entry,
     )
-    expected, deaths = weights @ (background * exposure), weights @ lifetimes.ended
+    expected, deaths = weights @ (background * exposure), weights @ lifetimes.has_event
     could_be_years = lifetimes.lower.max() < _LONGEST_LIFE
     too_few = 0 < expected < _TOO_FEW * deaths and background[background > 0].mean() < _LEAST_YEARLY
     if expected > _TOO_MANY * (deaths + 2 * np.sqrt(deaths)) or (too_few and could_be_years):
@@ -98,7 +94,7 @@ def _warn_of_units(lifetimes: Lifetimes, background: Floats, name: str) -> None:
 
 def _warn_of_no_excess(estimate: Estimate, lifetimes: Lifetimes) -> None:
     """The excess must stand out from the Poisson noise of the background's deaths."""
-    excess, deaths = estimate.events.sum(), lifetimes.weights @ lifetimes.ended
+    excess, deaths = estimate.events.sum(), lifetimes.weights @ lifetimes.has_event
     if excess < 2 * np.sqrt(max(deaths - excess, 0) * lifetimes.weights.mean()):
         warn(
             f"The background explains nearly all the deaths: about {excess:.1f} of {deaths:g} are "
@@ -106,7 +102,7 @@ def _warn_of_no_excess(estimate: Estimate, lifetimes: Lifetimes) -> None:
         )
 
 
-@quietly
+@ignore_fp_errors
 def _warn_of_spikes(
     estimate: Estimate, lifetimes: Lifetimes, covariates: Covariates, scale: float
 ) -> None:
@@ -117,7 +113,9 @@ def _warn_of_spikes(
     tied = np.flatnonzero(widths)
     tied = tied[:: 1 + tied.size // 2000]
     times, width = lifetimes.lower[tied], widths[tied]
-    before = estimate.model.lives(estimate.x, covariates.take(tied)).after(times - width / 2)
+    before = estimate.model.distributions(estimate.x, covariates.take(tied)).after(
+        times - width / 2
+    )
     peak = before.log_survival(width / 2) + before.log_hazard(width / 2) + np.log(width)
     sharpness = peak - np.log(-np.expm1(before.log_survival(width)))
     spiked = np.average(sharpness > np.log(_SPIKE), weights=lifetimes.weights[tied]) > 0.02
@@ -134,17 +132,20 @@ def _warn_of_spikes(
         )
 
 
-@quietly
+@ignore_fp_errors
 def _warn_if_unidentified(estimate: Estimate, lifetimes: Lifetimes, covariates: Covariates) -> None:
     """Whether other laws fit as well, and differ from this one within the time that was watched."""
     if lifetimes.exact.any():
         return
-    model, bounds = estimate.model, np.append(lifetimes.lower, lifetimes.upper[lifetimes.dated])
+    model, bounds = (
+        estimate.model,
+        np.append(lifetimes.lower, lifetimes.upper[lifetimes.has_event_time]),
+    )
     latest = bounds.max()
     times = latest * np.array([[0.1], [0.3], [0.55], [0.8]])
 
     def survival(x: Floats) -> Floats:
-        return np.exp(model.lives(x, model.mean_subject).log_survival(times))
+        return np.exp(model.distributions(x, model.mean_subject).log_survival(times))
 
     one_look = latest > 0 and np.isin(bounds, [0, latest]).all()
     # Where all the windows share some time, any law that ends every life there is perfect.

@@ -1,29 +1,30 @@
 """The model that some settings and covariates stand for."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from lifelines_iph._errors import TooManyParametersError
+from lifelines_iph._floating_point import ignore_fp_errors
 from lifelines_iph._typing import Flags, Floats
-from lifelines_iph.estimation.blocks import INTERCEPT, ByDesign, Penalties, Turns, turn
-from lifelines_iph.estimation.inference.counting import count_parameters, shared_effects
-from lifelines_iph.estimation.inference.units import Units, decorrelating_turn, turn_for_priors
-from lifelines_iph.estimation.parameters import Covariates, Model
-from lifelines_iph.estimation.smoothing.priors import Smoothing
-from lifelines_iph.inputs.formulas.design import Design
-from lifelines_iph.inputs.identifiability import (
-    check_independence,
-    check_variation,
+from lifelines_iph.estimation.bayes.priors import PriorSpecification
+from lifelines_iph.estimation.blocks import (
+    INTERCEPT,
+    ByDesign,
+    Penalties,
+    Whitening,
+    whitening_matrix,
 )
+from lifelines_iph.estimation.parameter_count import count_parameters, shared_effects
+from lifelines_iph.estimation.parameters import Covariates, Model
+from lifelines_iph.estimation.scaling import Scaling, prior_whitening, ridge_whitening
+from lifelines_iph.exceptions import TooManyParametersError
+from lifelines_iph.inputs.formulas.design import Design
+from lifelines_iph.inputs.identifiability import check_independence, check_variation
 from lifelines_iph.inputs.limits import check_coefficients
 from lifelines_iph.inputs.settings import Settings
 from lifelines_iph.model.clocks import as_clock, starting_values
-from lifelines_iph.model.lives import quietly
 from lifelines_iph.model.structures import STRUCTURES
 
 #: The default ridge on per-phase effects. The manual says how it was chosen.
@@ -32,7 +33,7 @@ _RIDGE = 0.003
 
 class Layout(NamedTuple):
     model: Model
-    units: Units
+    scaling: Scaling
     penalties: Penalties
     covariates: Covariates
     names: ByDesign[Any]
@@ -40,9 +41,9 @@ class Layout(NamedTuple):
     standardized: Covariates
     #: The columns that a penalty or a prior keeps finite and apart.
     held: ByDesign[Flags]
-    smoothing: Smoothing | None
+    smoothing: PriorSpecification | None
 
-    @quietly
+    @ignore_fp_errors
     def check_size(self, available: float, what: str) -> None:
         """One phase is always tried: a single death can fix a Weibull law, if others outlast it."""
         model = self.model.without_effects() if self.penalties.phase_penalizer else self.model
@@ -72,7 +73,7 @@ class Outline(NamedTuple):
     #: The weight of each subject, where the rows are not the subjects.
     subject_weights: Floats | None = None
     #: A clock that is made for these data, and the priors that go with it.
-    smoothing: Smoothing | None = None
+    smoothing: PriorSpecification | None = None
 
 
 def lay_out(settings: Settings, data: Outline) -> Layout:
@@ -99,17 +100,20 @@ def lay_out(settings: Settings, data: Outline) -> Layout:
             f"transition_formula acts on moves between phases, but the {settings.structure} "
             "structure has none. Use exit_formula."
         )
-    units = Units.of(data.matrices, data.weights, _count(data, settings.robust))
-    standardized = units.standardize(data.matrices)
-    offsets: ByDesign[Floats] = ByDesign._make(map(np.divide, units.means, units.spreads))
+    scaling = Scaling.of(data.matrices, data.weights, _count(data, settings.robust))
+    standardized = scaling.standardize(data.matrices)
+    offsets: ByDesign[Floats] = ByDesign._make(map(np.divide, scaling.means, scaling.scales))
     for matrix, own, is_held, offset in zip(standardized, names, held, offsets, strict=True):
         check_independence(matrix, own, is_held, offset)
-    turns = _turns(standardized, data, penalties)
-    units, penalties = units._replace(turns=turns), replace(penalties, turns=turns)
-    covariates = units.turned(standardized)
+    whitening = _turns(standardized, data, penalties)
+    scaling, penalties = (
+        scaling._replace(whitening=whitening),
+        replace(penalties, whitening=whitening),
+    )
+    covariates = scaling.whitened(standardized)
     shared = shared_effects(covariates, has_moves)
     if penalties.phase_penalizer:  # so that β takes the part that the ridge would least resist
-        standardizing = turn(turns, widths, "exits", "moves")
+        standardizing = whitening_matrix(whitening, widths, "exits", "moves")
         shared = shared @ standardizing.T @ standardizing
     model = Model(
         clock=clock,
@@ -119,20 +123,20 @@ def lay_out(settings: Settings, data: Outline) -> Layout:
         structure=settings.structure,
         n_phases=n_phases,
         widths=widths,
-        link_offsets=offsets.intensity @ turn(turns, widths, "intensity"),
+        link_offsets=offsets.intensity @ whitening_matrix(whitening, widths, "intensity"),
         shared_effects=shared if settings.link == "exp" else shared[:0],
     )
-    return Layout(model, units, penalties, covariates, names, standardized, held, smoothing)
+    return Layout(model, scaling, penalties, covariates, names, standardized, held, smoothing)
 
 
-def _turns(standardized: Covariates, data: Outline, penalties: Penalties) -> Turns:
+def _turns(standardized: Covariates, data: Outline, penalties: Penalties) -> Whitening:
     if data.smoothing is not None:
         parts = zip(standardized, data.smoothing.shrunk, data.smoothing.families, strict=True)
-        return ByDesign._make(turn_for_priors(m, data.weights, held, own) for m, held, own in parts)
+        return ByDesign._make(prior_whitening(m, data.weights, held, own) for m, held, own in parts)
     ridges = penalties.by_column(ByDesign._make(matrix.shape[1] for matrix in standardized))
     shares = penalties.l1_ratio, penalties.l1_ratio, 0.0, 0.0
     lassos = (share * ridge > 0 for share, ridge in zip(shares, ridges, strict=True))
-    return ByDesign._make(map(decorrelating_turn, standardized, ridges, lassos))
+    return ByDesign._make(map(ridge_whitening, standardized, ridges, lassos))
 
 
 def _count(data: Outline, sampling_weights: bool) -> float:

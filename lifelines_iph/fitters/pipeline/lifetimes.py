@@ -1,7 +1,5 @@
 """The steps of a fit that are particular to individual lifetimes."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from typing import Any
 
@@ -9,12 +7,13 @@ import numpy as np
 import pandas as pd
 from lifelines.exceptions import ConvergenceError
 
+from lifelines_iph._floating_point import ignore_fp_errors
 from lifelines_iph._typing import Floats
 from lifelines_iph.estimation.blocks import ByDesign
-from lifelines_iph.estimation.estimate import Estimate, Task
+from lifelines_iph.estimation.estimate import Estimate, EstimationTask
 from lifelines_iph.estimation.lifetimes import fit_lifetimes
-from lifelines_iph.estimation.observations import quantiles
-from lifelines_iph.estimation.search.race import NoOptimumError
+from lifelines_iph.estimation.observations import weighted_quantiles
+from lifelines_iph.estimation.optimize.multistart import NoOptimumError
 from lifelines_iph.fitters.pipeline import doubts
 from lifelines_iph.fitters.pipeline.layout import Layout, Outline
 from lifelines_iph.inputs.cohort import Cohort, read_cohort
@@ -24,7 +23,6 @@ from lifelines_iph.inputs.formulas.design import Design
 from lifelines_iph.inputs.outcomes import OutcomeColumns
 from lifelines_iph.inputs.settings import Settings
 from lifelines_iph.inputs.smoothing import SplineSettings
-from lifelines_iph.model.lives import quietly
 from lifelines_iph.results.study import SPAN, Study, ranking
 
 
@@ -58,9 +56,9 @@ class LifetimesReading:
             smoothing=smoothing,
         )
 
-    def estimate(self, task: Task, layout: Layout) -> Estimate:
+    def estimate(self, task: EstimationTask, layout: Layout) -> Estimate:
         cohort, lifetimes = self._cohort, self._cohort.lifetimes
-        events = lifetimes.weights[lifetimes.ended]
+        events = lifetimes.weights[lifetimes.has_event]
         if task.smoothing is None:
             layout.check_size(
                 events.size if task.robust else max(events.sum(), events.size), "events"
@@ -78,12 +76,15 @@ class LifetimesReading:
         doubts.after_the_fit(estimate, layout, cohort, task.robust)
         return estimate
 
-    @quietly
+    @ignore_fp_errors
     def record(self, estimate: Estimate, layout: Layout) -> Study:
         whole, order = self._whole.lifetimes, None
         if self._columns.id_col is None:
-            lives, order = estimate.model.lives(estimate.x, layout.covariates), 0 * whole.weights
-            order[whole.weights > 0] = ranking(lives, whole.lower.max())
+            distributions, order = (
+                estimate.model.distributions(estimate.x, layout.covariates),
+                0 * whole.weights,
+            )
+            order[whole.weights > 0] = ranking(distributions, whole.lower.max())
         spans = None if estimate.posterior is None else self._spans()
         return Study(self._columns, whole, self._whole.index, order, spans)
 
@@ -92,7 +93,7 @@ class LifetimesReading:
             c for d in self.outline.designs for c, known in d.levels.items() if known is None
         }
         return {
-            name: quantiles(numbers(self.rows, name), self.row_weights, SPAN).tolist()
+            name: weighted_quantiles(numbers(self.rows, name), self.row_weights, SPAN).tolist()
             for name in self.rows.columns
             if name in numeric
         }

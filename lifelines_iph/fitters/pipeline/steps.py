@@ -1,7 +1,5 @@
 """A fit from end to end: settings go in, and a :class:`Fit` comes out."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -13,25 +11,23 @@ import pandas as pd
 from lifelines.exceptions import ConvergenceError, ConvergenceWarning
 from tqdm.auto import tqdm
 
+from lifelines_iph._floating_point import ignore_fp_errors
 from lifelines_iph._typing import Floats, Numeric
 from lifelines_iph.estimation.blocks import ByDesign
-from lifelines_iph.estimation.estimate import Estimate, Task
-from lifelines_iph.estimation.inference.units import Report
-from lifelines_iph.estimation.search.race import NoOptimumError
-from lifelines_iph.estimation.workers import numerics
+from lifelines_iph.estimation.estimate import Estimate, EstimationTask
+from lifelines_iph.estimation.optimize.multistart import NoOptimumError
+from lifelines_iph.estimation.parallel import single_threaded_blas
+from lifelines_iph.estimation.scaling import ReportedParameters
+from lifelines_iph.exceptions import warn
 from lifelines_iph.fitters.pipeline.layout import Layout, lay_out
 from lifelines_iph.fitters.pipeline.lifetimes import LifetimesReading
 from lifelines_iph.fitters.pipeline.tables import TableReading
-from lifelines_iph.inputs.columns import to_pandas, warn
+from lifelines_iph.inputs.arguments import read_initial_point, read_times
+from lifelines_iph.inputs.columns import to_pandas
 from lifelines_iph.inputs.formulas.design import central_values
 from lifelines_iph.inputs.outcomes import OutcomeColumns
-from lifelines_iph.inputs.requests import (
-    read_initial_point,
-    read_times,
-)
 from lifelines_iph.inputs.settings import Settings
 from lifelines_iph.inputs.smoothing import not_for_splines
-from lifelines_iph.model.lives import quietly
 from lifelines_iph.results.fit import Fit
 from lifelines_iph.results.study import Study
 from lifelines_iph.results.tables.table import TableSource
@@ -62,7 +58,7 @@ def fit_frame(df: pd.DataFrame, source: Source, settings: Settings, request: Req
     return Fit(
         settings=settings,
         designs=reading.outline.designs,
-        units=layout.units,
+        scaling=layout.scaling,
         penalties=layout.penalties,
         estimate=estimate,
         data=reading.record(estimate, layout),
@@ -107,13 +103,19 @@ def _read(df: pd.DataFrame, source: Source, specs: ByDesign[Any], settings: Sett
 def _estimate(reading: Reading, layout: Layout, settings: Settings, request: Request) -> Estimate:
     model, start = layout.model, _initial_point(layout, request.initial_point)
     searched = start is None and layout.smoothing is None
-    total = settings.effort.total_starts(model, reading.least_squares) if searched else 1
+    total = settings.search_settings.total_starts(model, reading.least_squares) if searched else 1
     smaller = request.smaller.estimate.grown if request.smaller else None
     try:
-        with _progress(total, request.show_progress) as progress, numerics():
-            effort = replace(settings.effort, progress=progress)
-            task = Task(
-                model, layout.penalties, effort, settings.robust, start, smaller, layout.smoothing
+        with _progress(total, request.show_progress) as progress, single_threaded_blas():
+            search_settings = replace(settings.search_settings, progress=progress)
+            task = EstimationTask(
+                model,
+                layout.penalties,
+                search_settings,
+                settings.robust,
+                start,
+                smaller,
+                layout.smoothing,
             )
             estimate = reading.estimate(task, layout)
     except NoOptimumError:
@@ -151,13 +153,13 @@ def _estimate(reading: Reading, layout: Layout, settings: Settings, request: Req
     return estimate
 
 
-@quietly
+@ignore_fp_errors
 def _initial_point(layout: Layout, given: Any) -> Floats | None:
     if given is None:
         return None
     if layout.smoothing is not None:
         raise not_for_splines("initial_point", "its one start makes its answer the same every time")
-    report = Report(layout.model, layout.units, layout.names)
+    report = ReportedParameters(layout.model, layout.scaling, layout.names)
     return report.vector(read_initial_point(given, report.labels))
 
 

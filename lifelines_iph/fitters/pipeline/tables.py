@@ -1,7 +1,5 @@
 """The steps of a fit that are particular to a life table."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -9,19 +7,19 @@ import pandas as pd
 
 from lifelines_iph._typing import Floats
 from lifelines_iph.estimation.blocks import ByDesign
-from lifelines_iph.estimation.estimate import Estimate, Task
-from lifelines_iph.estimation.objectives.losses import as_loss
-from lifelines_iph.estimation.objectives.table_loss import typical_durations
+from lifelines_iph.estimation.estimate import Estimate, EstimationTask
+from lifelines_iph.estimation.losses import as_loss
 from lifelines_iph.estimation.parameters import Covariates
 from lifelines_iph.estimation.rows import row_labels
+from lifelines_iph.estimation.table_loss import typical_durations
 from lifelines_iph.estimation.tables import fit_table
+from lifelines_iph.exceptions import warn
 from lifelines_iph.fitters.pipeline.layout import Layout, Outline
-from lifelines_iph.inputs.columns import warn
 from lifelines_iph.inputs.formulas.design import Design
+from lifelines_iph.inputs.life_tables.age_bands import Bands
+from lifelines_iph.inputs.life_tables.calendar_years import last_years
 from lifelines_iph.inputs.settings import Settings
-from lifelines_iph.inputs.tables.bands import Bands
-from lifelines_iph.inputs.tables.years import last_years
-from lifelines_iph.results.tables.plausibility import too_many_phases
+from lifelines_iph.results.tables.plausibility import excess_phases_message
 from lifelines_iph.results.tables.table import Table, TableSource
 
 
@@ -29,11 +27,7 @@ class TableReading:
     least_squares = True
 
     def __init__(
-        self,
-        df: pd.DataFrame,
-        source: TableSource,
-        specs: ByDesign[Any],
-        settings: Settings,
+        self, df: pd.DataFrame, source: TableSource, specs: ByDesign[Any], settings: Settings
     ) -> None:
         if source.rate_at not in ("band", "midpoint"):
             raise ValueError(f'rate_at must be "band" or "midpoint", not {source.rate_at!r}.')
@@ -63,15 +57,15 @@ class TableReading:
         steepness = float(np.median(self._loss.steepness(cells)))
         self.outline = Outline(designs, matrices.take(used), cells.weights, durations, steepness)
 
-    def estimate(self, task: Task, layout: Layout) -> Estimate:
-        if task.effort.em_only:
+    def estimate(self, task: EstimationTask, layout: Layout) -> Estimate:
+        if task.search_settings.em_only:
             raise ValueError(
                 'The EM maximises a likelihood of lifetimes, not a loss on rates, so method="em" '
                 "does not apply to a life table. It supplies a start in any case."
             )
         layout.check_size(self._cells.rate.size, "cells")
         estimate = fit_table(task, self._cells, layout.covariates, self._loss, self._source.rate_at)
-        if message := too_many_phases(estimate, self._cells):
+        if message := excess_phases_message(estimate, self._cells):
             warn(message)
         return estimate
 

@@ -1,7 +1,5 @@
 """Which covariates are categories, what their levels are, and which level a row has."""
 
-from __future__ import annotations
-
 import re
 import unicodedata
 from collections.abc import Hashable
@@ -13,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from lifelines_iph._typing import Integers
+from lifelines_iph.exceptions import warn
 from lifelines_iph.inputs.columns import (
     TEXT_FIX,
     column,
@@ -25,7 +24,6 @@ from lifelines_iph.inputs.columns import (
     refuse_missing,
     show,
     text_to_numbers,
-    warn,
 )
 from lifelines_iph.inputs.limits import MAX_LEVELS, MAX_TEXT_LEVELS
 

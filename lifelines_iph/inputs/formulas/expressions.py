@@ -5,8 +5,6 @@ half precision, and finds 3 unequal to "3". Here arithmetic gives what it would 
 that is compared with numbers is read as a number. All else is left to pandas.
 """
 
-from __future__ import annotations
-
 import ast
 import functools
 import operator

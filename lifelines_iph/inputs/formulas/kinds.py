@@ -5,8 +5,6 @@ and whole numbers where they change what it means. That is learnt with the formu
 drift between fitting and predicting.
 """
 
-from __future__ import annotations
-
 import re
 from collections.abc import Hashable
 from typing import Any, Literal

@@ -4,8 +4,6 @@ formulaic evaluates transforms as Python, where ``lambda`` and ``sample.yr`` are
 aliases every label works, and no label ever becomes code.
 """
 
-from __future__ import annotations
-
 import functools
 import re
 from collections.abc import Collection, Hashable

@@ -1,7 +1,5 @@
 """The values of one factor of a formula, such as ``bs(age, df=3)``, for the rows of a frame."""
 
-from __future__ import annotations
-
 import copy
 import functools
 import inspect

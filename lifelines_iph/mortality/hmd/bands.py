@@ -3,8 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from lifelines_iph.inputs.columns import listing, warn
-from lifelines_iph.inputs.tables.bands import labelled_widths, steps
+from lifelines_iph.exceptions import warn
+from lifelines_iph.inputs.columns import listing
+from lifelines_iph.inputs.life_tables.age_bands import labelled_widths, steps
 from lifelines_iph.mortality.hmd.labels import Description, read_ages
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from lifelines_iph.inputs.tables.labels import Label, read_label
+from lifelines_iph.inputs.life_tables.age_bands import Label, read_label
 from lifelines_iph.mortality.hmd.cells import column_name, first_cell
 
 SEXES = ["female", "male", "total"]

@@ -1,7 +1,5 @@
 """Life tables of observed rates, to set beside a forecast's."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from lifelines_iph._typing import Floats

@@ -1,7 +1,5 @@
 """The law of future rates, from which every table, interval and path is read."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import cached_property
@@ -10,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from lifelines_iph._typing import Floats, Integers
-from lifelines_iph.inputs.columns import listing, warn
+from lifelines_iph.exceptions import warn
+from lifelines_iph.inputs.columns import listing
 from lifelines_iph.mortality.history import Layout
 from lifelines_iph.mortality.outlook.graduation import (
     LOG_LIMIT,

@@ -1,7 +1,5 @@
 """The future's randomness: how far simulated log rates stray from the central forecast."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice

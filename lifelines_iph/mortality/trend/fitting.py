@@ -1,7 +1,5 @@
 """From one population's history to its trend."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from lifelines_iph._typing import Floats

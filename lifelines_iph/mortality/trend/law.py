@@ -1,15 +1,13 @@
 """The phase-type law of the latest years, pooled."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from lifelines_iph._typing import Floats
+from lifelines_iph.exceptions import held_warnings
 from lifelines_iph.fitters.regression import MatrixGompertzPIFitter
-from lifelines_iph.inputs.columns import held_warnings
 
 #: The law is only the curve that the years move from, so a short search will do.
 _STARTS, _ITERATIONS = 12, 80

@@ -1,7 +1,5 @@
 """Kalman's filter and smoother for log rates, with room for a year that is out of line."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """What a fit's printed summary holds."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -9,14 +7,15 @@ import numpy as np
 import pandas as pd
 from lifelines.exceptions import ConvergenceError
 
+from lifelines_iph._floating_point import ignore_fp_errors
 from lifelines_iph.inputs.columns import listing
 from lifelines_iph.inputs.smoothing import SplineSettings
 from lifelines_iph.model.clocks import name_of
-from lifelines_iph.model.lives import quietly
-from lifelines_iph.results import parameters, scoring
+from lifelines_iph.results import coefficients as parameters
+from lifelines_iph.results import scoring
+from lifelines_iph.results.coefficients import why_no_time_ratios
 from lifelines_iph.results.fit import Fit, level
 from lifelines_iph.results.intervals import ENDS
-from lifelines_iph.results.parameters import why_no_time_ratios
 from lifelines_iph.results.study import Study
 from lifelines_iph.results.summary.effects import effects, event_quartiles
 from lifelines_iph.results.summary.notes import notes
@@ -32,14 +31,14 @@ def headline(name: str, model: Any, fit: Fit | None) -> str:
         return f"{head}, not fitted>"
     if not isinstance(fit.data, Study):
         return f"{head}; fitted to {fit.weights.size:,} cells, loss {fit.estimate.loss:.6g}>"
-    events = fit.weights @ fit.data.lifetimes.ended
+    events = fit.weights @ fit.data.lifetimes.has_event
     return (
         f"{head}; fitted to {fit.weights.sum():,.10g} observations with {events:,.10g} events, "
         f"log-likelihood {fit.estimate.log_likelihood:.2f}>"
     )
 
 
-@quietly
+@ignore_fp_errors
 def page(
     name: str,
     fit: Fit,
@@ -57,8 +56,8 @@ def page(
         tables += _coefficients(fit, alpha, decimals, columns)
     where = ", at the mean covariates" * int(fit.report.is_effect.any())
     if fit.estimate.posterior is not None:
-        deviations = pd.DataFrame(fit.posterior.deviations, [""])
-        tables.append(("Standard deviations of the priors", deviations.map(_significant)))
+        prior_sds = pd.DataFrame(fit.posterior.prior_sds, [""])
+        tables.append(("Standard deviations of the priors", prior_sds.map(_significant)))
     elif fit.model.clock_start:
         tables.append(("Clock" + where * bool(fit.model.widths.shape), _clock(fit, alpha)))
     tables.append(("Phases" + where, _phases(fit)))
@@ -107,8 +106,8 @@ def _clock(fit: Fit, alpha: float) -> pd.DataFrame:
 
 
 def _phases(fit: Fit) -> pd.DataFrame:
-    subject = fit.lives(fit.mean_subject())
-    chain, n = subject.law.chain, subject.law.n_phases
+    subject = fit.distributions(fit.mean_subject())
+    chain, n = subject.phase_type.chain, subject.phase_type.n_phases
     rates, exits = chain.rates[0], chain.targets == n
     leaving = [np.bincount(chain.sources, rates * jumps, n) for jumps in (exits, ~exits)]
     exit_rates, move_rates = ([_rate(r, subject.log_speed[0]) for r in own] for own in leaving)
@@ -117,7 +116,7 @@ def _phases(fit: Fit) -> pd.DataFrame:
         "exit rate": exit_rates,
         "move rate": move_rates,
         "share ending here": map(
-            _significant, chain.initial @ subject.law.sojourns[0] * leaving[0]
+            _significant, chain.initial @ subject.phase_type.sojourns[0] * leaving[0]
         ),
     }
     if isinstance(fit.data, Study):
@@ -151,7 +150,9 @@ def _headers(fit: Fit, decimals: int) -> Pairs:
         pairs.append(("robust variance", True))
     if isinstance(data, Study):
         pairs.append(("number of observations", f"{fit.weights.sum():.10g}"))
-        pairs.append(("number of events observed", f"{fit.weights @ data.lifetimes.ended:.10g}"))
+        pairs.append(
+            ("number of events observed", f"{fit.weights @ data.lifetimes.has_event:.10g}")
+        )
     else:
         name = data.loss if isinstance(data.loss, str) else "user's own"
         pairs += [("number of cells", fit.weights.size), ("rate at", data.rate_at)]

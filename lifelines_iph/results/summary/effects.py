@@ -1,23 +1,21 @@
 """What to report of each covariate of a spline fit: one test, and hazard ratios over time."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from lifelines_iph._floating_point import ignore_fp_errors
 from lifelines_iph._typing import Floats
-from lifelines_iph.estimation.blocks import turn
-from lifelines_iph.estimation.observations import quantiles
-from lifelines_iph.model.lives import quietly
+from lifelines_iph.estimation.blocks import whitening_matrix
+from lifelines_iph.estimation.observations import weighted_quantiles
 from lifelines_iph.results.contrasts import hazard_ratios
 from lifelines_iph.results.fit import Fit
 from lifelines_iph.results.intervals import long_frame
 
 
-@quietly
+@ignore_fp_errors
 def effects(fit: Fit, alpha: float) -> pd.DataFrame:
     """Each contrast is between two typical subjects who differ in that covariate alone."""
     times, tests = event_quartiles(fit), {name: _test(fit, name) for name in fit.columns}
@@ -37,7 +35,7 @@ def effects(fit: Fit, alpha: float) -> pd.DataFrame:
 
 
 def event_quartiles(fit: Fit) -> Floats:
-    return quantiles(*fit.study.lifetimes.event_times(), np.array([0.25, 0.5, 0.75]))
+    return weighted_quantiles(*fit.study.lifetimes.event_times(), np.array([0.25, 0.5, 0.75]))
 
 
 def typical_subjects(fit: Fit, changes: list[dict[Hashable, Any]]) -> pd.DataFrame:
@@ -62,7 +60,10 @@ def _test(fit: Fit, name: Hashable) -> float:
     model, rows = fit.model, []
     for design, place in (("intensity", model.beta), ("shape", model.gamma)):
         sources = getattr(fit.designs, design).sources(fit.central_values)
-        standardized = turn(fit.units.turns, model.widths, design) @ np.eye(model.size)[place]
+        standardized = (
+            whitening_matrix(fit.scaling.whitening, model.widths, design)
+            @ np.eye(model.size)[place]
+        )
         rows += [row for row, own in zip(standardized, sources, strict=True) if name in own]
     if not rows:
         return np.nan

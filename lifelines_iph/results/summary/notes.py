@@ -1,15 +1,13 @@
 """Plain sentences about a fit, for what a reader of its summary could otherwise miss."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np
 
-from lifelines_iph.estimation.smoothing.ties import Ties
+from lifelines_iph.estimation.ties import Ties
 from lifelines_iph.model.clocks import Gompertz
+from lifelines_iph.results.coefficients import standard_errors
 from lifelines_iph.results.fit import Fit
-from lifelines_iph.results.parameters import standard_errors
 from lifelines_iph.results.study import Study
 from lifelines_iph.results.tables.notes import table_notes
 from lifelines_iph.results.tables.table import Table
@@ -31,7 +29,7 @@ def notes(fit: Fit) -> Iterator[str]:
             "test is of no effect at any time. Priors pull effects towards none, unless unshrunk."
         )
     yield from _on_the_errors(fit)
-    if any(rival.shortfall < 2 for rival in fit.estimate.rivals):
+    if any(rival.shortfall < 2 for rival in fit.estimate.local_optima):
         yield (
             "Another optimum fits almost as well, so do not read much into the phases. The "
             "intervals allow for it; the standard errors and p-values do not."
@@ -52,7 +50,7 @@ def _on_the_errors(fit: Fit) -> Iterator[str]:
 
 def _on_the_study(fit: Fit, study: Study) -> Iterator[str]:
     first = study.lifetimes.entry[fit.weights > 0].min()
-    reaching = np.exp(fit.lives(fit.mean_subject()).log_survival(first))[0]
+    reaching = np.exp(fit.distributions(fit.mean_subject()).log_survival(first))[0]
     if reaching < 0.9:
         yield (
             f"No one was watched before time {first:g}, which by this fit {100 * reaching:.3g}% "
@@ -86,7 +84,7 @@ def _on_the_clock(fit: Fit) -> Iterator[str]:
 
 def _on_the_phases(fit: Fit) -> Iterator[str]:
     estimate, model = fit.estimate, fit.estimate.model
-    law = fit.lives(fit.mean_subject()).law
+    law = fit.distributions(fit.mean_subject()).phase_type
     if law.has_cure:
         cured = np.exp(law.log_survival(np.array([np.inf]), None))[0]
         yield (

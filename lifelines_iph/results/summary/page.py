@@ -1,7 +1,5 @@
 """Laying out a summary as text, HTML or LaTeX."""
 
-from __future__ import annotations
-
 import html
 import re
 import sys

@@ -1,14 +1,14 @@
 """Warnings for results that reach beyond a fitted table."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 
+from lifelines_iph._floating_point import ignore_fp_errors
 from lifelines_iph._typing import Floats, Numeric
 from lifelines_iph.estimation.parameters import Covariates
-from lifelines_iph.inputs.columns import numbers, show, warn
-from lifelines_iph.model.lives import Lives, quietly
+from lifelines_iph.exceptions import warn
+from lifelines_iph.inputs.columns import numbers, show
+from lifelines_iph.model.conditional import ConditionalDistributions
 from lifelines_iph.results.fit import Fit
 from lifelines_iph.results.tables.table import Table
 
@@ -45,30 +45,34 @@ def warn_if_past(fit: Fit, ages: Numeric) -> bool:
     return True
 
 
-def warn_if_curve_is_past(fit: Fit, lives: Lives, times: Floats) -> None:
-    """For each of ``lives`` at all of ``times``, which count from their origins."""
-    if times.size and len(lives):
-        origin = _origin(lives)
+def warn_if_curve_is_past(fit: Fit, distributions: ConditionalDistributions, times: Floats) -> None:
+    """For each of ``distributions`` at all of ``times``, which count from their origins."""
+    if times.size and len(distributions):
+        origin = _origin(distributions)
         warn_if_past(fit, [np.min(origin) + times.min(), np.max(origin) + times.max()])
 
 
-def warn_if_quantile_is_past(fit: Fit, lives: Lives, times: Floats) -> None:
-    """For one time for each of ``lives``, which depends on all ages up to it."""
-    if len(lives):
-        warn_if_past(fit, [np.min(_origin(lives)), np.max(_origin(lives) + times)])
+def warn_if_quantile_is_past(
+    fit: Fit, distributions: ConditionalDistributions, times: Floats
+) -> None:
+    """For one time for each of ``distributions``, which depends on all ages up to it."""
+    if len(distributions):
+        warn_if_past(fit, [np.min(_origin(distributions)), np.max(_origin(distributions) + times)])
 
 
-@quietly
-def warn_if_mean_is_past(fit: Fit, lives: Lives, limit: Numeric = np.inf) -> None:
-    """For what depends on all of ``lives`` up to ``limit``: a mean, a draw or the law itself."""
-    if not isinstance(fit.data, Table) or not len(lives):
+@ignore_fp_errors
+def warn_if_mean_is_past(
+    fit: Fit, distributions: ConditionalDistributions, limit: Numeric = np.inf
+) -> None:
+    """For what depends on all ages up to ``limit``: a mean, a draw or the law itself."""
+    if not isinstance(fit.data, Table) or not len(distributions):
         return
-    origin = _origin(lives)
-    seen = np.broadcast_to(np.clip(fit.data.last_age - origin, 0, limit), len(lives))
+    origin = _origin(distributions)
+    seen = np.broadcast_to(np.clip(fit.data.last_age - origin, 0, limit), len(distributions))
     if (seen == limit).all() or warn_if_past(fit, origin) or is_whole(fit):
         return
-    years = 1 - lives.moment(1, seen) / lives.moment(1, limit)
-    reaching = np.exp(lives.log_survival(seen)) * np.isinf(limit)
+    years = 1 - distributions.moment(1, seen) / distributions.moment(1, limit)
+    reaching = np.exp(distributions.log_survival(seen)) * np.isinf(limit)
     if (years > _SHARE_OF_YEARS).any() or (reaching > _SHARE_OF_LIVES).any():
         _warn_past(fit.data)
 
@@ -87,13 +91,15 @@ def warn_if_future(fit: Fit, *frames: pd.DataFrame) -> None:
             return
 
 
-def _origin(lives: Lives) -> Numeric:
-    return 0.0 if lives.origin is None else lives.origin
+def _origin(distributions: ConditionalDistributions) -> Numeric:
+    return 0.0 if distributions.origin is None else distributions.origin
 
 
 def is_whole(fit: Fit) -> bool:
     first, last = fit.table.cells.age.min(), fit.table.last_age
-    outlasting = np.exp(fit.lives(fit.mean_subject()).after(first).log_survival(last - first))
+    outlasting = np.exp(
+        fit.distributions(fit.mean_subject()).after(first).log_survival(last - first)
+    )
     return bool(outlasting[0] < _OUTLASTING_A_WHOLE_TABLE)
 
 
@@ -121,7 +127,8 @@ def warn_if_trend_bends(fit: Fit, covariates: Covariates, ages: Floats) -> None:
     if not beyond.any():
         return
     after, at, before = (
-        fit.lives(own.take(beyond)).log_hazard(ages[beyond]) for own in (covariates, edge, mirrored)
+        fit.distributions(own.take(beyond)).log_hazard(ages[beyond])
+        for own in (covariates, edge, mirrored)
     )
     bends = np.abs(after - 2 * at + before)
     if not bends.max() < np.log(_WILD):

@@ -1,20 +1,18 @@
 """Plain sentences about a fit to a life table, for its summary."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np
 
-from lifelines_iph.estimation.objectives.losses import as_loss
+from lifelines_iph.estimation.losses import as_loss
 from lifelines_iph.results.fit import Fit
 from lifelines_iph.results.tables.extrapolation import is_whole
-from lifelines_iph.results.tables.plausibility import too_many_phases
+from lifelines_iph.results.tables.plausibility import excess_phases_message
 from lifelines_iph.results.tables.table import Table
 
 
 def table_notes(fit: Fit, table: Table) -> Iterator[str]:
-    if doubt := too_many_phases(fit.estimate, table.cells):
+    if doubt := excess_phases_message(fit.estimate, table.cells):
         yield doubt
     basis = f"These figures rest on the {as_loss(table.loss).description}"
     if np.isnan(fit.estimate.dispersion):

@@ -1,23 +1,21 @@
 """Whether a table can carry the model that was fitted to it."""
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from lifelines_iph.estimation.cells import DEATHS_PER_PHASE, Cells, phases_carried
+from lifelines_iph._floating_point import ignore_fp_errors
 from lifelines_iph.estimation.estimate import Estimate
-from lifelines_iph.model.lives import quietly
+from lifelines_iph.estimation.observations import DEATHS_PER_PHASE, Cells, max_supported_phases
 
 #: The hazard is a comb if it falls so many times over within a twentieth of the oldest age, which
 #: is five years of a human table. The fall in childhood, the first fifth, is real.
 _STEEPEST_FALL, _STEPS, _WINDOW, _CHILDHOOD = 4.0, 1000, 50, 0.2
 
 
-def too_many_phases(estimate: Estimate, cells: Cells) -> str | None:
+def excess_phases_message(estimate: Estimate, cells: Cells) -> str | None:
     """A sentence that says so, if the deaths are too few or the fitted hazard shows it."""
     n_phases = estimate.model.n_phases
-    if n_phases > (carried := phases_carried(cells)):
+    if n_phases > (carried := max_supported_phases(cells)):
         return (
             f"The table's {cells.deaths.sum():,.0f} deaths cannot carry {n_phases} phases, which "
             f"take about {DEATHS_PER_PHASE} each: the fit follows noise, above all at single ages. "
@@ -32,7 +30,7 @@ def too_many_phases(estimate: Estimate, cells: Cells) -> str | None:
     return None
 
 
-@quietly
+@ignore_fp_errors
 def _steepest_fall(estimate: Estimate, cells: Cells) -> tuple[float, float] | None:
     """Its age and factor, for the mean subject, if it is too steep."""
     model = estimate.model
@@ -41,7 +39,7 @@ def _steepest_fall(estimate: Estimate, cells: Cells) -> tuple[float, float] | No
     ages = ages[ages >= max(cells.age.min(), _CHILDHOOD * oldest)]
     if ages.size <= _WINDOW:
         return None
-    subject = model.lives(estimate.x, model.mean_subject)
+    subject = model.distributions(estimate.x, model.mean_subject)
     windows = sliding_window_view(subject.log_hazard(ages[:, None])[:, 0], _WINDOW + 1)
     falls = np.exp(windows.max(axis=1) - windows[:, -1])
     worst = np.nan_to_num(falls).argmax()

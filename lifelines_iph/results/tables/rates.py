@@ -1,22 +1,21 @@
 """Death rates and life tables from a fitted law."""
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from lifelines_iph._floating_point import ignore_fp_errors
 from lifelines_iph._typing import Floats
-from lifelines_iph.estimation.cells import Cells, midpoints
-from lifelines_iph.estimation.objectives.losses import as_loss
+from lifelines_iph.estimation.losses import as_loss
+from lifelines_iph.estimation.observations import Cells, midpoints
 from lifelines_iph.estimation.rows import distinct_rows, row_labels
+from lifelines_iph.inputs.arguments import check_grid, read_times
 from lifelines_iph.inputs.columns import as_frame, to_pandas
+from lifelines_iph.inputs.life_tables.age_bands import Bands
+from lifelines_iph.inputs.life_tables.probabilities import closing_rows
 from lifelines_iph.inputs.limits import MAX_AGES
-from lifelines_iph.inputs.requests import check_grid, read_times
-from lifelines_iph.inputs.tables.bands import Bands
-from lifelines_iph.inputs.tables.probabilities import closing_rows
-from lifelines_iph.model.lives import Lives, quietly
+from lifelines_iph.model.conditional import ConditionalDistributions
 from lifelines_iph.results import actuarial
 from lifelines_iph.results.fit import Fit
 from lifelines_iph.results.tables.extrapolation import (
@@ -57,7 +56,7 @@ def read_rows(fit: Fit, df: pd.DataFrame) -> Rows:
     return Rows(bands.age, bands.width, observed, fitted, exposure)
 
 
-@quietly
+@ignore_fp_errors
 def life_table(fit: Fit, row: Any, ages: Any, interest: Any = None) -> pd.DataFrame:
     if interest is not None:
         interest = actuarial.check_interest(interest)
@@ -68,19 +67,19 @@ def life_table(fit: Fit, row: Any, ages: Any, interest: Any = None) -> pd.DataFr
         raise ValueError(f"A life table of {ages.size:,} ages is over the limit of {MAX_AGES:,}.")
     row, widths = fit.one_subject(row), np.diff(ages, append=np.inf)
     covariates = fit.covariates(row).take(np.zeros(ages.size, np.intp))
-    lives = fit.lives(covariates).after(ages)
+    distributions = fit.distributions(covariates).after(ages)
     warn_if_below(fit, ages[0])
     if not warn_if_past(fit, ages):
-        warn_if_mean_is_past(fit, lives[:1])
+        warn_if_mean_is_past(fit, distributions[:1])
     warn_if_trend_bends(fit, covariates, ages + np.minimum(widths, 1) / 2)
-    columns = actuarial.columns(_dying(lives, widths), lives.moment(1, widths))
+    columns = actuarial.columns(_dying(distributions, widths), distributions.moment(1, widths))
     if interest is not None:
-        columns |= _present_values(lives, interest)
+        columns |= _present_values(distributions, interest)
     whole = (ages % 1 == 0).all()
     return pd.DataFrame(columns, pd.Index(ages.astype(int) if whole else ages, name="age"))
 
 
-@quietly
+@ignore_fp_errors
 def read_cells(fit: Fit, df: pd.DataFrame) -> tuple[Cells, Floats]:
     """The cells of ``df`` that the fit's loss can use, and the log of their fitted values."""
     columns, keep = fit.table.columns, as_loss(fit.table.loss).keeps_zero_deaths
@@ -90,7 +89,7 @@ def read_cells(fit: Fit, df: pd.DataFrame) -> tuple[Cells, Floats]:
     return cells, np.log(_fitted(fit, df, bands, columns.probabilities)[used])
 
 
-@quietly
+@ignore_fp_errors
 def score(fit: Fit, df: Any) -> float:
     cells, log_fitted = read_cells(fit, to_pandas(df))
     mean_loss = fit.estimate.loss / fit.weights.sum()
@@ -114,32 +113,32 @@ def _asked_bands(fit: Fit, df: pd.DataFrame) -> Bands:
     return bands
 
 
-@quietly
+@ignore_fp_errors
 def _fitted(fit: Fit, df: pd.DataFrame, bands: Bands, probabilities: bool) -> Floats:
     covariates, (age, width, _) = fit.covariates(df), bands
-    lives = fit.lives(covariates).after(age)
+    distributions = fit.distributions(covariates).after(age)
     warn_if_below(fit, age)
     warn_if_past(fit, age)
     warn_if_trend_bends(fit, covariates, age + np.minimum(width, 1) / 2)
     if probabilities:
-        return _dying(lives, width)
+        return _dying(distributions, width)
     middle = midpoints(width, fit.table.rate_at)
     rates = np.empty(len(df))
-    rates[middle] = np.exp(lives[middle].log_hazard(width[middle] / 2))
-    lives, width = lives[~middle], width[~middle]
-    rates[~middle] = _dying(lives, width) / lives.moment(1, width)
+    rates[middle] = np.exp(distributions[middle].log_hazard(width[middle] / 2))
+    distributions, width = distributions[~middle], width[~middle]
+    rates[~middle] = _dying(distributions, width) / distributions.moment(1, width)
     return rates
 
 
-def _dying(lives: Lives, widths: Floats) -> Floats:
+def _dying(distributions: ConditionalDistributions, widths: Floats) -> Floats:
     """The chance to die in each band, for those who enter it."""
-    return 0 - np.expm1(lives.log_survival(widths))
+    return 0 - np.expm1(distributions.log_survival(widths))
 
 
-def _present_values(lives: Lives, interest: float) -> dict[str, Floats]:
+def _present_values(distributions: ConditionalDistributions, interest: float) -> dict[str, Floats]:
     """From the law's own single years after each age, whatever the table's bands are."""
     for horizon in _HORIZONS:
-        left = lives.log_survival(np.full(len(lives), float(horizon)))
+        left = distributions.log_survival(np.full(len(distributions), float(horizon)))
         if (left - horizon * np.log1p(interest) < np.log(_NEGLIGIBLE)).all():
             break
     else:
@@ -147,8 +146,8 @@ def _present_values(lives: Lives, interest: float) -> dict[str, Floats]:
             f"At interest={interest:g}, payments after {horizon:,} years still count: the fitted "
             "law has a heavy tail or a cured fraction. Use a higher rate, or the Gompertz clock."
         )
-    check_grid(len(lives), horizon, values_each=8)
-    log_survival = lives.log_survival(np.arange(horizon + 1.0)[:, None]).T
+    check_grid(len(distributions), horizon, values_each=8)
+    log_survival = distributions.log_survival(np.arange(horizon + 1.0)[:, None]).T
     dying = np.nan_to_num(-np.expm1(np.diff(log_survival)), nan=1.0)
     return {
         "annuity_due": actuarial.annuity_due(dying, interest)[:, 0],

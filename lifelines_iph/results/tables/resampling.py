@@ -1,24 +1,23 @@
 """Whether a frame is a fit's own table, and other tables that might have been seen in its place."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 
+from lifelines_iph._floating_point import ignore_fp_errors
 from lifelines_iph._typing import Flags, Floats, Integers
-from lifelines_iph.estimation.cells import Cells
-from lifelines_iph.estimation.objectives.losses import as_loss
+from lifelines_iph.estimation.losses import as_loss
+from lifelines_iph.estimation.observations import Cells
 from lifelines_iph.estimation.rows import row_labels
-from lifelines_iph.inputs.columns import held_warnings, numbers
-from lifelines_iph.inputs.tables.probabilities import closing_rows
-from lifelines_iph.model.lives import quietly
+from lifelines_iph.exceptions import held_warnings
+from lifelines_iph.inputs.columns import numbers
+from lifelines_iph.inputs.life_tables.probabilities import closing_rows
 from lifelines_iph.results.fit import Fit
 from lifelines_iph.results.tables.rates import Rows, read_cells, read_rows
 
 _ASPECTS = {"age": "ages", "width": "band widths", "rate": "rates", "weights": "weights"}
 
 
-@quietly
+@ignore_fp_errors
 def table_difference(fit: Fit, df: pd.DataFrame) -> str | None:
     """The first respect in which ``df`` is not the fitted table, whatever the order of its rows.
 
@@ -40,7 +39,7 @@ def table_difference(fit: Fit, df: pd.DataFrame) -> str | None:
     return None if same else "covariates or rates"
 
 
-@quietly
+@ignore_fp_errors
 def resampled_table(fit: Fit, df: pd.DataFrame, random: np.random.Generator) -> pd.DataFrame:
     """``df`` with new deaths, rates, probabilities or survivors, drawn around the fitted ones.
 

@@ -1,16 +1,14 @@
 """A table's rows beside what a model fits to them."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import xlogy
 
+from lifelines_iph._floating_point import ignore_fp_errors
 from lifelines_iph._typing import Floats
 from lifelines_iph.inputs.columns import to_pandas
-from lifelines_iph.model.lives import quietly
 from lifelines_iph.results.fit import Fit
 from lifelines_iph.results.tables.rates import Rows, read_rows
 
@@ -24,7 +22,7 @@ def table_residuals(fit: Fit, df: Any, kind: str) -> pd.DataFrame:
     return df[names].assign(**residual_columns(read_rows(fit, df)))
 
 
-@quietly
+@ignore_fp_errors
 def residual_columns(rows: Rows) -> dict[str, Floats]:
     """Poisson's residuals where there are counts, and otherwise the errors of the logs."""
     ratio = rows.observed / rows.fitted

@@ -1,20 +1,18 @@
 """What a fit keeps of a life table."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from lifelines_iph._typing import Floats
-from lifelines_iph.estimation.cells import Cells
-from lifelines_iph.estimation.estimate import Estimate, Task
-from lifelines_iph.estimation.objectives.losses import LossSetting, as_loss
+from lifelines_iph.estimation.estimate import Estimate, EstimationTask
+from lifelines_iph.estimation.losses import LossSetting, as_loss
+from lifelines_iph.estimation.observations import Cells
 from lifelines_iph.estimation.parameters import Covariates
 from lifelines_iph.estimation.tables import fit_table
+from lifelines_iph.inputs.life_tables.table_columns import TableColumns
 from lifelines_iph.inputs.limits import MAX_AGES
-from lifelines_iph.inputs.tables.columns import TableColumns
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +78,6 @@ class Table(TableSource):
     def timeline(self) -> Floats:
         return np.unique(self.cells.age)
 
-    def estimate_without_covariates(self, task: Task) -> Estimate:
+    def estimate_without_covariates(self, task: EstimationTask) -> Estimate:
         nothing = Covariates(*np.empty((4, self.weights.size, 0)))
         return fit_table(task, self.cells, nothing, as_loss(self.loss), self.rate_at)

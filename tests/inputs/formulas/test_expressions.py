@@ -129,8 +129,7 @@ def test_a_formula_saved_without_kinds_predicts_as_it_was_fitted(df):
 
 @pytest.mark.parametrize("spec", [None, "x", "x:z"])
 @pytest.mark.parametrize(
-    "codes",
-    [["1", "2", "3"], [f"{n:02}" for n in range(30)], range(1, 25), range(101, 900, 40)],
+    "codes", [["1", "2", "3"], [f"{n:02}" for n in range(30)], range(1, 25), range(101, 900, 40)]
 )
 def test_text_that_looks_like_codes_warns_by_name(codes, spec):
     df = pd.DataFrame({"x": [*map(str, codes)] * 4, "z": 2.0})

@@ -23,8 +23,8 @@ from lifelines_iph import (
     MatrixWeibullPIFitter,
     PhaseTypeForecaster,
 )
+from lifelines_iph._compatibility import FORMAT_VERSION
 from lifelines_iph.datasets import load_danish_mortality, load_veterans
-from lifelines_iph.results.saving import FORMAT_VERSION
 
 CURRENT = Path(__file__).parent / f"format_{FORMAT_VERSION}"
 TIMES = [0.5, 30, 200]

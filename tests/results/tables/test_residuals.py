@@ -12,7 +12,7 @@ from lifelines_iph import (
     plot_mortality,
     plot_mortality_residuals,
 )
-from lifelines_iph.mortality.phase_type import PhaseTypeForecaster
+from lifelines_iph.mortality.phase_type_forecaster import PhaseTypeForecaster
 from lifelines_iph.results.tables.resampling import resampled_table, table_difference
 from tests.makeham import Makeham
 

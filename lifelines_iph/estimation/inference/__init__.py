@@ -1,1 +1,0 @@
-"""The covariance, rival optima, and the parameters in the user's units."""

@@ -1,0 +1,192 @@
+"""Arguments other than frames: times, probabilities and starting points."""
+
+import math
+from collections.abc import Hashable, Mapping, Sequence, Sized
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lifelines_iph._typing import Floats, Numeric
+from lifelines_iph.estimation.blocks import ByDesign
+from lifelines_iph.inputs.columns import is_frame, listing, to_pandas
+from lifelines_iph.inputs.limits import MAX_COUNTS, MAX_GRID, MAX_TIMES, MAX_VALUES
+
+
+def read_times(times: Any, name: str = "times", most: int = MAX_TIMES) -> Floats:
+    """One or more times, none negative or missing."""
+    if _longer_than(times, most):
+        raise ValueError(f"{name} holds too many values: the limit is {most:,}.")
+    given = np.atleast_1d(np.asarray(times))
+    if given.dtype.kind in "mMc" or given.ndim > 1:
+        raise ValueError(f"{name} must be a number or a flat list of numbers, in the data's unit.")
+    try:
+        values = given.astype(float)
+    except (TypeError, ValueError, OverflowError):
+        raise ValueError(f"{name} must hold numbers, not {listing(given, 3)}.") from None
+    if np.ma.isMaskedArray(times):
+        values[np.atleast_1d(np.ma.getmaskarray(times))] = np.nan
+    if not (values >= 0).all():
+        wrong = listing(values[~(values >= 0)], 3)
+        raise ValueError(f"{name} must not be negative or missing, but holds {wrong}.")
+    return values
+
+
+def _longer_than(values: Any, most: int) -> bool:
+    if isinstance(values, range):  # it can be too long for len()
+        return bool(values[most:])
+    return isinstance(values, Sized) and getattr(values, "ndim", 1) > 0 and len(values) > most
+
+
+def read_per_subject(values: Any, df: pd.DataFrame, name: str) -> Numeric:
+    """One time for all subjects as a float, or one for each row.
+
+    They go by position, but a Series with the labels of `df` in another order goes by those.
+    """
+    values = to_pandas(values) if is_frame(values) else values
+    if not isinstance(values, range) and np.ndim(values) == 2 and np.shape(values)[1] == 1:
+        values = values.iloc[:, 0] if isinstance(values, pd.DataFrame) else np.ravel(values)
+    times = read_times(values, name, max(len(df), MAX_TIMES))
+    if times.size == 1:
+        return float(times[0])
+    if times.size != len(df):
+        raise ValueError(
+            f"{name} needs one value, or one for each of {len(df)} rows: got {times.size}."
+        )
+    return _aligned(times, values.index, df.index, name) if isinstance(values, pd.Series) else times
+
+
+def _aligned(values: Floats, own: pd.Index, rows: pd.Index, name: str) -> Floats:
+    own, rows = own.to_flat_index(), rows.to_flat_index()
+    if own.equals(rows):
+        return values
+    shared = rows.isin(own)
+    if own.is_unique and rows.is_unique and shared.all():
+        return values[own.get_indexer(rows)]
+    unlabelled = pd.RangeIndex(len(rows))
+    if own.equals(unlabelled) or rows.equals(unlabelled) or not shared.any():
+        return values
+    raise ValueError(
+        f"{name} is a Series whose labels are like those of the rows, but do not match them one "
+        "to one. Put it in the order of the rows, and pass its .to_numpy()."
+    )
+
+
+def read_list(values: Any) -> list[Any]:
+    """Several values as plain ones, whatever holds them, or one value as a list of one."""
+    if _longer_than(values, MAX_VALUES):
+        raise ValueError(f"Too many values were given: the limit is {MAX_VALUES:,}.")
+    if hasattr(values, "to_pylist"):  # Arrow's scalars are not numbers
+        return values.to_pylist()
+    return list(values) if pd.api.types.is_list_like(values) else [values]
+
+
+def check_probability(name: str, value: Any, closed: bool = False) -> float:
+    if not isinstance(value, Real) or not (0 < float(value) < 1 or (closed and value in (0, 1))):
+        raise ValueError(f"{name} must be one number between 0 and 1, not {value!r}.")
+    return float(value)
+
+
+def check_grid(n_subjects: int, n_times: int, values_each: int = 1) -> None:
+    if n_subjects * n_times * values_each > MAX_GRID:
+        raise ValueError(
+            f"{n_subjects:,} subjects at {n_times:,} times is too large for memory: the limit is "
+            f"{MAX_GRID // values_each:,} pairs. Pass fewer times with times=, or fewer rows."
+        )
+
+
+def read_initial_point(point: Any, labels: Sequence[tuple[str, Hashable]]) -> Floats:
+    """Values for ``params_``: a Series like it, a dict of its blocks, or an array in its order."""
+    given: dict[Any, Any] = {}
+    if isinstance(point, Mapping) or (
+        isinstance(point, pd.Series) and point.index.dtype.kind == "O"
+    ):
+        for key, values in point.items():
+            own = [label for label in labels if label[0] == key] or [key]
+            if isinstance(values, pd.Series | Mapping):
+                given |= {(key, name): value for name, value in values.items()}
+            elif np.size(values) == len(own):
+                given.update(zip(own, np.ravel(values), strict=True))
+            else:
+                raise ValueError(f"initial_point[{key!r}] must hold {len(own)} values.")
+    elif np.shape(point) == (len(labels),):
+        given = dict(zip(labels, np.asarray(point), strict=True))
+    missing = [label for label in labels if label not in given]
+    extra = [label for label in given if label not in labels]
+    if missing or extra:
+        raise ValueError(
+            f"initial_point must hold the {len(labels)} values of this model's params_. "
+            + (f"It lacks {listing(missing)}." if missing else f"It also has {listing(extra)}.")
+        )
+    if not all(isinstance(value, Real) and math.isfinite(value) for value in given.values()):
+        raise ValueError("initial_point must hold finite numbers.")
+    return np.array([given[label] for label in labels], float)
+
+
+def read_options(options: Any, name: str = "fit_options") -> dict[str, Any]:
+    """A copy of an argument that is a dict or None."""
+    if options is not None and not isinstance(options, Mapping):
+        raise TypeError(f"{name} must be a dict, not {options!r}.")
+    return dict(options or {})
+
+
+def read_formulas(
+    formula: Any,
+    ancillary: Any,
+    exits: Any,
+    moves: Any,
+    regressors: Mapping[str, Any] | None = None,
+    fit_intercept: bool | None = None,
+) -> ByDesign[Any]:
+    """What names each design's covariates: a formula, a list of columns, or None for all."""
+    if fit_intercept is not None and not fit_intercept:
+        raise ValueError(
+            "fit_intercept=False does not apply: the rates in T carry the scale, and are always "
+            "fitted. Leave the argument out."
+        )
+    if is_frame(ancillary) or isinstance(ancillary, np.ndarray):
+        raise ValueError(
+            "ancillary cannot be a frame. Put its columns in df, and write a formula such as "
+            'ancillary="age + sex", or ancillary=True for the covariates of formula.'
+        )
+    given = {"beta_": formula, "theta_": ancillary}
+    for block, spec in read_options(regressors, "regressors").items():
+        if block not in given:
+            if spec == "1":
+                continue
+            raise ValueError(
+                f"regressors takes covariates for {listing(given)}, not for {block!r}. For single "
+                "rates, use exit_formula or transition_formula."
+            )
+        if given[block] is not None and given[block] is not False:
+            raise ValueError(f"{block} is given twice: by regressors, and by formula or ancillary.")
+        given[block] = spec
+    intensity = given["beta_"]
+
+    def chosen(spec: Any) -> Any:
+        if spec is None or isinstance(spec, bool | np.bool_):
+            return intensity if spec else []
+        return spec
+
+    return ByDesign(intensity, *map(chosen, (given["theta_"], exits, moves)))
+
+
+def check_count(name: str, value: Any, most: float | None = None, least: int = 1) -> None:
+    """By default, `most` is the limit for arguments of this name."""
+    most = MAX_COUNTS.get(name, np.inf) if most is None else most
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Integral)
+        or not least <= int(value) <= most
+    ):
+        limits = f"from {least} to {most:,}" if most < np.inf else f"of at least {least}"
+        raise ValueError(f"{name} must be a whole number {limits}, not {value!r}.")
+
+
+def check_jobs(n_jobs: Any) -> None:
+    most = MAX_COUNTS["n_jobs"]
+    if n_jobs is not None and not (isinstance(n_jobs, Integral) and 0 != int(n_jobs) <= most):
+        raise ValueError(
+            f"n_jobs must be None or a whole number up to {most:,} other than 0, not {n_jobs!r}."
+        )

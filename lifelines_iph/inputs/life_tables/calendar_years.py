@@ -1,0 +1,46 @@
+"""Calendar years among a table's covariates."""
+
+import re
+from collections.abc import Hashable, Iterable
+
+import pandas as pd
+
+from lifelines_iph._typing import Flags
+from lifelines_iph.exceptions import warn
+from lifelines_iph.inputs.columns import is_numeric, numbers, show
+from lifelines_iph.inputs.formulas.design import Levels
+
+# A numeric covariate is a calendar year if it is called so, or if all its values could be one.
+_YEAR = re.compile(r"(?<![a-z])(?:year|yr|period|cohort)(?![a-z])", re.IGNORECASE)
+_EARLIEST, _LATEST = 1500, 2300
+
+
+def last_years(df: pd.DataFrame, used: Flags, designs: Iterable[Levels]) -> dict[Hashable, float]:
+    """The last year that the ``used`` rows cover, for each covariate that is a calendar year."""
+    numeric = {name: None for levels in designs for name in levels if levels[name] is None}
+    last = {}
+    for name in numeric:
+        year = numbers(df, name)[used]
+        if _YEAR.search(str(name)) or (year.min() >= _EARLIEST and year.max() <= _LATEST):
+            last[name] = float(year.max())
+            if f"{name}_end" not in numeric:
+                warn_if_dated_at_start(df, name)
+    return last
+
+
+def warn_if_dated_at_start(df: pd.DataFrame, year_col: Hashable) -> None:
+    """For a table whose rows are ranges of years, with a trend in ``year_col``."""
+    end_col = f"{year_col}_end"
+    if end_col not in df.columns or not (is_numeric(df[year_col]) and is_numeric(df[end_col])):
+        return
+    ranges = df[[year_col, end_col]].dropna().drop_duplicates().sort_values(year_col)
+    year, end = ranges.to_numpy(float).T
+    # Ranges that are dated at their middles follow on from each other when mirrored there.
+    centred = (year % 1).any() or (year.size > 1 and (2 * year[1:] - end[1:] == end[:-1] + 1).all())
+    if (end > year).any() and not centred:
+        warn(
+            f"Column {show(year_col)} is the first of a range of years that ends at "
+            f"{show(end_col)}, so the trend dates each rate up to {(end - year).max() / 2:g} years "
+            f"too early. Use the middle: df.assign({year_col}=(df.{year_col} + df.{end_col}) / 2)"
+            f".drop(columns={show(end_col)})."
+        )

@@ -1,0 +1,141 @@
+"""A fit's parameters as labelled tables, with their errors and intervals."""
+
+from collections.abc import Hashable, Iterable
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from lifelines_iph._floating_point import ignore_fp_errors
+from lifelines_iph._typing import Flags, Floats
+from lifelines_iph.exceptions import NotFittedError
+from lifelines_iph.inputs.curves import CurvedDesign
+from lifelines_iph.model.clocks import Identity, Weibull
+from lifelines_iph.model.conditional import ConditionalDistributions
+from lifelines_iph.results.fit import Fit, level, normal_quantile, once
+
+
+@once
+def _labels(fit: Fit) -> pd.MultiIndex:
+    # Levels in their own order keep the index sorted, so that lookups by block are quiet.
+    parts = [pd.factorize(np.array(p, object)) for p in zip(*fit.report.labels, strict=True)]
+    codes, levels = zip(*parts, strict=True)
+    return pd.MultiIndex(levels, codes, names=["param", "covariate"])
+
+
+def labels(fit: Fit) -> pd.MultiIndex:
+    return _labels(fit).copy()
+
+
+@once
+@ignore_fp_errors
+def _covariance(fit: Fit) -> Floats:
+    changes, known = fit.estimate.uncertainty.sensitivities(fit.report.values, fit.estimate.x)
+    changes[:, ~known | fit.report.flags(fit.estimate.boundary)] = np.nan
+    return changes.T @ changes
+
+
+def variance_matrix(fit: Fit) -> pd.DataFrame:
+    return pd.DataFrame(_covariance(fit), labels(fit), labels(fit), copy=True)
+
+
+@ignore_fp_errors
+def params(fit: Fit) -> pd.Series:
+    return pd.Series(fit.report.values(fit.estimate.x), labels(fit))
+
+
+def standard_errors(fit: Fit) -> pd.Series:
+    return pd.Series(np.sqrt(np.diag(_covariance(fit))), labels(fit), name="se")
+
+
+@ignore_fp_errors
+def confidence_intervals(fit: Fit, alpha: float) -> pd.DataFrame:
+    report, errors = fit.report, standard_errors(fit).to_numpy()
+    wald = params(fit).to_numpy() + normal_quantile(alpha) * errors * [[-1], [1]]
+    # A phase of one optimum is not the same phase in another.
+    comparable = report.is_regression & np.isfinite(errors)
+    ends = np.where(comparable, fit.limits(report.values, alpha, prediction=False)[1:], wald)
+    names = [f"{level(alpha)} {end}-bound" for end in ("lower", "upper")]
+    return pd.DataFrame(ends.T, labels(fit), names)
+
+
+@ignore_fp_errors
+def summary(fit: Fit, alpha: float) -> pd.DataFrame:
+    coef, error, share = params(fit).to_numpy(), standard_errors(fit).to_numpy(), level(alpha)
+    lower, upper = confidence_intervals(fit, alpha).to_numpy().T
+    z = np.where(fit.report.is_baseline, np.nan, coef / error)
+    columns = {
+        "coef": coef,
+        "exp(coef)": np.exp(coef),
+        "se(coef)": error,
+        f"coef lower {share}": lower,
+        f"coef upper {share}": upper,
+        f"exp(coef) lower {share}": np.exp(lower),
+        f"exp(coef) upper {share}": np.exp(upper),
+        "cmp to": 0.0,
+        "z": z,
+        "p": 2 * special.ndtr(-np.abs(z)),
+        "-log2(p)": -special.log_ndtr(-np.abs(z)) / np.log(2) - 1,
+    }
+    return pd.DataFrame(columns, labels(fit))
+
+
+def is_readable(fit: Fit) -> Flags:
+    """The coefficients of covariates, less those of curves, which only mean anything together."""
+    design = fit.designs.intensity
+    curves = design.names[len(design.straight.names) :] if isinstance(design, CurvedDesign) else []
+    return fit.report.is_effect & [name not in curves for _, name in fit.report.labels]
+
+
+def reference_point(fit: Fit) -> pd.Series:
+    names = (name for design in fit.designs for name in design.names)
+    means = dict(zip(names, np.concatenate(fit.scaling.means), strict=True))
+    return pd.Series(list(means.values()), _covariate_index(means), float)
+
+
+def matrices(subject: ConditionalDistributions) -> tuple[Floats, Floats, Floats]:
+    """π, T and t of one subject."""
+    chain, n = subject.phase_type.chain, subject.phase_type.n_phases
+    if abs(subject.log_speed[0]) > 600:
+        raise ValueError(
+            f"In this time unit the rates are about e^{subject.log_speed[0]:.0f}, which floats "
+            "cannot hold. Predictions are not affected. For the matrices, refit in a unit in "
+            "which the durations are near 1."
+        )
+    flows = np.zeros((n, n + 1))
+    flows[chain.sources, chain.targets] = chain.rates[0] * np.exp(subject.log_speed[0])
+    return chain.initial.copy(), flows[:, :n] - np.diag(flows.sum(axis=1)), flows[:, n]
+
+
+def why_no_time_ratios(fit: Fit) -> str | None:
+    model = fit.model
+    if type(model.clock) not in (Weibull, Identity):
+        return "only the Weibull and identity clocks make it an accelerated failure time model"
+    if model.link != "exp":
+        return "they need the exp link"
+    if model.widths.shape:
+        return "with ancillary, covariates change the shape of the law as well as its scale"
+    if not model.proportional:
+        return "with exit_formula or transition_formula, each phase has its own time scale"
+    return None
+
+
+@ignore_fp_errors
+def time_ratios(fit: Fit, alpha: float) -> pd.DataFrame:
+    model = fit.model
+    if why_no_time_ratios(fit):
+        raise NotFittedError(
+            f"This model has no time ratios: {why_no_time_ratios(fit)}. "
+            "Use hazard_ratio or standardized_survival."
+        )
+
+    def log_ratios(x: Floats) -> Floats:
+        return -fit.scaling.per_unit("intensity") @ x[model.beta] / np.exp(x[model.log_clock].sum())
+
+    ends = fit.limits(log_ratios, alpha, prediction=False)
+    index = _covariate_index(fit.designs.intensity.names)
+    return pd.DataFrame(np.exp(ends).T, index, ["estimate", "lower", "upper"])
+
+
+def _covariate_index(names: Iterable[Hashable]) -> pd.Index:
+    return pd.Index(list(names), dtype=object, name="covariate", tupleize_cols=False)
