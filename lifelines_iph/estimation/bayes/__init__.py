@@ -1,1 +1,1 @@
-"""The fit on a spline clock, under priors whose strength is learnt from the data."""
+"""Empirical Bayes estimation for the spline clock: priors, posterior mode and inference."""

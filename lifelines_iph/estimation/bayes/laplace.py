@@ -1,4 +1,8 @@
-"""How sure a spline fit is, by Laplace's approximation at the mode."""
+"""Intervals and tests for a spline fit, by the Laplace (normal) approximation at the mode.
+
+The factors by which priors are widened or narrowed here are explained in ``PriorSettings``.
+``_FLAT_PRECISION`` is the precision that represents a flat prior.
+"""
 
 from typing import NamedTuple
 
@@ -7,82 +11,103 @@ from scipy import special
 
 from lifelines_iph._typing import Floats
 from lifelines_iph.estimation.bayes.posterior_mode import PosteriorMode, inverse
-from lifelines_iph.estimation.bayes.priors import FIXED, joint
+from lifelines_iph.estimation.bayes.priors import FIXED, PRIORS
 from lifelines_iph.estimation.uncertainty import Uncertainty
 
-#: A standard deviation that is learnt from a few effects may well be this many times too small.
-#: Intervals that took it as known would miss a lone, strong effect too often.
-_DOUBT = 2.5
-#: A chance effect also widens its own prior. This allows for that in a test of one covariate, and
-#: the full doubt in a test of them all. With both, true nulls are rejected about 5% of the time.
-_TESTS_DOUBT = 1.2
-#: The precision that stands for no prior at all.
-_FLAT = 1e-9
-#: For tests, the priors on the chain's shape are narrowed by this factor. At 1 they lose most of
-#: their power, and at 0 they reject a true null a little too often.
-_KNOWN = 0.2
+_FLAT_PRECISION = 1e-9
 
 
 class Posterior(NamedTuple):
-    """For tests: with the priors' standard deviations known, and the chain's shape nearly so.
+    """The normal approximation to the posterior that tests use.
 
-    The chain's shape sets the scale of the effects. Doubt about that scale says nothing of whether
-    an effect is 0, but would hide the largest ones from Wald's test.
+    It takes the prior standard deviations as known, and the chain's rates as nearly known. The
+    rates set the scale of the effects. Uncertainty about that scale says nothing about whether an
+    effect is 0, but it would hide the largest effects from a Wald test.
+
+    In the methods, ``contrasts`` has a row for each linear combination of the effects under test,
+    and a column for each entry of the parameter vector.
+
+    Attributes
+    ----------
+    prior_sds
+        The prior standard deviation of each block, by name.
+    covariance
+        The posterior covariance of the parameter vector.
+    precisions
+        The diagonal of the prior precision. The effects are independent a priori, so for them
+        this is the whole prior.
     """
 
     prior_sds: dict[str, float]
     covariance: Floats
-    #: The prior precision of each entry. It is the whole prior for the effects.
     precisions: Floats
 
     def test(self, x: Floats, contrasts: Floats) -> tuple[float, float]:
-        """Wald's statistic for some combinations of the effects being 0, and its p-value.
+        """Return the Wald statistic for ``contrasts @ x = 0``, and its p-value.
 
-        Shrinkage makes the statistic smaller than a chi-squared one, so it is judged as such.
+        Shrinkage makes the statistic smaller than a chi-squared one. Its null distribution is taken
+        to be a sum of χ²(1) variables, weighted by the effective degrees of freedom.
         """
-        estimates, variance = contrasts @ x, contrasts @ self.covariance @ contrasts.T
+        estimates = contrasts @ x
+        variance = contrasts @ self.covariance @ contrasts.T
         statistic = float(estimates @ inverse(variance) @ estimates)
-        return statistic, _tail(statistic, _widened(self.effective_df(contrasts), _TESTS_DOUBT))
+        weights = _df_under_wider_prior(self.effective_df(contrasts), PRIORS.wald_widening)
+        return statistic, _weighted_chi2_tail(statistic, weights)
 
     def likelihood_ratio_test(self, statistic: float, contrasts: Floats) -> float:
-        """The p-value. An estimate shrunk to a share f gains 2f - f² of what a free one would."""
-        shares = _widened(self.effective_df(contrasts), _DOUBT)
-        return _tail(statistic, shares * (2 - shares))
+        """Return the p-value of a likelihood-ratio statistic for the contrasts being 0.
+
+        An estimate that is shrunk by a factor f gains 2f - f² of the log-likelihood that an
+        unshrunk one would, so these are the weights of the χ²(1) variables.
+        """
+        shrinkage = _df_under_wider_prior(self.effective_df(contrasts), PRIORS.interval_widening)
+        return _weighted_chi2_tail(statistic, shrinkage * (2 - shrinkage))
 
     def effective_df(self, contrasts: Floats) -> Floats:
-        """For independent blends of the combinations, how much the data fix and not the prior."""
+        """Return the effective degrees of freedom of each independent direction of the contrasts.
+
+        Each is 1 - posterior variance / prior variance. So it is 1 where the data alone determine
+        the estimate, and 0 where the prior does.
+        """
         variance = contrasts @ self.covariance @ contrasts.T
-        before = contrasts / np.maximum(self.precisions, _FLAT) @ contrasts.T
-        return (1 - np.linalg.eigvals(variance @ inverse(before)).real).clip(0, 1)
+        prior_variance = contrasts / np.maximum(self.precisions, _FLAT_PRECISION) @ contrasts.T
+        return (1 - np.linalg.eigvals(variance @ inverse(prior_variance)).real).clip(0, 1)
 
 
-def _widened(shares: Floats, factor: float) -> Floats:
-    """The learnt shares under priors so many times as wide."""
-    return factor**2 * shares / (1 + (factor**2 - 1) * shares)
+def _df_under_wider_prior(effective_df: Floats, factor: float) -> Floats:
+    """Return the effective degrees of freedom if the prior were ``factor`` times as wide."""
+    return factor**2 * effective_df / (1 + (factor**2 - 1) * effective_df)
 
 
-def _tail(statistic: float, weights: Floats) -> float:
-    """The upper tail of a weighted sum of squared normals, by Satterthwaite's approximation."""
-    mean, squares = weights.sum(), weights @ weights
+def _weighted_chi2_tail(statistic: float, weights: Floats) -> float:
+    """Return P(Σ weight χ²(1) > statistic), by Satterthwaite's approximation.
+
+    It is NaN if the weights are all but 0, since the data then say nothing.
+    """
+    mean = weights.sum()
     if not mean > 1e-6:
         return np.nan
-    return float(special.chdtrc(mean**2 / squares, max(statistic, 0) * mean / squares))
+    half_variance = weights @ weights
+    return float(special.chdtrc(mean**2 / half_variance, max(statistic, 0) * mean / half_variance))
 
 
 def posterior(mode: PosteriorMode, information: Floats, meat: Floats | None) -> Posterior:
-    """``meat`` is that of a sandwich, if one is wanted."""
-    prior_sds = {s.name: float(at) for s, at in zip(mode.block_priors, mode.prior_sds, strict=True)}
-    known = np.array([_KNOWN if s.name in FIXED else 1.0 for s in mode.block_priors])
-    root = joint(mode.block_priors, known * mode.prior_sds).root
-    covariance = _covariance(information, root.T @ root, meat)
+    """Return the approximation for tests. ``meat`` is that of the sandwich, if one is wanted."""
+    names = [block.name for block in mode.block_priors]
+    factors = np.array([PRIORS.chain_narrowing if name in FIXED else 1.0 for name in names])
+    covariance = _covariance(information, mode.scaled_precision(factors), meat)
+    prior_sds = dict(zip(names, mode.prior_sds.tolist(), strict=True))
     return Posterior(prior_sds, covariance, np.diag(mode.precision).copy())
 
 
 def uncertainty(mode: PosteriorMode, information: Floats, meat: Floats | None) -> Uncertainty:
-    """The posterior's under wider priors on the effects, and the way to its mode besides."""
-    doubts = np.array([_DOUBT if s.learnt and s.is_effect else 1.0 for s in mode.block_priors])
-    root = joint(mode.block_priors, doubts * mode.prior_sds).root
-    precision = root.T @ root
+    """Return the approximation for intervals, which allows for error in the learnt priors.
+
+    It is the mean squared error of the estimate under the posterior with wider priors on the
+    effects: that posterior's covariance, plus the outer product of the shift in its mode.
+    """
+    widened = [block.learnt and block.is_effect for block in mode.block_priors]
+    precision = mode.scaled_precision(np.where(widened, PRIORS.interval_widening, 1.0))
     shift = inverse(information + precision) @ (mode.precision - precision) @ mode.x
     covariance = _covariance(information, precision, meat) + np.outer(shift, shift)
     scale = np.sqrt(np.diag(covariance))
@@ -91,5 +116,6 @@ def uncertainty(mode: PosteriorMode, information: Floats, meat: Floats | None) -
 
 
 def _covariance(information: Floats, precision: Floats, meat: Floats | None) -> Floats:
+    """Return the posterior covariance, or its sandwich form if there is a ``meat``."""
     bread = inverse(information + precision)
     return bread if meat is None else bread @ (meat + precision) @ bread

@@ -1,7 +1,29 @@
-"""The posterior's mode, with the priors' standard deviations learnt on the way.
+"""The posterior mode of a spline fit, with prior standard deviations learnt by empirical Bayes.
 
-Each is set to what its block's own estimates suggest, given how much of the block the data fix:
-Fellner and Schall's update, which climbs Laplace's approximation to the marginal likelihood.
+Two steps alternate. BFGS finds the mode under the current priors. Then the Fellner–Schall update
+sets each block's standard deviation to what its estimates suggest, given its effective degrees of
+freedom. That update climbs the Laplace approximation to the marginal likelihood.
+
+Settings
+--------
+_MAX_ROUNDS, _UPDATES_PER_ROUND, _MAX_ITERATIONS
+    The limits on the rounds of this alternation, and on the BFGS steps of one minimisation. An
+    update needs no pass over the data, so each round makes several.
+_SD_TOLERANCE
+    The rounds end when no standard deviation, nor the design effect, changes by this proportion.
+_ROUND_TOLERANCE, _FINAL_TOLERANCE
+    The gain in log-likelihood below which BFGS stops, during the rounds and at the end.
+_FEW_EVENTS
+    With about this many events, the priors leave one broad optimum. See :func:`_tempered_start`.
+_EVENTS_PER_PARAMETER
+    From this ratio on, the outer product of the scores measures the information well enough.
+_LARGE, _SAMPLE, _RATE_LEEWAY
+    The clock can undo most changes in the chain's rates. So with more than ``_LARGE`` rows, the
+    mode lies in a valley that is too long and narrow to follow. The rates are then estimated on
+    ``_SAMPLE`` rows, and tied to those values by a prior with a standard deviation of
+    ``_RATE_LEEWAY / √rows`` on the log scale. That is ample for any rate that is well determined.
+_LARGE_SD_TOLERANCE, _LARGE_FINAL_TOLERANCE
+    The tolerances on such data, where the priors hardly matter and each pass is expensive.
 """
 
 import math
@@ -11,223 +33,284 @@ import numpy as np
 
 from lifelines_iph._typing import Floats
 from lifelines_iph.engine.evaluation import EXACT, ROUGH
-from lifelines_iph.estimation.bayes.priors import BlockPrior, joint
+from lifelines_iph.estimation.bayes.priors import BlockPrior, joint_prior
 from lifelines_iph.estimation.blocks import Prior
 from lifelines_iph.estimation.likelihood import Likelihood
-from lifelines_iph.estimation.optimize.descent import QuasiNewton
+from lifelines_iph.estimation.optimize.local_optimizers import Bfgs
 from lifelines_iph.estimation.optimize.multistart import NoOptimumError
 from lifelines_iph.estimation.optimize.polish import hessian
+from lifelines_iph.estimation.parameters import Model
 from lifelines_iph.estimation.points import OperationalTimes, TaylorExpansion
 from lifelines_iph.estimation.problem import Problem
 from lifelines_iph.estimation.rows import stratified_rows
 
-#: Rounds end when no standard deviation changes by more than this share.
-_STEADY, _ROUNDS = 0.02, 12
-#: The gain in log-likelihood at which a descent stops, during the rounds and at the end.
-_ROUGH_GAIN, _FINAL_GAIN = 1e-2, 1e-11
-_ITERATIONS = 500
-#: The clock can undo most changes in the chain's rates, so with more rows than this the mode lies
-#: in a valley too long and narrow to follow. The rates are then taken from a sample, and held
-#: to this over the root of the rows, on the log scale: ample for any that all the data fix well.
-_LARGE, _SAMPLE, _LEEWAY = 40_000, 30_000, 20.0
-#: Beside so much data the priors hardly matter, and each pass is dear.
-_STEADY_IF_LARGE, _FINAL_IF_LARGE = 0.5, 1e-3
-_UPDATES = 3
-#: With about this many events, the priors leave one broad optimum.
+_MAX_ROUNDS = 12
+_UPDATES_PER_ROUND = 3
+_MAX_ITERATIONS = 500
+_SD_TOLERANCE = 0.02
+_ROUND_TOLERANCE = 1e-2
+_FINAL_TOLERANCE = 1e-11
 _FEW_EVENTS = 300
-#: Events for each parameter, from which the scores measure the information well enough.
-_PLENTY = 6
+_EVENTS_PER_PARAMETER = 6
+_LARGE = 40_000
+_SAMPLE = 30_000
+_RATE_LEEWAY = 20.0
+_LARGE_SD_TOLERANCE = 0.5
+_LARGE_FINAL_TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
 class PosteriorMode:
-    """A point on the way to the mode, and the priors as they stand there."""
+    """The current estimate of the mode, and the priors as they stand there.
+
+    Attributes
+    ----------
+    x
+        The parameter vector.
+    block_priors, prior_sds
+        The prior of each block, and its current standard deviation.
+    design_effect
+        The log-likelihood is divided by this. Correlated subjects in a cluster therefore carry
+        less information, and their coefficients are shrunk more.
+    anchor
+        For large data, the mode on a subsample, near which the chain's rates are held.
+    value, iterations, converged
+        The objective at ``x``, the total of BFGS steps, and whether the last run converged.
+    """
 
     x: Floats
     block_priors: list[BlockPrior]
     prior_sds: Floats
-    #: The log-likelihood counts for this much less, since a cluster's lives repeat each other.
     design_effect: float = 1.0
-    #: The mode of a sample of large data, near which the chain's rates are held.
     anchor: Floats | None = None
     value: float = math.inf
     iterations: int = 0
     converged: bool = False
 
-    def on(self, problem: Problem) -> Problem:
-        """The objective with these priors."""
-        root, mean, lasso = joint(self.block_priors, self.prior_sds / self.design_effect**0.5)
+    def penalized(self, problem: Problem) -> Problem:
+        """Add these priors to a problem.
+
+        Their precision is multiplied by the design effect, which gives the same mode as dividing
+        the log-likelihood by it.
+        """
+        root, mean, lasso = joint_prior(self.block_priors, self.prior_sds / self.design_effect**0.5)
         if self.anchor is not None:
-            leeway = _LEEWAY / np.sqrt(problem.criterion.for_em().lifetimes.weights.size)
+            leeway = _RATE_LEEWAY / np.sqrt(problem.criterion.for_em().lifetimes.weights.size)
             rates = np.eye(self.x.size)[problem.model.log_rates] / leeway
-            root, mean = np.vstack([root, rates]), np.append(mean, rates @ self.anchor)
+            root = np.vstack([root, rates])
+            mean = np.append(mean, rates @ self.anchor)
         return problem.but(given_prior=Prior(root, mean, lasso))
 
     @property
     def precision(self) -> Floats:
-        root = joint(self.block_priors, self.prior_sds).root
+        """The prior precision matrix of the parameter vector."""
+        return self.scaled_precision(1.0)
+
+    def scaled_precision(self, factors: Floats | float) -> Floats:
+        """Return the prior precision with each block's standard deviation times its factor."""
+        root = joint_prior(self.block_priors, factors * self.prior_sds).root
         return root.T @ root
 
 
 def find_mode(
     problem: Problem, whole: Likelihood, block_priors: list[BlockPrior], limit: int | None
 ) -> PosteriorMode:
-    """``whole`` has the rows unmerged, as clusters need them."""
-    likelihood, limit = problem.criterion.for_em(), limit or _ITERATIONS
+    """Learn the prior standard deviations, and return the posterior mode under them.
+
+    ``problem`` has no priors, and its equal rows may be merged. ``whole`` has the rows unmerged,
+    as clusters need them. ``limit`` caps the BFGS steps of each minimisation.
+    """
+    likelihood = problem.criterion.for_em()
+    limit = limit or _MAX_ITERATIONS
     clustered = None if whole.lifetimes.clusters is None else whole
     large = likelihood.lifetimes.weights.size > _LARGE
-    first = problem.but(criterion=_sample(likelihood) if large else likelihood, tolerance=ROUGH)
-    at = PosteriorMode(
-        _start(first, block_priors), block_priors, np.array([s.prior_sd for s in block_priors])
-    )
-    at = _led_by_the_priors(first, at, limit)
-    at, curvature = _rounds(first, None if large else clustered, at, limit, _STEADY)
+    rough = problem.but(criterion=_subsample(likelihood) if large else likelihood, tolerance=ROUGH)
+    mode = _tempered_start(rough, block_priors, limit)
+    mode, curvature = _alternate(rough, None if large else clustered, mode, limit, _SD_TOLERANCE)
     if large:
-        at = replace(at, anchor=at.x)
-        at, curvature = _rounds(problem, clustered, at, limit, _STEADY_IF_LARGE)
-    local = problem(at.x)._replace(curvature=curvature)
-    return _descended(at.on(problem), at, _FINAL_IF_LARGE if large else _FINAL_GAIN, limit, local)
+        mode = replace(mode, anchor=mode.x)
+        mode, curvature = _alternate(problem, clustered, mode, limit, _LARGE_SD_TOLERANCE)
+    local = problem(mode.x)._replace(curvature=curvature)
+    tolerance = _LARGE_FINAL_TOLERANCE if large else _FINAL_TOLERANCE
+    return _minimize(problem, mode, local, tolerance, limit)
 
 
 def inverse(matrix: Floats) -> Floats:
-    """Of a curvature, made positive. Its diagonal may span many orders of magnitude."""
-    scale = 1 / np.sqrt(np.abs(np.diag(matrix)) + 1e-8)
-    values, axes = np.linalg.eigh(matrix * scale * scale[:, None])
-    axes *= scale[:, None]
-    return axes / np.maximum(np.abs(values), 1e-13) @ axes.T
+    """Invert a symmetric matrix, with its eigenvalues made positive.
 
-
-def information(problem: Problem, at: PosteriorMode, local: TaylorExpansion) -> Floats:
-    """How much the data say at ``at.x``, for counting the parameters that they fix.
-
-    The outer product of the scores, which ``local`` has, is cheap. But a fit that begins to pass
-    through every point has small scores, and would seem to have used no freedom. So where events
-    are scarce this is the Hessian.
+    It is first scaled to a unit diagonal, since that may span many orders of magnitude.
     """
-    lifetimes = problem.criterion.for_em().lifetimes
-    plenty = lifetimes.weights @ lifetimes.has_event >= _PLENTY * at.x.size * at.design_effect
-    return local.curvature if plenty else observed_information(problem, at, local)
+    scale = 1 / np.sqrt(np.abs(np.diag(matrix)) + 1e-8)
+    eigenvalues, axes = np.linalg.eigh(matrix * scale * scale[:, None])
+    axes *= scale[:, None]
+    return axes / np.maximum(np.abs(eigenvalues), 1e-13) @ axes.T
 
 
-def observed_information(problem: Problem, at: PosteriorMode, local: TaylorExpansion) -> Floats:
-    """The Hessian, less any directions in which it is negative."""
-    measured = hessian(problem.but(tolerance=EXACT), at.x, np.ones(at.x.size, bool))
-    if np.isnan(measured).any():
+def information(problem: Problem, mode: PosteriorMode, local: TaylorExpansion) -> Floats:
+    """Return the information matrix at ``mode.x``, for counting effective degrees of freedom.
+
+    The outer product of the scores, which ``local`` holds, is cheap. But a fit that begins to
+    interpolate the data has small scores, and would seem to have used no degrees of freedom. So
+    the observed information is used where events are scarce.
+    """
+    enough = _n_events(problem) >= _EVENTS_PER_PARAMETER * mode.x.size * mode.design_effect
+    return local.curvature if enough else observed_information(problem, mode, local)
+
+
+def observed_information(problem: Problem, mode: PosteriorMode, local: TaylorExpansion) -> Floats:
+    """Return the Hessian of minus the log-likelihood, with negative eigenvalues set to 0.
+
+    The eigenvalues are taken after whitening by the approximate posterior covariance. If the
+    Hessian cannot be computed, the outer product of the scores in ``local`` is returned.
+    """
+    observed = hessian(problem.but(tolerance=EXACT), mode.x, np.ones(mode.x.size, bool))
+    if np.isnan(observed).any():
         return local.curvature
-    root = np.linalg.cholesky(inverse(local.curvature + at.design_effect * at.precision))
-    values, axes = np.linalg.eigh(root.T @ measured @ root)
-    back = np.linalg.solve(root.T, axes)
-    return back * values.clip(0) @ back.T
+    root = np.linalg.cholesky(inverse(local.curvature + mode.design_effect * mode.precision))
+    eigenvalues, axes = np.linalg.eigh(root.T @ observed @ root)
+    unwhitened = np.linalg.solve(root.T, axes)
+    return unwhitened * eigenvalues.clip(0) @ unwhitened.T
 
 
-def _start(problem: Problem, block_priors: list[BlockPrior]) -> Floats:
-    """The priors' means, with the one exit rate that suits the data."""
-    model, likelihood = problem.model, problem.criterion.for_em()
-    x, p, lifetimes = model.neutral(), model.n_phases, likelihood.lifetimes
+def _n_events(problem: Problem) -> float:
+    """Return the weighted number of events."""
+    lifetimes = problem.criterion.for_em().lifetimes
+    return float(lifetimes.weights @ lifetimes.has_event)
+
+
+def _prior_means(likelihood: Likelihood, model: Model, block_priors: list[BlockPrior]) -> Floats:
+    """Return the vector of prior means, with every exit rate equal to events over exposure."""
+    x = model.neutral()
     z = np.exp(OperationalTimes(likelihood.points, model, x).log_z)
     exposure = np.abs(likelihood.weights @ z) or z.mean() * likelihood.size
-    x[model.log_rates][:p] = np.log(lifetimes.weights @ lifetimes.has_event_time / exposure)
-    x[model.log_rates][p:] = next((s.mean for s in block_priors if s.name == "transition_"), 0.0)
+    events = likelihood.lifetimes.weights @ likelihood.lifetimes.has_event_time
+    log_exits, log_transitions = np.split(x[model.log_rates], [model.n_phases])
+    log_exits[:] = np.log(events / exposure)
+    log_transitions[:] = {block.name: block.mean for block in block_priors}.get("transition_", 0.0)
     return x
 
 
-def _led_by_the_priors(problem: Problem, at: PosteriorMode, limit: int) -> PosteriorMode:
-    """Descend as if there were few events. Many would pull the start into the nearest optimum."""
-    lifetimes = problem.criterion.for_em().lifetimes
-    excess = float(lifetimes.weights @ lifetimes.has_event) / _FEW_EVENTS
-    if excess < 2 or (local := problem(at.x, True)).value == math.inf:
-        return at
-    led = replace(at, design_effect=excess)
-    return replace(_descended(led.on(problem), led, _ROUGH_GAIN, limit, local), design_effect=1.0)
+def _tempered_start(problem: Problem, block_priors: list[BlockPrior], limit: int) -> PosteriorMode:
+    """Return a starting point: the prior means, or with many events a tempered posterior's mode.
 
-
-def _sample(likelihood: Likelihood) -> Likelihood:
-    """Rows that stand for the rest.
-
-    Weighted as all the data, they would fit their own noise, and as themselves they would leave
-    the priors too strong. So they count for the geometric mean of the two.
+    Many events would pull the start into the nearest local optimum. So the likelihood is first
+    given the weight of ``_FEW_EVENTS`` events, and the priors lead the way past poor optima.
     """
-    lifetimes, covariates = likelihood.lifetimes, likelihood.covariates
+    x = _prior_means(problem.criterion.for_em(), problem.model, block_priors)
+    start = PosteriorMode(x, block_priors, np.array([block.prior_sd for block in block_priors]))
+    temperature = _n_events(problem) / _FEW_EVENTS
+    if temperature < 2 or (local := problem(x, True)).value == math.inf:
+        return start
+    tempered = replace(start, design_effect=temperature)
+    return replace(_minimize(problem, tempered, local, _ROUND_TOLERANCE, limit), design_effect=1.0)
+
+
+def _subsample(likelihood: Likelihood) -> Likelihood:
+    """Return the likelihood of a weighted, stratified sample of about ``_SAMPLE`` rows.
+
+    Weighted up to the size of the data, the sample would fit its own noise. At its own size it
+    would leave the priors too strong. So its total weight is the geometric mean of the two.
+
+    A tiny function of the covariates breaks ties in time, so that row order does not matter.
+    """
+    lifetimes = likelihood.lifetimes
+    covariates = likelihood.covariates
     times = np.where(lifetimes.has_event_time, lifetimes.upper, lifetimes.lower)
-    # Equal times are told apart by their covariates, and not by their place in the frame.
-    blend = covariates.intensity @ np.sqrt(2 + np.arange(covariates.intensity.shape[1]))
+    tie_breaker = covariates.intensity @ np.sqrt(2 + np.arange(covariates.intensity.shape[1]))
+    position = np.log(times + 1e-300) + 1e-7 * tie_breaker
     classes = lifetimes.exact.astype(np.intp) + lifetimes.has_event
-    position = np.log(times + 1e-300) + 1e-7 * blend
     [(rows, weights)] = stratified_rows(position, classes, lifetimes.weights, [_SAMPLE], covariates)
     return likelihood.take(rows, weights * np.sqrt(rows.size / times.size))
 
 
-def _rounds(
-    problem: Problem, clustered: Likelihood | None, at: PosteriorMode, limit: int, steady: float
+def _alternate(
+    problem: Problem, clustered: Likelihood | None, mode: PosteriorMode, limit: int, rtol: float
 ) -> tuple[PosteriorMode, Floats]:
-    """Descend and update in turn. The curvature is the last that was measured."""
-    for number in range(_ROUNDS):
-        before, local = at, problem(at.x, True)
+    """Update the priors and minimise in turn, until the priors change by less than ``rtol``.
+
+    The design effect is updated too, if there is a ``clustered`` likelihood. The second result is
+    the outer product of the scores, as last computed.
+    """
+    for round_number in range(_MAX_ROUNDS):
+        previous = np.append(mode.prior_sds, mode.design_effect)
+        local = problem(mode.x, True)
         if local.value == math.inf:
             raise NoOptimumError
         if clustered is not None:
-            at = replace(at, design_effect=_repetition(problem, clustered, at))
-        if at.iterations:
-            at = _updated(at, local.gradient, information(problem, at, local))
-        changes = np.append(
-            at.prior_sds / before.prior_sds, at.design_effect / before.design_effect
-        )
-        if number and np.abs(np.log(changes)).max() < steady:
+            mode = replace(mode, design_effect=_design_effect(clustered, problem.model, mode))
+        if mode.iterations:
+            mode = _fellner_schall(mode, local.gradient, information(problem, mode, local))
+        ratios = np.append(mode.prior_sds, mode.design_effect) / previous
+        if round_number and np.abs(np.log(ratios)).max() < rtol:
             break
-        at = _descended(at.on(problem), at, _ROUGH_GAIN, limit, local)
-    return at, local.curvature
+        mode = _minimize(problem, mode, local, _ROUND_TOLERANCE, limit)
+    return mode, local.curvature
 
 
-def _updated(at: PosteriorMode, gradient: Floats, curvature: Floats) -> PosteriorMode:
-    """New standard deviations, with the likelihood taken as quadratic about ``at.x``."""
-    curvature, gradient = curvature / at.design_effect, gradient / at.design_effect
-    for _ in range(_UPDATES):
-        root, mean, _ = joint(at.block_priors, at.prior_sds)
+def _fellner_schall(mode: PosteriorMode, gradient: Floats, curvature: Floats) -> PosteriorMode:
+    """Update the learnt standard deviations, with the log-likelihood quadratic about ``mode.x``.
+
+    A block's new variance is (S + ν s²) / (edf + ν). Here S is its sum of squared prior residuals
+    at the mode of the quadratic, edf its effective degrees of freedom, s its prior guess, and ν
+    its hyperprior's degrees of freedom.
+    """
+    curvature = curvature / mode.design_effect
+    gradient = gradient / mode.design_effect
+    sds = mode.prior_sds.copy()
+    for _ in range(_UPDATES_PER_ROUND):
+        root, mean, _ = joint_prior(mode.block_priors, sds)
         covariance = inverse(curvature + root.T @ root)
-        x = at.x - covariance @ (gradient + (root @ at.x - mean) @ root)
-        prior_sds = at.prior_sds.copy()
-        for i, own in enumerate(at.block_priors):
-            if own.learnt:
-                fixed_by_prior = np.sum(own.root @ covariance * own.root) / prior_sds[i] ** 2
-                squares = (
-                    np.sum((own.root @ x - own.mean) ** 2) + own.hyperprior_df * own.prior_sd**2
-                )
-                prior_sds[i] = np.sqrt(
-                    squares / (len(own.root) - fixed_by_prior + own.hyperprior_df)
-                )
-        at = replace(at, prior_sds=prior_sds)
-    return at
+        x = mode.x - covariance @ (gradient + (root @ mode.x - mean) @ root)
+        for i, block in enumerate(mode.block_priors):
+            if block.learnt:
+                edf = len(block.root) - np.sum(block.root @ covariance * block.root) / sds[i] ** 2
+                squares = np.sum((block.root @ x - block.mean) ** 2)
+                squares += block.hyperprior_df * block.prior_sd**2
+                sds[i] = np.sqrt(squares / (edf + block.hyperprior_df))
+    return replace(mode, prior_sds=sds)
 
 
-def _repetition(problem: Problem, clustered: Likelihood, at: PosteriorMode) -> float:
-    """How much more the scores vary by cluster than by subject, in the fitted directions."""
-    by_cluster, by_subject = (
-        clustered.sandwich_meat(problem.model, at.x, together) for together in (True, False)
-    )
-    covariance = inverse(by_subject + at.design_effect * at.precision)
+def _design_effect(clustered: Likelihood, model: Model, mode: PosteriorMode) -> float:
+    """Estimate how many times more the scores vary by cluster than by subject, at least 1.
+
+    It is tr(V B_cluster) / tr(V B_subject), where B is the meat of the sandwich. The posterior
+    covariance V confines the comparison to the directions that the data determine.
+    """
+    by_cluster = clustered.sandwich_meat(model, mode.x, by_cluster=True)
+    by_subject = clustered.sandwich_meat(model, mode.x, by_cluster=False)
+    covariance = inverse(by_subject + mode.design_effect * mode.precision)
     return max(float(np.sum(covariance * by_cluster) / np.sum(covariance * by_subject)), 1.0)
 
 
-def _descended(
-    problem: Problem, at: PosteriorMode, gain: float, limit: int, plain: TaylorExpansion
+def _minimize(
+    problem: Problem, mode: PosteriorMode, local: TaylorExpansion, tolerance: float, limit: int
 ) -> PosteriorMode:
-    """``plain`` is the objective at ``at.x`` without the priors."""
-    root, mean, _ = problem.prior
-    prior_residual = root @ at.x - mean
-    local = TaylorExpansion(
-        plain.value + prior_residual @ prior_residual / 2, plain.gradient + prior_residual @ root
-    )
-    stepper = QuasiNewton(problem, at.x, local, inverse(plain.curvature + root.T @ root))
-    enough, steps, before = max(gain * at.design_effect, 1e-15 * abs(local.value)), 0, math.inf
-    while steps < limit:
-        steps += 1
-        if not stepper.step() or max(before, stepper.predicted_decrease) < enough:
+    """Move to the mode under the current priors by BFGS, in at most ``limit`` steps.
+
+    ``problem`` has no priors, and ``local`` is its expansion at ``mode.x``. The steps end when two
+    in a row predict a gain in log-likelihood below ``tolerance``. ``Bfgs`` works on the rows of a
+    matrix, so the one vector here is a matrix of one row.
+    """
+    penalized = mode.penalized(problem)
+
+    def objective(points: Floats, *_: object) -> TaylorExpansion:
+        trial = penalized(points[0])
+        return TaylorExpansion(np.array([trial.value]), trial.gradient[None])
+
+    root, mean, _ = penalized.prior
+    residual = root @ mode.x - mean
+    value = local.value + residual @ residual / 2
+    start = TaylorExpansion(np.array([value]), np.array([local.gradient + residual @ root]))
+    covariance = inverse(local.curvature + root.T @ root)
+    bfgs = Bfgs(objective, np.array([mode.x]), start, covariance[None])
+    tolerance = max(tolerance * mode.design_effect, 1e-15 * abs(value))
+    iterations = mode.iterations
+    while iterations < mode.iterations + limit:
+        previous = bfgs.predicted_decrease[0]
+        (moved,), (stuck,) = bfgs.advance(np.array([0]))
+        iterations += int(moved or stuck)
+        if stuck or (moved and max(previous, bfgs.predicted_decrease[0]) < tolerance):
             break
-        before = stepper.predicted_decrease
-    return replace(
-        at,
-        x=stepper.point,
-        value=float(stepper.local.value),
-        iterations=at.iterations + steps,
-        converged=stepper.predicted_decrease < max(1e-4 * at.design_effect, enough),
-    )
+    converged = bool(bfgs.predicted_decrease[0] < max(1e-4 * mode.design_effect, tolerance))
+    value = float(bfgs.value[0])
+    return replace(mode, x=bfgs.point[0], value=value, iterations=iterations, converged=converged)

@@ -1,4 +1,10 @@
-"""What holds each block of a spline fit back. All of it is on standardised time and covariates."""
+"""The normal priors of a spline fit, and the record of their settings.
+
+The parameter vector is divided into blocks, which have the names that the ``smoothing`` argument
+takes. Each block has a normal prior with one standard deviation, which is either fixed or learnt
+from the data by empirical Bayes. All priors refer to standardised covariates and standardised log
+time, so none depends on the user's units.
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -12,30 +18,93 @@ from lifelines_iph.estimation.observations import Lifetimes, weighted_quantiles
 from lifelines_iph.estimation.parameters import Model
 from lifelines_iph.model.spline_clock import Spline
 
-#: The standard deviation from which each block's is learnt. For β and γ it is that of the whole
-#: linear predictor, so each of many columns is expected to matter less.
-LEARNT = {"beta_": 0.37, "theta_": 0.085, "bend_": 0.4}
-CURVE = 0.1
-#: That start counts for one parameter, or for this share of the block's if that is more. Many
-#: columns could otherwise raise their own variance until they fit every death.
-_FIRMNESS = {"beta_": 0.15, "theta_": 0.35}
-#: The data say too little about the phases to learn these.
-FIXED = {"exit_": 1.5, "transition_": 1.0}
-_KNOTS = 7
-#: The correlation of neighbouring bends. A clock that has begun to slow down tends to go on.
-_PERSISTENCE = 0.6
-#: This stands for a standard deviation of 0.
-_LEAST = 1e-6
+
+class PriorSettings(NamedTuple):
+    """The constants that define the priors, and the intervals and tests that rest on them.
+
+    Each of them changes reported numbers. The priors' values were chosen on simulations and on the
+    sixteen cohorts of ``docs/choosing.md``. ``docs/spline.md`` states them for users.
+
+    Attributes
+    ----------
+    beta_sd, theta_sd
+        The prior guesses from which the standard deviations of β and of γ are learnt. They refer
+        to the whole linear predictor. With d columns each coefficient has this value over √d, so
+        each of many covariates is expected to matter less.
+    bend_sd
+        The prior guess for the clock's log bends. Bends of 0 give the Weibull clock.
+    curve_sd
+        The prior guess for the smoothest component of a covariate's nonlinear effect.
+    exit_sd, transition_sd
+        The standard deviations of the differences between successive log exit rates, and of the
+        log transition rates. They are fixed, because the data say too little about the phases.
+    beta_hyperprior_df, theta_hyperprior_df
+        The hyperprior's degrees of freedom for each coefficient in the block: the weight that the
+        prior guess has against the estimates. Without a weight that grows with the block, many
+        covariates could raise their own variance until they fitted every event. A block's total
+        is at least 1, and the other learnt blocks have exactly 1.
+    bend_correlation
+        The AR(1) correlation of neighbouring bends. A clock that has begun to slow down tends to
+        go on slowing down.
+    n_knots
+        The number of the clock's knots, with the two boundary knots.
+    smallest_sd
+        What replaces a standard deviation that the user fixes at 0, to keep the precision finite.
+    interval_widening
+        The factor on the effects' learnt standard deviations in intervals and in the
+        likelihood-ratio test. One that is learnt from a few effects may well be this many times
+        too small, and intervals that took it as known would miss a lone, strong effect too often.
+    wald_widening
+        The same factor in the Wald test of one covariate. It allows for the fact that a spurious
+        effect widens its own prior. With both factors, tests reject about 5% of true nulls.
+    chain_narrowing
+        The factor on ``exit_sd`` and ``transition_sd`` in tests. At 1 the tests lose most of their
+        power, and at 0 they reject a true null a little too often.
+    """
+
+    beta_sd: float = 0.37
+    theta_sd: float = 0.085
+    bend_sd: float = 0.4
+    curve_sd: float = 0.1
+    exit_sd: float = 1.5
+    transition_sd: float = 1.0
+    beta_hyperprior_df: float = 0.15
+    theta_hyperprior_df: float = 0.35
+    bend_correlation: float = 0.6
+    n_knots: int = 7
+    smallest_sd: float = 1e-6
+    interval_widening: float = 2.5
+    wald_widening: float = 1.2
+    chain_narrowing: float = 0.2
+
+
+PRIORS = PriorSettings()
+LEARNT = {"beta_": PRIORS.beta_sd, "theta_": PRIORS.theta_sd, "bend_": PRIORS.bend_sd}
+FIXED = {"exit_": PRIORS.exit_sd, "transition_": PRIORS.transition_sd}
+_DF_PER_COEFFICIENT = {"beta_": PRIORS.beta_hyperprior_df, "theta_": PRIORS.theta_hyperprior_df}
 
 
 class BlockPrior(NamedTuple):
-    """``root @ x - mean`` is a vector of independent normals."""
+    """The prior of one block: ``root @ x - mean`` is a vector of independent N(0, sd²) variables.
+
+    Attributes
+    ----------
+    name
+        The block's name, such as ``"beta_"``.
+    root
+        A matrix with a row for each such variable, and a column for each entry of ``x``.
+    mean
+        The prior mean of ``root @ x``.
+    prior_sd
+        The standard deviation if it is fixed, or else the prior guess from which it is learnt.
+    hyperprior_df
+        The number of parameters that this guess counts for. It is infinite if the value is fixed.
+    """
 
     name: str
     root: Floats
     mean: Numeric
     prior_sd: float
-    #: How many parameters ``prior_sd`` counts for when it is learnt; inf if it is fixed.
     hyperprior_df: float
 
     @property
@@ -44,73 +113,106 @@ class BlockPrior(NamedTuple):
 
     @property
     def is_effect(self) -> bool:
+        """Whether the block holds effects of covariates, as opposed to the baseline."""
         return self.name not in {"bend_", *FIXED}
 
 
 @dataclass(frozen=True, eq=False)
 class PriorSpecification:
+    """What the data and the user's arguments decide about the priors.
+
+    Attributes
+    ----------
+    clock
+        The spline clock, with its knots.
+    shrunk
+        For each design, which columns have a prior that shrinks their coefficients to 0.
+    families
+        For each design, the sets of columns that share a covariate. Curves are not among them.
+    curves
+        For each nonlinear effect by name, its columns in the intensity design and their roughness.
+        A column's prior standard deviation is the first column's, divided by its roughness.
+    given
+        The standard deviations that the user has fixed, by block.
+    """
+
     clock: Spline
-    #: The columns that a prior pulls to 0.
     shrunk: ByDesign[Flags]
-    #: The sets of columns that share a covariate. Curves are not among them.
     families: ByDesign[list[Integers]]
-    #: By name, each curve's intensity columns, and how much more each is held than the first.
     curves: Mapping[str, tuple[slice, Floats]]
-    #: The standard deviations that the user has fixed.
     given: Mapping[str, float]
 
     @property
     def time(self) -> float:
-        """Where the clock reads 1, whatever its parameters."""
+        """The time at which the clock reads 1, whatever its parameters."""
         return float(np.exp(self.clock.centre))
 
     def block_priors(self, model: Model, lifetimes: Lifetimes) -> list[BlockPrior]:
-        return [self._shrinkage(*own) for own in self._roots(model, lifetimes) if len(own[1])]
+        """Return the prior of each block that is not empty."""
+        blocks = self._blocks(model, lifetimes)
+        return [self._block_prior(name, root, mean) for name, root, mean in blocks if len(root)]
 
-    def _shrinkage(self, name: str, root: Floats, mean: Numeric) -> BlockPrior:
-        if (fixed := {**FIXED, **self.given}.get(name)) is not None:
-            return BlockPrior(name, root, mean, max(fixed, _LEAST), np.inf)
-        start = LEARNT.get(name, CURVE) / np.sqrt(len(root) if name in _FIRMNESS else 1)
-        return BlockPrior(name, root, mean, start, max(len(root) * _FIRMNESS.get(name, 0), 1))
+    def _block_prior(self, name: str, root: Floats, mean: Numeric) -> BlockPrior:
+        """Give a block its standard deviation, and its hyperprior if that is to be learnt."""
+        if (fixed_sd := {**FIXED, **self.given}.get(name)) is not None:
+            return BlockPrior(name, root, mean, max(fixed_sd, PRIORS.smallest_sd), np.inf)
+        if name not in _DF_PER_COEFFICIENT:
+            return BlockPrior(name, root, mean, LEARNT.get(name, PRIORS.curve_sd), 1)
+        hyperprior_df = max(len(root) * _DF_PER_COEFFICIENT[name], 1)
+        return BlockPrior(name, root, mean, LEARNT[name] / np.sqrt(len(root)), hyperprior_df)
 
-    def _roots(self, model: Model, lifetimes: Lifetimes) -> Iterator[tuple[str, Floats, Numeric]]:
-        axes, straight = np.eye(model.size), self.shrunk.intensity.copy()
+    def _blocks(self, model: Model, lifetimes: Lifetimes) -> Iterator[tuple[str, Floats, Numeric]]:
+        """Yield each block's name, root and mean. The clock's own θ has no prior."""
+        identity = np.eye(model.size)
+        linear = self.shrunk.intensity.copy()
         for columns, _ in self.curves.values():
-            straight[columns] = False
-        yield "beta_", axes[model.beta][straight], 0.0
+            linear[columns] = False
+        yield "beta_", identity[model.beta][linear], 0.0
         for name, (columns, roughness) in self.curves.items():
-            yield name, roughness[:, None] * axes[model.beta][columns], 0.0
-        yield "theta_", axes[model.gamma][self.shrunk.shape], 0.0
-        bends = axes[model.log_clock][1:]
-        fresh = (bends[1:] - _PERSISTENCE * bends[:-1]) / np.sqrt(1 - _PERSISTENCE**2)
-        yield "bend_", np.vstack([bends[0], fresh]), 0.0
-        rates, p = axes[model.log_rates], model.n_phases
-        yield "exit_", np.diff(rates[:p], axis=0), 0.0
-        yield "transition_", rates[p:], usual_moves(self.clock, lifetimes, p)
+            yield name, roughness[:, None] * identity[model.beta][columns], 0.0
+        yield "theta_", identity[model.gamma][self.shrunk.shape], 0.0
+        bends = identity[model.log_clock][1:]
+        rho = PRIORS.bend_correlation
+        innovations = (bends[1:] - rho * bends[:-1]) / np.sqrt(1 - rho**2)
+        yield "bend_", np.vstack([bends[0], innovations]), 0.0
+        exits, transitions = np.split(identity[model.log_rates], [model.n_phases])
+        yield "exit_", np.diff(exits, axis=0), 0.0
+        yield "transition_", transitions, _transition_means(self.clock, lifetimes, model.n_phases)
 
 
-def joint(block_priors: list[BlockPrior], prior_sds: Floats) -> Prior:
+def joint_prior(block_priors: list[BlockPrior], prior_sds: Floats) -> Prior:
+    """Stack the blocks' priors, with the given standard deviations, into one for the vector."""
     pairs = list(zip(block_priors, prior_sds, strict=True))
-    root = np.vstack([own.root / prior_sd for own, prior_sd in pairs])
-    mean = np.concatenate([(own.mean + np.zeros(len(own.root))) / at for own, at in pairs])
+    root = np.vstack([block.root / sd for block, sd in pairs])
+    mean = np.concatenate([(block.mean + np.zeros(len(block.root))) / sd for block, sd in pairs])
     return Prior(root, mean, np.zeros(root.shape[1]))
 
 
-def usual_moves(clock: Spline, lifetimes: Lifetimes, n_phases: int) -> Floats:
-    """Log rates at which the moves are spread evenly among the deaths."""
+def _transition_means(clock: Spline, lifetimes: Lifetimes, n_phases: int) -> Floats:
+    """Return prior means of the log transition rates that spread the transitions among the events.
+
+    For transition k of p - 1, it is minus the (k - ½) / (p - 1) quantile of the standardised log
+    event times.
+    """
     times, weights = lifetimes.event_times()
-    shares = (np.arange(n_phases - 1) + 0.5) / max(n_phases - 1, 1)
-    return (clock.centre - np.log(weighted_quantiles(times, weights, shares))) / clock.spread
+    levels = (np.arange(n_phases - 1) + 0.5) / max(n_phases - 1, 1)
+    return (clock.centre - np.log(weighted_quantiles(times, weights, levels))) / clock.spread
 
 
 def clock_for(lifetimes: Lifetimes) -> Spline:
-    """Standardised over the deaths, with knots halfway between their quantiles and even spacing."""
+    """Return the spline clock for some data.
+
+    Log time is standardised by the mean and standard deviation of the log event times. Each knot
+    is halfway between a quantile of those and the matching point of an even grid over their range.
+    """
     times, weights = lifetimes.event_times()
-    logs, shares = np.log(times), np.linspace(0, 1, _KNOTS)
-    centre = float(np.average(logs, weights=weights))
-    if np.ptp(logs) < 1e-9:  # one time gives no scale
-        return Spline(centre, 1.0, 4 * shares - 2)
-    spread = float(np.sqrt(np.average((logs - centre) ** 2, weights=weights)))
-    knots = (weighted_quantiles(logs, weights, shares) + logs.min() + np.ptp(logs) * shares) / 2
-    knots[[0, -1]] = logs.min(), logs.max()
+    log_times = np.log(times)
+    levels = np.linspace(0, 1, PRIORS.n_knots)
+    centre = float(np.average(log_times, weights=weights))
+    if np.ptp(log_times) < 1e-9:  # A single event time gives no scale.
+        return Spline(centre, 1.0, 4 * levels - 2)
+    spread = float(np.sqrt(np.average((log_times - centre) ** 2, weights=weights)))
+    quantiles = weighted_quantiles(log_times, weights, levels)
+    knots = (quantiles + log_times.min() + np.ptp(log_times) * levels) / 2
+    knots[[0, -1]] = log_times.min(), log_times.max()
     return Spline(centre, spread, (knots - centre) / spread)

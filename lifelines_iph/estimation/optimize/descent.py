@@ -1,7 +1,7 @@
 """Descents to a local minimum, and the coordinates that they work in."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -70,44 +70,6 @@ class Folded:
         curvature = local.curvature * slopes[:, None] * slopes[:, :, None]
         np.einsum("ijj->ij", curvature)[:] += bend
         return TaylorExpansion(local.value, local.gradient * slopes, curvature)
-
-
-class QuasiNewton:
-    """BFGS on one vector, from an approximate inverse Hessian, which it updates in place."""
-
-    def __init__(
-        self,
-        function: Callable[[Floats], TaylorExpansion],
-        point: Floats,
-        local: TaylorExpansion,
-        inverse: Floats,
-    ) -> None:
-        def as_row(at: TaylorExpansion) -> TaylorExpansion:
-            return TaylorExpansion(np.array([at.value]), np.array([at.gradient]))
-
-        self._steps = Bfgs(
-            lambda x, *_: as_row(function(x[0])), np.array([point]), as_row(local), inverse[None]
-        )
-
-    def step(self) -> bool:
-        """Take one step. False if no lower point could be found."""
-        while True:
-            (moved,), (stuck,) = self._steps.advance(np.zeros(1, np.intp))
-            if moved or stuck:
-                return bool(moved)
-
-    @property
-    def point(self) -> Floats:
-        return self._steps.point[0].copy()
-
-    @property
-    def local(self) -> TaylorExpansion:
-        return TaylorExpansion(float(self._steps.value[0]), self._steps.gradient[0].copy())
-
-    @property
-    def predicted_decrease(self) -> float:
-        """The gain that the next step is expected to bring."""
-        return float(self._steps.predicted_decrease[0])
 
 
 @dataclass(eq=False)
