@@ -1,1 +1,4 @@
-"""Objectives, the EM, the search and the covariance. No pandas and no lifelines."""
+"""Estimation on plain arrays: the objectives, their optimisation and the covariance.
+
+Nothing here imports pandas or lifelines.
+"""

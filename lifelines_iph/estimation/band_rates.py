@@ -8,122 +8,140 @@ from lifelines_iph._typing import Flags, Floats, Numeric
 from lifelines_iph.engine.ladder import HAZARD, SURVIVAL
 from lifelines_iph.estimation.observations import Cells
 from lifelines_iph.estimation.parameters import Covariates, Model
-from lifelines_iph.estimation.points import LogProbabilities, Points
+from lifelines_iph.estimation.points import CEILING, LogProbabilities, Points
 from lifelines_iph.estimation.rows import distinct_rows
+from lifelines_iph.model.quadrature import gauss_legendre
 
-_PROBES = [SURVIVAL, SURVIVAL, HAZARD, HAZARD]
 
+class LogRate(NamedTuple):
+    """One or more log rates, and their derivatives by the parameter vector in a last axis."""
 
-class Rates(NamedTuple):
-    """Log rates, each beside its derivatives. The last two are the mean subject's."""
-
-    cells: Floats
+    value: Numeric
     jacobian: Floats
-    #: The hazard at the table's oldest age, in operational time.
-    oldest: tuple[Numeric, Floats]
-    #: The mean hazard over the first half of the first band, over that at its middle.
-    unseen: tuple[Numeric, Floats]
 
 
-class Bands:
-    """The hazard at the middle of some cells, and (S(a) - S(b)) / ∫ S over the others.
+class BandRates:
+    """The model's death rate in each cell of a life table.
 
-    For a table of probabilities it is 1 - S(b) / S(a), which needs no nodes.
+    In a band from a to b it is the central rate (S(a) - S(b)) / ∫ S, or the hazard at the middle
+    for the cells ``at_middle``. In a table of probabilities it is 1 - S(b) / S(a). With ``rough``,
+    the integrals take fewer nodes.
 
-    The points are the middles; then each other band's start, end and nodes; and last four probes
-    of the mean subject, at the start and middle of the first band and at the oldest age.
+    The points are the middles; then the start, the end and the nodes of each other band; and last
+    four probes of the mean subject, for the guards. The probes are log S at the start and the
+    middle of the first band, the log hazard at that middle, and the log hazard at the oldest age.
     """
 
     def __init__(self, cells: Cells, covariates: Covariates, at_middle: Flags, rough: bool) -> None:
-        self._middles, self._integrated = np.flatnonzero(at_middle), np.flatnonzero(~at_middle)
+        self._middles = np.flatnonzero(at_middle)
+        self._integrated = np.flatnonzero(~at_middle)
+        self._probabilities = cells.probabilities
         oldest = float(np.max(cells.age + np.where(cells.width < np.inf, cells.width, 0)))
         age, width, rate = (a[self._integrated] for a in (cells.age, cells.width, cells.rate))
-        bands, which = distinct_rows(age, width)
-        self._probabilities = cells.probabilities
-        rules = [
-            _ends(age[row], width[row])
+        self._starts_late = age > 0
+        self._closed = width < np.inf
+        first_cells, bands = distinct_rows(age, width)
+        by_band = [
+            _bounds_only(age[row], width[row])
             if cells.probabilities
-            else _rule(age[row], width[row], np.quantile(rate[which == i], 0.75), oldest, rough)
-            for i, row in enumerate(bands)
+            else _rule(age[row], width[row], np.quantile(rate[bands == i], 0.75), oldest, rough)
+            for i, row in enumerate(first_cells)
         ]
-        own = [rules[i] for i in which]
-        self._counts = np.array([rule.shape[1] for rule in own], np.intp)
-        self._firsts = np.cumsum(self._counts) - self._counts
-        self._started, self._closed = age > 0, width < np.inf
-        times, self._weights = np.hstack([np.empty((2, 0)), *own])
-        middles = (cells.age + cells.width / 2)[self._middles]
-        kinds = np.append(np.repeat([HAZARD, SURVIVAL], [middles.size, times.size]), _PROBES)
-        rows = np.concatenate([self._middles, np.repeat(self._integrated, self._counts)])
-        covariates = Covariates(
-            *(np.vstack([m[rows], np.zeros((4, m.shape[1]))]) for m in covariates)
-        )
-        first, oldest = cells.age.argmin(), oldest or times[0]
+        rules = [by_band[band] for band in bands]
+        self._counts = np.array([rule.shape[1] for rule in rules], np.intp)
+        self._starts = np.cumsum(self._counts) - self._counts
+        times, self._weights = np.hstack([np.empty((2, 0)), *rules])
+
+        first = cells.age.argmin()
+        oldest = oldest or times[0]
         self._youngest = cells.age[first]
-        self._half = cells.width[first] / 2 if at_middle[first] else None
-        middle = self._youngest + self._half if self._half else oldest
-        times = np.concatenate([middles, times, [self._youngest or middle, middle, middle, oldest]])
-        self.points = Points(times, kinds.astype(np.int8), covariates)
+        self._half_width = cells.width[first] / 2 if at_middle[first] else None
+        middle = self._youngest + self._half_width if self._half_width else oldest
+        probes = [self._youngest or middle, middle, middle, oldest]
+
+        middles = (cells.age + cells.width / 2)[self._middles]
+        kinds = np.repeat([HAZARD, SURVIVAL, HAZARD], [middles.size, times.size + 2, 2])
+        rows = np.concatenate([self._middles, np.repeat(self._integrated, self._counts)])
+        matrices = (np.vstack([m[rows], np.zeros((4, m.shape[1]))]) for m in covariates)
+        times = np.concatenate([middles, times, probes])
+        self.points = Points(times, kinds.astype(np.int8), Covariates(*matrices))
         self.points.is_rate[-1] = 0
 
-    def log_rates(self, model: Model, x: Floats, tolerance: float) -> Rates:
-        # An open band's nodes reach far past the last death, where the clock may overflow.
-        # Lives that can cycle outlast their slowest phase by far.
-        lasting = 1e8 if (model.targets < model.sources).any() else 50 + 5 * model.n_phases
-        ceiling = None if self._closed.all() else np.log(lasting / model.total_rates(x).min(-1))
-        at = LogProbabilities(self.points, model, x, tolerance, ceiling)
-        values, jacobian = at.values, at.jacobian()
-        unseen = np.full(x.shape[:-1], -np.inf), jacobian[..., -1, :]
-        if self._half:
+    def log_rates(self, model: Model, x: Floats, tolerance: float) -> tuple[LogRate, ...]:
+        """The cells' log rates, and two of the mean subject's for the guards.
+
+        The first of those is the hazard at the oldest age, per unit of operational time. The second
+        is the mean hazard over the first half of the first band, relative to that at its middle.
+
+        An open band's nodes reach far past the last death, where the clock may overflow. So
+        operational time is capped at many mean stays in the slowest phase, and at far more if
+        subjects can return to a phase.
+        """
+        ceiling = CEILING
+        if not self._closed.all():
+            stays = 1e8 if (model.targets < model.sources).any() else 50 + 5 * model.n_phases
+            ceiling = np.log(stays / model.total_rates(x).min(-1))
+        evaluated = LogProbabilities(self.points, model, x, tolerance, ceiling)
+        values = evaluated.values
+        jacobian = evaluated.jacobian()
+        oldest = LogRate(values[..., -1], jacobian[..., -1, :])
+        early = LogRate(np.full(x.shape[:-1], -np.inf), oldest.jacobian)
+        if self._half_width:
             signs = np.array([self._youngest > 0, -1.0])
             hazard = values[..., -4:-2] @ signs
-            unseen = (
-                np.log(hazard / self._half) - values[..., -2],
-                signs @ jacobian[..., -4:-2, :] / hazard[..., None] - jacobian[..., -2, :],
-            )
-        cells = self._by_cell(values[..., :-4], jacobian[..., :-4, :])
-        return Rates(*cells, (values[..., -1], jacobian[..., -1, :]), unseen)
+            slopes = signs @ jacobian[..., -4:-2, :] / hazard[..., None] - jacobian[..., -2, :]
+            early = LogRate(np.log(hazard / self._half_width) - values[..., -2], slopes)
+        return self._by_cell(values[..., :-4], jacobian[..., :-4, :]), oldest, early
 
-    def _by_cell(self, at_points: Floats, by_point: Floats) -> tuple[Floats, Floats]:
+    def _by_cell(self, at_points: Floats, by_point: Floats) -> LogRate:
+        """The cells' log rates, from the values at the points and their Jacobian."""
         if not self._integrated.size:
-            return at_points, by_point
-        split, firsts, counts = self._middles.size, self._firsts, self._counts
-        log_survival = at_points[..., split:]
-        at_start = self._started * log_survival[..., firsts]
-        lived = self._weights * np.exp(log_survival - np.repeat(at_start, counts, -1))
-        exposure = (
-            np.ones(firsts.size) if self._probabilities else np.add.reduceat(lived, firsts, -1)
-        )
-        hazard = np.where(self._closed, at_start - log_survival[..., firsts + 1], np.inf)
-        odds, by_start = 1 / np.expm1(hazard), 0.0 if self._probabilities else 1.0
-        shares = -lived / np.repeat(exposure, counts, -1)
-        shares[..., firsts], shares[..., firsts + 1] = self._started * (by_start + odds), -odds
-        values = np.empty((*at_points.shape[:-1], split + firsts.size))
-        jacobian = np.empty((*values.shape, by_point.shape[-1]))
-        values[..., self._middles] = at_points[..., :split]
-        jacobian[..., self._middles, :] = by_point[..., :split, :]
+            return LogRate(at_points, by_point)
+        n_middles = self._middles.size
+        starts = self._starts
+        log_survival = at_points[..., n_middles:]
+        at_start = self._starts_late * log_survival[..., starts]
+        lived = self._weights * np.exp(log_survival - np.repeat(at_start, self._counts, -1))
+        hazard = np.where(self._closed, at_start - log_survival[..., starts + 1], np.inf)
+        odds = 1 / np.expm1(hazard)
+        if self._probabilities:
+            exposure = np.ones(starts.size)
+            by_start = odds
+        else:
+            exposure = np.add.reduceat(lived, starts, -1)
+            by_start = 1.0 + odds
+        by_log_survival = -lived / np.repeat(exposure, self._counts, -1)
+        by_log_survival[..., starts] = self._starts_late * by_start
+        by_log_survival[..., starts + 1] = -odds
+        values = np.empty((*at_points.shape[:-1], n_middles + starts.size))
+        values[..., self._middles] = at_points[..., :n_middles]
         values[..., self._integrated] = np.log(-np.expm1(-hazard) / exposure)
-        weighted = shares[..., None] * by_point[..., split:, :]
-        jacobian[..., self._integrated, :] = np.add.reduceat(weighted, firsts, -2)
-        return values, jacobian
+        jacobian = np.empty((*values.shape, by_point.shape[-1]))
+        jacobian[..., self._middles, :] = by_point[..., :n_middles, :]
+        terms = by_log_survival[..., None] * by_point[..., n_middles:, :]
+        jacobian[..., self._integrated, :] = np.add.reduceat(terms, starts, -2)
+        return LogRate(values, jacobian)
 
 
-def _ends(age: float, width: float) -> Floats:
-    """A rule without nodes. S(0) is 1, so any positive time can hold the place of age 0."""
+def _bounds_only(age: float, width: float) -> Floats:
+    """A rule without nodes. S(0) is known to be 1, so any positive time can stand for age 0."""
     return np.array([[age or width, age + width], [0, 0]])
 
 
 def _rule(age: float, width: float, rate: float, oldest: float, rough: bool) -> Floats:
-    """Times above weights: the band's two ends, with no weight, and then Gauss-Legendre nodes."""
+    """A row of times and a row of weights: the band's bounds, and then Gauss-Legendre nodes.
+
+    The bounds have no weight. Panels widen geometrically in an open band. They shrink geometrically
+    towards age 0, where a phase can have any time scale.
+    """
     panel = min(0.03 * oldest or np.inf, 1 / max(rate, 1e-300))
     if width == np.inf:
         edges = age + np.append(0, np.cumsum(panel * 1.15 ** np.arange(36)))
     else:
         edges = np.linspace(age, age + width, 1 + min(int(np.ceil(width / panel)), 40))
-    if edges[1] > 1.5 * age:  # the youngest ages can hold a phase on any scale
+    if edges[1] > 1.5 * age:
         graded = edges[1] * (4.0 if rough else 2.0) ** -np.arange(1, 6 if rough else 24)
         edges = np.union1d(edges, graded[graded > age])
-    places, weights = np.polynomial.legendre.leggauss(2 if rough else 4)
-    halves = np.diff(edges)[:, None] / 2
-    nodes = (edges[:-1, None] + halves * (1 + places)).ravel()
-    ends = [age or nodes[0], age + width if width < np.inf else nodes[0]]
-    return np.array([np.append(ends, nodes), np.append([0, 0], halves * weights)])
+    nodes, weights = gauss_legendre(edges, 2 if rough else 4)
+    bounds = [age or nodes[0], age + width if width < np.inf else nodes[0]]
+    return np.array([np.append(bounds, nodes), np.append([0, 0], weights)])

@@ -1,6 +1,8 @@
-"""The blocks of the parameter vector. Each says how long it is, what it is called, and its prior.
+"""The blocks of the parameter vector, and the penalties on them.
 
-A new block is a class here, and a line in ``Model`` that gives it its place in the vector.
+A new block is a subclass of :class:`Block`, and a line in ``Model``. docs/internals.md has the
+recipe. ``Model``, ``Scaling``, ``Covariates`` and ``Points`` are defined in modules that import
+this one, so a block's methods cannot name their types.
 """
 
 from abc import ABC, abstractmethod
@@ -20,46 +22,55 @@ Label = tuple[str, Hashable]
 
 
 class ByDesign(NamedTuple, Generic[Item]):
-    """One of something for each place where covariates act."""
+    """One item for each of the four design matrices.
+
+    Their covariates act on the intensity (the speed of the clock), on the shape (the clock's θ),
+    on the exit rates, and on the rates of moves between phases.
+    """
 
     intensity: Item
-    #: The clock's θ.
     shape: Item
     exits: Item
     moves: Item
 
 
 Names = ByDesign[Sequence[Hashable]]
-#: For each design, None or the matrix that takes the vector's coefficients to standardised ones.
 Whitening = ByDesign[Floats | None]
-NO_WHITENING: Whitening = ByDesign._make([None] * 4)
+NO_WHITENING: Whitening = ByDesign(None, None, None, None)
 
 
 def whitening_matrix(whitening: Whitening, widths: ByDesign[int], *designs: str) -> Floats:
-    """The turn of some designs side by side."""
-    own = ((getattr(whitening, name), getattr(widths, name)) for name in designs)
-    return block_diag(*(np.eye(width) if matrix is None else matrix for matrix, width in own))
+    """The block-diagonal whitening matrix of the named designs.
+
+    A design's whitening matrix takes the coefficients in the parameter vector to those of its
+    standardised columns. None stands for the identity.
+    """
+    pairs = ((getattr(whitening, name), getattr(widths, name)) for name in designs)
+    return block_diag(*(np.eye(width) if matrix is None else matrix for matrix, width in pairs))
 
 
 @dataclass(frozen=True, eq=False)
 class Penalties:
-    """An elastic net on β and γ, and a ridge on the per-phase effects; each per row."""
+    """An elastic net on β and γ, and a ridge on the per-phase effects, per subject or cell.
+
+    The penalties apply to the coefficients of the standardised columns, so they need the
+    ``whitening`` that leads there from the parameter vector.
+    """
 
     penalizer: Floats | float = 0.0
     l1_ratio: float = 0.0
     phase_penalizer: float = 0.0
-    #: Those of the units. A penalty is on the coefficients of the columns before they are turned.
     whitening: Whitening = NO_WHITENING
 
     def by_column(self, widths: ByDesign[int]) -> ByDesign[Floats]:
-        """The whole penalty on each column of the designs."""
+        """The strength of the penalty, ridge and lasso together, on each column of each design."""
         net = np.broadcast_to(self.penalizer, widths.intensity + widths.shape)
         by_phase = (np.full(n, self.phase_penalizer) for n in (widths.exits, widths.moves))
         return ByDesign(net[: widths.intensity], net[widths.intensity :], *by_phase)
 
 
 class Prior(NamedTuple):
-    """The penalty |root @ b - mean|² / 2 + lasso @ |b| on a block's entries b."""
+    """The penalty |root @ b - mean|² / 2 + lasso @ |b| on some entries b of the vector."""
 
     root: Floats
     mean: Numeric = 0.0
@@ -67,9 +78,17 @@ class Prior(NamedTuple):
 
 
 class Block(ABC):
-    """A run of entries. As an attribute of a model, it is the slice that holds them."""
+    """Consecutive entries of the parameter vector. Read from a model, a block gives their slice.
 
-    kind: Literal["effect", "clock", "baseline"]
+    Attributes
+    ----------
+    kind
+        An "effect" is the coefficient of a covariate. A "baseline" entry is a rate or an initial
+        probability: it depends on the number of phases, and has no z-test. A "clock" entry is
+        neither. An entry of an "extension" counts as an effect unless it is labelled ``INTERCEPT``.
+    """
+
+    kind: Literal["effect", "clock", "baseline", "extension"]
 
     def __set_name__(self, owner: type, name: str) -> None:
         self.name = name
@@ -78,24 +97,59 @@ class Block(ABC):
         return model.places[self.name]
 
     @abstractmethod
-    def size(self, model: Any) -> int: ...
+    def size(self, model: Any) -> int:
+        """The number of entries. It is 0 in a model that does not use the block."""
 
     @abstractmethod
     def labels(self, model: Any, names: Names) -> list[Label]:
-        """The block's labels in ``params_``."""
+        """The block's labels in ``params_``, given the names of each design's columns."""
 
-    def priors(self, model: Any, penalties: Penalties, rows: float) -> Iterator[Prior]:
-        """What holds the block back, in data of so many rows."""
+    def start(self, model: Any) -> Numeric:
+        """The entries from which a fit starts."""
+        return 0.0
+
+    def to_user_units(self, model: Any, scaling: Any) -> Floats:
+        """The invertible matrix that takes the entries to the values in ``params_``."""
+        return np.eye(self.size(model))
+
+    def priors(self, model: Any, penalties: Penalties, n_rows: float) -> Iterator[Prior]:
+        """The block's penalties in a maximum-likelihood fit to ``n_rows`` subjects or cells."""
         yield from ()
 
 
+class Extension(Block):
+    """A block that is added to the basic model, and modifies the distribution that it gives.
+
+    Its size must not depend on the number of phases.
+    """
+
+    kind = "extension"
+
+    @abstractmethod
+    def prior_sds(self, model: Any) -> Floats:
+        """The standard deviations of the spline fitter's normal priors, centred on ``start``."""
+
+    def modify_values(self, model: Any, x: Floats, points: Any, values: Floats) -> Any:
+        """The block's part in the likelihood, or None if it has none.
+
+        ``values`` is log S, log f or the log hazard at each point, as ``points.kinds`` says.
+        The result is a tuple of the new values (..., n_points), their derivatives by the old
+        values (..., n_points), and their derivatives by the block's entries (..., size, n_points).
+        The leading axis is there when ``x`` is a matrix of parameter vectors.
+        """
+
+    def modify_distributions(self, model: Any, x: Floats, covariates: Any, basic: Any) -> Any:
+        """The same change to subjects' distributions, for predictions and ``log_likelihood_``."""
+        return basic
+
+
+@dataclass(eq=False)
 class Coefficients(Block):
-    """One for each column of a design."""
+    """One regression coefficient for each column of a design."""
 
+    label: str
+    design: str
     kind = "effect"
-
-    def __init__(self, label: str, design: str) -> None:
-        self.label, self.design = label, design
 
     def size(self, model: Any) -> int:
         return getattr(model.widths, self.design)
@@ -103,14 +157,15 @@ class Coefficients(Block):
     def labels(self, model: Any, names: Names) -> list[Label]:
         return [(self.label, name) for name in getattr(names, self.design)]
 
-    def priors(self, model: Any, penalties: Penalties, rows: float) -> Iterator[Prior]:
-        net, share = (
-            rows * getattr(penalties.by_column(model.widths), self.design),
-            penalties.l1_ratio,
-        )
-        if net.any():
-            standardized = whitening_matrix(penalties.whitening, model.widths, self.design)
-            yield Prior(np.sqrt((1 - share) * net)[:, None] * standardized, lasso=share * net)
+    def to_user_units(self, model: Any, scaling: Any) -> Floats:
+        return scaling.per_unit(self.design)
+
+    def priors(self, model: Any, penalties: Penalties, n_rows: float) -> Iterator[Prior]:
+        strength = n_rows * getattr(penalties.by_column(model.widths), self.design)
+        if strength.any():
+            ridge = (1 - penalties.l1_ratio) * strength
+            whitening = whitening_matrix(penalties.whitening, model.widths, self.design)
+            yield Prior(np.sqrt(ridge)[:, None] * whitening, lasso=penalties.l1_ratio * strength)
 
 
 class LogClock(Block):
@@ -124,9 +179,12 @@ class LogClock(Block):
     def labels(self, model: Any, names: Names) -> list[Label]:
         return [(f"{name}_", INTERCEPT) for name in model.clock_start]
 
+    def start(self, model: Any) -> Numeric:
+        return np.log(list(model.clock_start.values()))
+
 
 class LogRates(Block):
-    """The log rate of each exit, and then of each move."""
+    """The log rate of each jump: first the exits, and then the moves between phases."""
 
     kind = "baseline"
 
@@ -138,19 +196,22 @@ class LogRates(Block):
 
 
 class Logits(Block):
-    """The logits of π, where it is free."""
+    """The logits of the initial distribution π, if the structure leaves it free."""
 
     kind = "baseline"
 
     def size(self, model: Any) -> int:
-        return model.n_phases * model.free_initial
+        return model.n_phases if model.free_initial else 0
 
     def labels(self, model: Any, names: Names) -> list[Label]:
         return [(f"initial_{k + 1}_", INTERCEPT) for k in range(self.size(model))]
 
 
 class PhaseEffects(Block):
-    """Coordinates in ``effect_basis``. The user reads one coefficient per jump and covariate."""
+    """The effects of covariates on single rates, as coordinates in ``Model.effect_basis``.
+
+    ``params_`` has one coefficient for each jump and covariate, so labels may outnumber entries.
+    """
 
     kind = "effect"
 
@@ -158,17 +219,17 @@ class PhaseEffects(Block):
         return model.effect_basis.shape[1]
 
     def labels(self, model: Any, names: Names) -> list[Label]:
-        jumps, columns = _jump_names(model), [*names.exits, *names.moves]
-        return [(jumps[j], columns[c]) for j, c in np.argwhere(model.acts_on)]
+        jumps = _jump_names(model)
+        columns = [*names.exits, *names.moves]
+        return [(jumps[jump], columns[column]) for jump, column in np.argwhere(model.acts_on)]
 
-    def priors(self, model: Any, penalties: Penalties, rows: float) -> Iterator[Prior]:
+    def priors(self, model: Any, penalties: Penalties, n_rows: float) -> Iterator[Prior]:
         if penalties.phase_penalizer and self.size(model):
             jumps, columns = np.nonzero(model.acts_on)
-            each = whitening_matrix(penalties.whitening, model.widths, "exits", "moves")[columns][
-                :, columns
-            ]
-            standardized = (each * (jumps == jumps[:, None])) @ model.effect_basis
-            yield Prior(np.sqrt(rows * penalties.phase_penalizer) * standardized)
+            whitening = whitening_matrix(penalties.whitening, model.widths, "exits", "moves")
+            by_jump = whitening[columns][:, columns] * (jumps == jumps[:, None])
+            strength = n_rows * penalties.phase_penalizer
+            yield Prior(np.sqrt(strength) * (by_jump @ model.effect_basis))
 
 
 def _jump_names(model: Any) -> list[str]:

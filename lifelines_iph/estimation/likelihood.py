@@ -1,4 +1,12 @@
-"""The likelihood of lifetimes, for every kind of censoring, with late entry and weights."""
+"""The likelihood of lifetimes, for every kind of censoring, with delayed entry and weights.
+
+A "window" is the interval in which a left- or interval-censored event lies. The probability of one
+that is narrower than ``_NARROW`` times its lower bound is taken as density times width. The error
+of that is of the order of the squared width, whereas a difference would lose as many digits.
+
+Data with more than ``_ROWS_AT_ONCE`` rows are evaluated in parts, whose temporary arrays stay in
+the processor's cache. With more than ``_SEARCHED_WHOLE`` rows, the search runs on subsamples.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +15,6 @@ from functools import cached_property, reduce
 from itertools import accumulate, pairwise
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from lifelines_iph._floating_point import ignore_fp_errors
 from lifelines_iph._typing import Floats, Integers, Numeric
@@ -17,33 +24,47 @@ from lifelines_iph.estimation.parallel import in_threads
 from lifelines_iph.estimation.parameters import Covariates, Model
 from lifelines_iph.estimation.points import (
     FLOOR,
-    CovariateChanges,
     LogProbabilities,
     OperationalTimes,
     Points,
     TaylorExpansion,
 )
+from lifelines_iph.estimation.risk_sets import risk_set_totals
 from lifelines_iph.estimation.rows import merged_rows, stratified_rows
 from lifelines_iph.estimation.time_varying import CovariateHistory
 from lifelines_iph.model.conditional import ConditionalDistributions
 from lifelines_iph.model.covariate_paths import PathDistributions
 
-# A window narrower than this, relative to its time, counts as density times width. The error of
-# that is of the order of its square, where a difference would lose as many digits.
 _NARROW = 1e-6
 _SEARCHED_WHOLE = 10_000
-_STAND_IN_SIZES = (3_000, 40_000, 400_000)
-#: Larger data are evaluated in parts, whose temporary arrays stay in the processor's cache.
+_SUBSAMPLE_SIZES = (3_000, 40_000, 400_000)
 _ROWS_AT_ONCE = 65_536
 _FEW_PHASES = 7
 
 
 class Likelihood:
-    """Minus the log-likelihood. A row adds log f, log S or the log of a window's probability,
-    less log S at its entry. Beside a background hazard b, a death adds log(f + b S).
+    """The negative log-likelihood of lifetimes, as a ``Criterion``.
 
-    The points are the rows' positive lower bounds, then the deaths again that a background could
-    explain, then the windows' upper bounds, and then the positive entry times.
+    A row contributes log f(t) for an exact event, log S(t) if it is right-censored, and
+    log(S(lower) - S(upper)) for a window. Delayed entry subtracts log S(entry). With a background
+    hazard b, an exact event contributes log(f + b S).
+
+    The model is evaluated at four groups of points, in this order: the positive lower bounds; again
+    the events that the background could explain, for their S; the windows' upper bounds; and the
+    positive entry times.
+
+    Attributes
+    ----------
+    windows
+        The rows that are windows, other than narrow ones.
+    lowers
+        The points at which windows open, for those that open after time 0.
+    uppers, entries
+        The slices of the last two groups of points.
+    rows
+        The row of each point, or None if the points are the rows.
+    weights
+        Each point's coefficient in the part of the log-likelihood that is linear in the values.
     """
 
     least_squares = False
@@ -52,101 +73,134 @@ class Likelihood:
     def __init__(
         self, lifetimes: Lifetimes, covariates: Covariates, history: CovariateHistory | None = None
     ) -> None:
-        self.lifetimes, self.covariates, self.history = lifetimes, covariates, history
-        lower, upper, weights = lifetimes.lower, lifetimes.upper, lifetimes.weights
-        self.size = float(weights.sum())
-        windows = np.flatnonzero(lifetimes.has_event & ~lifetimes.exact)
-        is_narrow = upper[windows] - lower[windows] < _NARROW * lower[windows]
-        narrow, self.windows = windows[is_narrow], windows[~is_narrow]
-        self._constant = float(weights[narrow] @ np.log(upper[narrow] - lower[narrow]))
-        times, exact = lower, lifetimes.exact
+        self.lifetimes = lifetimes
+        self.covariates = covariates
+        self.history = history
+        self.weights = lifetimes.weights
+        self.size = float(self.weights.sum())
+        self._parts: dict[int, list[Likelihood]] = {}
+
+        lower, upper = lifetimes.lower, lifetimes.upper
+        exact = lifetimes.exact
+        windows = np.flatnonzero(lifetimes.has_event & ~exact)
+        widths = upper[windows] - lower[windows]
+        is_narrow = widths < _NARROW * lower[windows]
+        narrow = windows[is_narrow]
+        self.windows = windows[~is_narrow]
+        self._constant = float(self.weights[narrow] @ np.log(widths[is_narrow]))
+        times = lower
         if narrow.size:
             times = lower.copy()
             times[narrow] = (lower[narrow] + upper[narrow]) / 2
             exact[narrow] = True
-        self._mixed, self._log_background = np.empty(0, np.intp), np.empty(0)
-        #: The background's cumulative hazard over each window.
-        self._in_windows: Numeric = 0.0
+
+        ambiguous = np.empty(0, np.intp)
+        self._background_in_windows: Numeric = 0.0
         if lifetimes.background is not None:
-            windows = self.windows
-            self._in_windows = lifetimes.background[windows] * (upper[windows] - lower[windows])
-            self._mixed = np.flatnonzero(exact & (lifetimes.background > 0))
-            self._log_background = np.log(lifetimes.background[self._mixed])
-        started, entered = np.flatnonzero(lower), np.flatnonzero(lifetimes.entry)
-        runs = started, self._mixed, self.windows, entered
-        self._runs = [slice(*ends) for ends in pairwise(accumulate(map(len, runs), initial=0))]
-        self.firsts, self._seconds, self.uppers, self.entries = self._runs
-        #: The row of each point, or None where they are one and the same.
+            self._background_in_windows = lifetimes.background[self.windows] * widths[~is_narrow]
+            ambiguous = np.flatnonzero(exact & (lifetimes.background > 0))
+            self._log_background = np.log(lifetimes.background[ambiguous])
+
+        positive = np.flatnonzero(lower)
+        groups = positive, ambiguous, self.windows, np.flatnonzero(lifetimes.entry)
+        self._groups = [slice(*span) for span in pairwise(accumulate(map(len, groups), initial=0))]
+        self._lower_bounds, self._ambiguous_survivals, self.uppers, self.entries = self._groups
+        self._ambiguous_densities = np.searchsorted(positive, ambiguous)
+        self._opens_late = lower[self.windows] > 0
+        self.lowers = np.searchsorted(positive, self.windows[self._opens_late])
         self.rows: Integers | None = None
-        self.weights = weights
-        if not self.entries.stop == started.size == lower.size:
-            self.rows = np.concatenate(runs)
-            sources = zip((times, times, upper, lifetimes.entry), runs, strict=True)
-            times = np.concatenate([source[run] for source, run in sources])
-            exact = np.append(exact[started], np.zeros(times.size - started.size, bool))
-            self.weights = weights[self.rows]
-            self.weights[self._seconds.start : self.uppers.stop] = 0
+        if not self.entries.stop == positive.size == lower.size:
+            self.rows = np.concatenate(groups)
+            sources = zip((times, times, upper, lifetimes.entry), groups, strict=True)
+            times = np.concatenate([source[rows] for source, rows in sources])
+            exact = np.append(exact[positive], np.zeros(times.size - positive.size, bool))
+            self.weights = self.weights[self.rows]
+            self.weights[positive.size : self.uppers.stop] = 0
             self.weights[self.entries] *= -1
-        self._times, self._kinds, self.n_points = times, exact.view(np.int8), times.size
-        #: The windows that open after time 0, and the points at which they do.
-        self.late = lower[self.windows] > 0
-        self.lowers = np.searchsorted(started, self.windows[self.late])
-        self._densities = np.searchsorted(started, self._mixed)
-        self._parts: dict[int, list[Likelihood]] = {}
+        self._times = times
+        self._kinds = exact.view(np.int8)
+        self.n_points = times.size
 
     @cached_property
     def points(self) -> Points:
-        return Points(self._times, self._kinds, self._at_points(), self._past())
+        """The points with their covariates. Data that are evaluated in parts never build them."""
+        if self.history is None:
+            covariates = self.covariates if self.rows is None else self.covariates.take(self.rows)
+            return Points(self._times, self._kinds, covariates)
+        rows = np.arange(self.n_points) if self.rows is None else self.rows
+        covariates, past = self.history.at_points(self.covariates, rows, self.entries)
+        return Points(self._times, self._kinds, covariates, past)
 
     def local(self, model: Model, x: Floats, tolerance: float, curvature: bool) -> TaylorExpansion:
-        at, total, weights = self._evaluated(model, x, tolerance)
+        """The value and gradient. The curvature is the outer product of the scores (BHHH)."""
+        evaluated, total, weights = self._evaluate(model, x, tolerance)
         if not curvature:
-            return TaylorExpansion(-total, -at.pull_back(weights))
+            return TaylorExpansion(-total, -evaluated.pull_back(weights))
         roots = np.sqrt(self.lifetimes.weights)
-        scaled = self._by_row(at, weights / (roots if self.rows is None else roots[self.rows]))
-        return TaylorExpansion(-total, -(scaled @ roots), scaled @ scaled.swapaxes(-1, -2))
+        roots_at_points = roots if self.rows is None else roots[self.rows]
+        scores = self._by_row(evaluated, weights / roots_at_points)
+        return TaylorExpansion(-total, -(scores @ roots), scores @ scores.swapaxes(-1, -2))
 
     def attributed(self, values: Floats) -> tuple[Numeric, Floats]:
-        """What the background adds to the total, and the weights with each death shared out."""
-        if not self._mixed.size:
+        """What the background adds to the log-likelihood, and the points' weights given it.
+
+        It adds log(1 + b S / f) for each event. The event's weight is divided between its log f
+        and its log S, by the probabilities that the model or the background caused it.
+        """
+        densities = self._ambiguous_densities
+        if not densities.size:
             return 0.0, self.weights
-        own, weights = self.weights[self._densities], self.weights + np.zeros(values.shape)
-        odds = self._log_background + values[..., self._seconds] - values[..., self._densities]
-        gain = np.logaddexp(0, odds)
-        weights[..., self._densities] = own * np.exp(-gain)
-        weights[..., self._seconds] = -own * np.expm1(-gain)
-        return gain @ own, weights
+        survivals = self._ambiguous_survivals
+        log_odds = self._log_background + values[..., survivals] - values[..., densities]
+        gain = np.logaddexp(0, log_odds)
+        event_weights = self.weights[densities]
+        weights = self.weights + np.zeros(values.shape)
+        weights[..., densities] = event_weights * np.exp(-gain)
+        weights[..., survivals] = -event_weights * np.expm1(-gain)
+        return gain @ event_weights, weights
 
     def sandwich_meat(self, model: Model, x: Floats, by_cluster: bool = True) -> Floats:
-        """The filling of a sandwich: the outer products of the weighted scores, summed."""
-        clusters = self.lifetimes.clusters if by_cluster else None
-        if clusters is None:
-            return reduce(np.add, in_threads(lambda part: part._spread(model, x), self.parts()))
+        """The sum of the outer products of the weighted scores, of clusters or of subjects."""
+
+        def scores(part: Likelihood) -> Floats:
+            evaluated, _, weights = part._evaluate(model, x, EXACT)
+            return part._by_row(evaluated, weights).T
+
+        clusters = self.lifetimes.clusters
+        if clusters is None or not by_cluster:
+            return reduce(np.add, in_threads(lambda part: _gram(scores(part)), self.parts()))
         sums = np.zeros((clusters.max() + 1, model.size))
         for part in self.parts():
-            np.add.at(sums, np.asarray(part.lifetimes.clusters), part._scores(model, x))
-        return sums.T @ sums
+            np.add.at(sums, np.asarray(part.lifetimes.clusters), scores(part))
+        return _gram(sums)
 
     def parts(self, n_phases: int = 1) -> list[Likelihood]:
-        """Each part builds its own table, so where many phases make that dear they are larger."""
+        """Likelihoods of consecutive rows that add up to this one.
+
+        Each part builds its own interpolation table, so with many phases, where that is costly,
+        the parts are larger. Their number is even, to suit two cores.
+        """
         weights = self.lifetimes.weights
         count = math.ceil(weights.size / _ROWS_AT_ONCE / 4 ** min(n_phases // _FEW_PHASES, 2))
         if count == 1:
             return [self]
         if count not in self._parts:
-            edges = np.linspace(0, weights.size, 1 + count + count % 2, dtype=int)  # for two cores
-            runs = [slice(*ends) for ends in pairwise(edges)]
-            self._parts[count] = [self.take(rows, weights[rows]) for rows in runs]
+            edges = np.linspace(0, weights.size, 1 + count + count % 2, dtype=int)
+            slices = [slice(*span) for span in pairwise(edges)]
+            self._parts[count] = [self.take(rows, weights[rows]) for rows in slices]
         return self._parts[count]
 
     def take(self, rows: Integers | slice, weights: Floats) -> Likelihood:
+        """The likelihood of some rows, with new weights."""
+        lifetimes = self.lifetimes.take(rows).weighted(weights)
         history = self.history and self.history.take(rows, self.lifetimes.weights.size)
-        return Likelihood(
-            self.lifetimes.take(rows).weighted(weights), self.covariates.take(rows), history
-        )
+        return Likelihood(lifetimes, self.covariates.take(rows), history)
 
     def merged(self) -> Likelihood:
-        """The same, with equal rows as one and in an order of their own. It has no sandwich."""
+        """The same likelihood, with equal rows merged and in an order set by their values.
+
+        The subjects' separate scores are lost, so it cannot give a sandwich.
+        """
         lifetimes = self.lifetimes
         columns = [lifetimes.lower, lifetimes.upper, lifetimes.entry]
         columns += [column for matrix in self.covariates for column in matrix.T]
@@ -156,51 +210,57 @@ class Likelihood:
         return self if merged is None else self.take(*merged)
 
     def window_bounds(self, at_points: Floats) -> tuple[Floats, Floats]:
-        """A quantity that is 0 at time 0, at the two ends of each window."""
+        """A quantity at the lower and upper bound of each window. It must be 0 at time 0."""
         lower = np.zeros((*at_points.shape[:-1], self.windows.size))
-        lower[..., self.late] = at_points[..., self.lowers]
+        lower[..., self._opens_late] = at_points[..., self.lowers]
         return lower, at_points[..., self.uppers]
 
     def unit(self, value: Numeric) -> float:
+        """1, or the mean weight if that is smaller."""
         return min(1.0, self.size / self.lifetimes.weights.size)
 
     def for_em(self) -> Likelihood:
         return self
 
     def subsamples(self, model: Model, x: Floats) -> list[Likelihood]:
+        """Samples of large data, stratified by the kind of censoring and by operational time.
+
+        A sample misjudges a difference d in the log-likelihood by about sqrt(2 d w), where w is
+        its mean weight. Its margin is therefore proportional to w.
+        """
         lifetimes = self.lifetimes
         if lifetimes.weights.size <= _SEARCHED_WHOLE:
             return []
-        log_z = np.concatenate(in_threads(lambda part: part._row_log_z(model, x), self.parts()))
+        log_z = np.concatenate(in_threads(lambda part: part._log_z(model, x)[0], self.parts()))
         classes = lifetimes.exact.astype(np.intp) + lifetimes.has_event
-        sizes = [_STAND_IN_SIZES[0], *(n for n in _STAND_IN_SIZES[1:] if 5 * n <= log_z.size)]
+        sizes = [_SUBSAMPLE_SIZES[0], *(n for n in _SUBSAMPLE_SIZES[1:] if 5 * n <= log_z.size)]
         samples = stratified_rows(log_z, classes, lifetimes.weights, sizes, self.covariates)
-        subsamples: list[Likelihood] = []
-        for rows, weights in samples:
-            subsamples.append(self.take(rows, weights))
-            # A sample misjudges a gap of d by about the root of 2 d times its weights.
-            subsamples[-1].margin = 20 * max(self.size, log_z.size) / rows.size
+        subsamples = [self.take(rows, weights) for rows, weights in samples]
+        for subsample in subsamples:
+            subsample.margin = 20 * max(self.size, log_z.size) / subsample.lifetimes.weights.size
         return subsamples
 
     def hazard_profile(self, model: Model, x: Floats) -> tuple[Floats, Floats]:
-        """The Nelson-Aalen estimate, with a death in a window put at its middle."""
-        placed = OperationalTimes(self.points, model, x)
-        z, weights = np.exp(self._row_log_z(model, x, placed)), self.lifetimes.weights
+        """The Nelson-Aalen estimate in operational time, at the events and at the last row.
+
+        An event in a window is put at its middle. If every entry is delayed, the hazard over the
+        first tenth of the events is extrapolated back to time 0.
+        """
+        z, entry = map(np.exp, self._log_z(model, x))
         order = np.argsort(z)
-        z, weights, ended = z[order], weights[order], self.lifetimes.has_event_time[order]
-        at_risk = np.cumsum(weights[::-1])[::-1]
-        if self.entries.start < self.entries.stop:
-            entry = np.exp(placed.log_z[self.entries])
-            order = np.argsort(entry)
-            waiting = np.append(np.cumsum(-self.weights[self.entries][order][::-1])[::-1], 0)
-            at_risk = np.maximum(at_risk - waiting[np.searchsorted(entry[order], z)], weights)
-        hazard = np.cumsum(ended * weights / at_risk)
-        if self.entries.stop - self.entries.start == z.size:
-            # No one was watched from the start, so carry the early hazard back to there.
-            early = np.flatnonzero(ended)[ended.sum() // 10]
+        z = z[order]
+        weights = self.lifetimes.weights[order]
+        is_event = self.lifetimes.has_event_time[order]
+        first_at_risk = np.zeros(z.size, np.intp)
+        if self.rows is not None:
+            first_at_risk[self.rows[self.entries]] = np.searchsorted(z, entry, "right")
+        at_risk = risk_set_totals(first_at_risk[order], np.arange(z.size), weights, z.size)
+        hazard = np.cumsum(is_event * weights / np.maximum(at_risk, weights))
+        if entry.size == z.size:
+            early = np.flatnonzero(is_event)[is_event.sum() // 10]
             hazard += hazard[early] * min(entry.min() / (z[early] - entry.min()), 20)
-        ended[-1] = True
-        return z[ended], hazard[ended]
+        is_event[-1] = True
+        return z[is_event], hazard[is_event]
 
     def runs_away(self, model: Model, x: Floats) -> bool:
         """Whether some density is a spike, far narrower than the gap to the next observed time."""
@@ -211,11 +271,15 @@ class Likelihood:
 
     @cached_property
     def _log_gaps(self) -> Floats | None:
+        """The log distance from each exact time to the nearest other; None if spikes cannot occur.
+
+        With covariates on θ, a spike need only stand clear of the times of its own group, so the
+        gaps are given a floor.
+        """
         exact = self.points.is_rate > 0
         distinct = np.unique(self.points.times[exact])
         if distinct.size == 0 or (distinct.size > 100 and not self.covariates.shape.size):
             return None
-        # With covariates on θ, a spike need only stand clear of the times of its own group.
         gaps = np.minimum(np.diff(distinct, prepend=0), np.diff(distinct, append=np.inf))
         if self.covariates.shape.size:
             gaps = np.maximum(gaps, 0.1 * distinct * np.std(np.log(distinct)))
@@ -223,91 +287,76 @@ class Likelihood:
         result[exact] = np.log(gaps)[np.searchsorted(distinct, self.points.times[exact])]
         return result
 
-    def _row_log_z(self, model: Model, x: Floats, placed: OperationalTimes | None = None) -> Floats:
-        log_z = (placed or OperationalTimes(self.points, model, x)).log_z
-        if self.rows is None:
-            return log_z
-        result = np.full(self.lifetimes.weights.size, -np.inf)
-        result[self.rows[self.firsts]] = log_z[self.firsts]
-        middles = np.logaddexp(result[self.windows], log_z[self.uppers]) - np.log(2)
-        vague = ~self.lifetimes.has_event_time[self.windows] & self.late
-        result[self.windows] = np.where(vague, result[self.windows], middles)
-        return result
+    def _log_z(self, model: Model, x: Floats) -> tuple[Floats, Floats]:
+        """The log operational time of each row, and that of each delayed entry.
 
-    def _evaluated(
+        A window takes its middle, or its lower bound if the upper one is uninformative.
+        """
+        log_z = OperationalTimes(self.points, model, x).log_z
+        if self.rows is None:
+            return log_z, log_z[self.entries]
+        result = np.full(self.lifetimes.weights.size, -np.inf)
+        result[self.rows[self._lower_bounds]] = log_z[self._lower_bounds]
+        middles = np.logaddexp(result[self.windows], log_z[self.uppers]) - np.log(2)
+        uninformative = ~self.lifetimes.has_event_time[self.windows] & self._opens_late
+        result[self.windows] = np.where(uninformative, result[self.windows], middles)
+        return result, log_z[self.entries]
+
+    def _evaluate(
         self, model: Model, x: Floats, tolerance: float
     ) -> tuple[LogProbabilities, Numeric, Floats]:
-        """The values at the points, the log-likelihood, and its derivative by each value."""
-        at = LogProbabilities(self.points, model, x, tolerance)
-        total, weights = self.attributed(at.values)
-        total += at.values @ self.weights + self._constant
+        """The model at the points, the log-likelihood, and its derivative by each point's value.
+
+        The log-likelihood is NaN where it would be rounding error: if survival to an entry time is
+        all but impossible, or if a window closes at an operational time of 0.
+        """
+        evaluated = LogProbabilities(self.points, model, x, tolerance)
+        values = evaluated.values
+        total, weights = self.attributed(values)
+        total += values @ self.weights + self._constant
         if self.entries.start < self.entries.stop:
-            # So far out, the conditional likelihood would be rounding error.
-            total += np.where(at.values[..., self.entries].min(axis=-1) < -1e7, np.nan, 0)
+            total += np.where(values[..., self.entries].min(axis=-1) < -1e7, np.nan, 0)
         if self.windows.size:
-            total += np.where(at.log_z[..., self.uppers].min(axis=-1) <= FLOOR, np.nan, 0)
-            hazards = np.subtract(*self.window_bounds(at.values)) + self._in_windows
-            own = self.lifetimes.weights[self.windows]
-            total += np.log(-np.expm1(-hazards)) @ own
-            weights, odds = weights + np.zeros(at.values.shape), own / np.expm1(hazards)
-            weights[..., self.uppers] = -odds
-            weights[..., self.lowers] += odds[..., self.late]
-        return at, total, weights
+            total += np.where(evaluated.log_z[..., self.uppers].min(axis=-1) <= FLOOR, np.nan, 0)
+            hazards = np.subtract(*self.window_bounds(values)) + self._background_in_windows
+            window_weights = self.lifetimes.weights[self.windows]
+            total += np.log(-np.expm1(-hazards)) @ window_weights
+            by_hazard = window_weights / np.expm1(hazards)
+            weights = weights + np.zeros(values.shape)
+            weights[..., self.uppers] = -by_hazard
+            weights[..., self.lowers] += by_hazard[..., self._opens_late]
+        return evaluated, total, weights
 
-    def _scores(self, model: Model, x: Floats) -> Floats:
-        at, _, weights = self._evaluated(model, x, EXACT)
-        return self._by_row(at, weights).T
-
-    def _spread(self, model: Model, x: Floats) -> Floats:
-        scores = self._scores(model, x)
-        return scores.T @ scores
-
-    def _by_row(self, at: LogProbabilities, weights: Floats) -> Floats:
-        """The derivatives of the weighted values, with a column for each row of the data."""
-        by_point = at.jacobian().swapaxes(-1, -2)
+    def _by_row(self, evaluated: LogProbabilities, weights: Floats) -> Floats:
+        """The derivatives of the weighted values, summed by row: (..., entries, rows)."""
+        by_point = evaluated.jacobian().swapaxes(-1, -2)
         by_point *= weights[..., None, :]
         if self.rows is None:
             return by_point
         result = np.zeros((*by_point.shape[:-1], self.lifetimes.weights.size))
-        for run in self._runs:
-            whole = run.stop - run.start == result.shape[-1]
-            result[..., slice(None) if whole else self.rows[run]] += by_point[..., run]
+        for group in self._groups:
+            has_every_row = group.stop - group.start == result.shape[-1]
+            result[..., slice(None) if has_every_row else self.rows[group]] += by_point[..., group]
         return result
 
-    def _at_points(self) -> Covariates:
-        own, rows = self.covariates, self.rows
-        if rows is None or self.history is None:
-            return own if rows is None else own.take(rows)
-        at_entry = self.history.at_the_start(own).take(rows[self.entries])
-        return own.take(rows[: self.entries.start]).stacked(at_entry)
 
-    def _past(self) -> CovariateChanges | None:
-        if self.history is None:
-            return None
-        subjects, stops, before = self.history
-        size, n_rows = 2 * stops.size, self.lifetimes.weights.size
-        covariates = before.stacked(self.history.following(self.covariates))
-        places = np.tile(subjects, 2), np.arange(size)
-        # The extra row is empty. It is for the entries, which come before any change.
-        signs = csr_array((np.repeat([1.0, -1.0], stops.size), places), (n_rows + 1, size))
-        rows = np.arange(n_rows) if self.rows is None else self.rows.copy()
-        rows[self.entries] = n_rows
-        return CovariateChanges(
-            Points(np.tile(stops, 2), np.zeros(size, np.int8), covariates), signs[rows]
-        )
+def _gram(matrix: Floats) -> Floats:
+    return matrix.T @ matrix
 
 
 @ignore_fp_errors
 def log_likelihoods(
     distributions: ConditionalDistributions | PathDistributions, lifetimes: Lifetimes
 ) -> Floats:
-    """Each row's log-likelihood, unweighted, under the very laws that predictions use.
+    """Each row's unweighted log-likelihood, under the distributions that predictions use.
 
     This is the plain statement of what :class:`Likelihood` computes with derivatives. It is the
     one that is reported, since it stays right for rows that the model finds all but impossible.
     """
-    lower, entry, exact = lifetimes.lower, lifetimes.entry, lifetimes.exact
-    terms = distributions.after(entry).log_survival(lower - entry, relative=False)
+    lower, upper = lifetimes.lower, lifetimes.upper
+    exact = lifetimes.exact
+    entered = distributions.after(lifetimes.entry)
+    terms = entered.log_survival(lower - lifetimes.entry, relative=False)
     if exact.any():
         log_hazard = distributions[exact].log_hazard(lower[exact])
         if lifetimes.background is not None:
@@ -315,8 +364,6 @@ def log_likelihoods(
         terms[exact] += log_hazard
     windows = lifetimes.has_event & ~exact
     if windows.any():
-        start, end = lower[windows], lifetimes.upper[windows]
-        terms[windows] += np.log(
-            -np.expm1(distributions[windows].after(start).log_survival(end - start))
-        )
+        opened = distributions[windows].after(lower[windows])
+        terms[windows] += np.log(-np.expm1(opened.log_survival(upper[windows] - lower[windows])))
     return terms

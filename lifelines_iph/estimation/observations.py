@@ -1,4 +1,8 @@
-"""What was seen: individual lifetimes."""
+"""The observed outcomes: individual lifetimes, or the cells of a life table.
+
+``DEATHS_PER_PHASE`` follows from the usual rule of ten events for each parameter, since a phase
+has two rates.
+"""
 
 from __future__ import annotations
 
@@ -7,27 +11,33 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lifelines_iph._typing import Flags, Floats, Integers, Numeric
+from lifelines_iph.estimation.risk_sets import risk_set_totals
 
-#: An upper bound this many times the latest time that anyone reached stands for "never seen".
+DEATHS_PER_PHASE = 20
 _FAR = 3.0
 
 
 @dataclass(frozen=True)
 class Lifetimes:
-    """Lives known to have ended between ``lower`` and ``upper``, watched from ``entry`` on.
+    """Event times known to lie between ``lower`` and ``upper``, observed from ``entry`` on.
 
     Every kind of censoring is such a window. An exact time has ``lower == upper``, a
     right-censored one an infinite ``upper``, and a left-censored one ``lower == entry``.
     Always ``0 <= entry <= lower <= upper``.
+
+    Attributes
+    ----------
+    background
+        The population's hazard at each subject's exit, if the model is of the excess hazard.
+    clusters
+        Labels from 0, equal for subjects whose outcomes may be dependent.
     """
 
     lower: Floats
     upper: Floats
     entry: Floats
     weights: Floats
-    #: The population's hazard at each exit, where the model is of the excess over it.
     background: Floats | None = None
-    #: The same number for lives that may depend on each other.
     clusters: Integers | None = None
 
     @property
@@ -40,7 +50,10 @@ class Lifetimes:
 
     @property
     def has_event_time(self) -> Flags:
-        """Those that ended, and whose bounds say something of when."""
+        """The events whose bounds are informative about their time.
+
+        An upper bound over ``_FAR`` times the largest lower bound is a code for "never observed".
+        """
         near = self.upper <= _FAR * self.lower.max()
         return near if near.any() else self.has_event
 
@@ -51,32 +64,31 @@ class Lifetimes:
         return replace(self, weights=weights)
 
     def event_times(self) -> tuple[Floats, Floats]:
-        """The times of the deaths, a window's being its middle, and their weights."""
+        """The times of the events, with the middle for a window, and their weights."""
         rows = self.has_event_time & (self.weights > 0)
         return (self.lower[rows] + self.upper[rows]) / 2, self.weights[rows]
 
     def design_effect(self) -> float:
-        """By how much clusters widen the variance of the level of risk, under no model.
+        """A model-free estimate of the factor by which clustering inflates variances.
 
-        It is taken from the martingale residuals about Nelson and Aalen's estimate.
+        It is the sum of squares of the clusters' martingale residuals over that of the subjects',
+        about the Nelson-Aalen estimate, and is at least 1.
         """
         if self.clusters is None:
             return 1.0
-        knots, exits = np.unique(self.lower, return_inverse=True)
-        entries, weights = np.searchsorted(knots, self.entry, "right"), self.weights
-        entries = np.minimum(entries, exits)
-        leaving = np.bincount(exits, weights)
-        at_risk = np.cumsum(np.bincount(entries, weights, knots.size) - leaving) + leaving
-        steps = np.bincount(exits, weights * self.has_event) / np.maximum(at_risk, 1e-300)
-        hazard = np.append(0, np.cumsum(steps))
-        residuals = weights * (self.has_event - hazard[exits + 1] + hazard[entries])
+        times, last = np.unique(self.lower, return_inverse=True)
+        first = np.minimum(np.searchsorted(times, self.entry, "right"), last)
+        at_risk = risk_set_totals(first, last, self.weights, times.size)
+        increments = np.bincount(last, self.weights * self.has_event) / np.maximum(at_risk, 1e-300)
+        hazard = np.append(0, np.cumsum(increments))
+        residuals = self.weights * (self.has_event - hazard[last + 1] + hazard[first])
         sums = np.bincount(self.clusters, residuals)
         return max(float(sums @ sums / max(residuals @ residuals, 1e-300)), 1.0)
 
     def typical_durations(self) -> Floats:
         """Evenly spaced quantiles of the positive times, for a clock to take its start from.
 
-        Follow-up after the last death says nothing of the clock's pace, and is cut off.
+        Follow-up after the last event says nothing about the clock, and is cut off.
         """
         has_event_time = self.has_event_time
         times = np.where(has_event_time, (self.lower + self.upper) / 2, self.lower)
@@ -84,31 +96,32 @@ class Lifetimes:
         return weighted_quantiles(times, self.weights * (times > 0), (np.arange(200) + 0.5) / 200)
 
 
-def weighted_quantiles(values: Floats, weights: Floats, shares: Floats) -> Floats:
-    """The least values with these shares of the weight at or below them."""
-    shares = np.minimum(shares + 5e-10, 1 - 1e-12)  # off the ties that whole weights would make
-    if np.ptp(weights) == 0:  # sorting is several times quicker than finding the order
-        return np.sort(values)[(shares * values.size).astype(np.intp)]
+def weighted_quantiles(values: Floats, weights: Floats, levels: Floats) -> Floats:
+    """The smallest values that have the proportions ``levels`` of the weight at or below them.
+
+    The levels are raised slightly, so that rounding cannot decide the ties that whole weights make.
+    """
+    levels = np.minimum(levels + 5e-10, 1 - 1e-12)
+    if np.ptp(weights) == 0:  # sort is several times quicker than argsort
+        return np.sort(values)[(levels * values.size).astype(np.intp)]
     order = np.argsort(values)
-    reached = np.cumsum(weights[order])
-    return values[order[np.searchsorted(reached, shares * reached[-1])]]
+    cumulative = np.cumsum(weights[order])
+    return values[order[np.searchsorted(cumulative, levels * cumulative[-1])]]
 
 
 def kish_scale(weights: Floats) -> float:
-    """The factor that makes sampling weights add up to Kish's effective number of subjects."""
-    shares = weights / weights.max()
-    return float(shares.sum() / (shares @ shares) / weights.max())
-
-
-#: A phase has two rates, and the usual rule asks ten events for each parameter.
-DEATHS_PER_PHASE = 20
+    """The factor that makes sampling weights add up to Kish's effective sample size."""
+    relative = weights / weights.max()
+    return float(relative.sum() / (relative @ relative) / weights.max())
 
 
 @dataclass(frozen=True)
 class Cells:
     """Death rates in the age bands from ``age`` to ``age + width``; an open band is infinite.
 
-    ``deaths`` and ``exposure`` are NaN throughout where a table gives rates alone.
+    ``deaths`` and ``exposure`` are NaN throughout where a table gives rates alone. With
+    ``probabilities``, ``rate`` holds the probability q < 1 of dying in the band, given survival to
+    its start.
     """
 
     age: Floats
@@ -117,7 +130,6 @@ class Cells:
     deaths: Floats
     exposure: Floats
     weights: Floats
-    #: Whether ``rate`` holds the chance to die in the band, of those who enter it. It is below 1.
     probabilities: bool = False
 
     def as_rates(self) -> Cells:
@@ -128,7 +140,7 @@ class Cells:
 
 
 def max_supported_phases(cells: Cells) -> float:
-    """The most phases that the deaths allow. There is no limit where they are not counts."""
+    """The most phases that the deaths can estimate, or inf if most of them are not counts."""
     deaths = cells.deaths[cells.deaths > 0]
     if not deaths.size or np.mean(deaths % 1 == 0) < 0.5:
         return np.inf

@@ -14,7 +14,6 @@ import numpy as np
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-#: Between kernels a thread holds the GIL, for about an eighth of its time.
 _MOST_THREADS = 8
 
 _lock = threading.Lock()
@@ -23,7 +22,10 @@ _limits: list[Any] = []
 
 @cache
 def _libraries() -> Any:
-    # Importing it sets an environment variable, which merely importing this package must not do.
+    """threadpoolctl's controller, imported on first use.
+
+    The import sets an environment variable, which merely importing this package must not do.
+    """
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
@@ -31,17 +33,19 @@ def _libraries() -> Any:
 
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
-    """One BLAS thread, and no floating-point warnings from trial points.
+    """Limit BLAS to one thread, and silence the floating-point warnings of trial points.
 
     Threaded sums round differently, and on matrices this small they only compete with the
-    workers. The limit holds for the whole process, so the last thread out restores it.
+    workers. The limit holds for the whole process, so the last thread to leave restores it.
+
+    numba turns a Ctrl-C during a kernel into a ``SystemError``, and this turns it back.
     """
     with _lock:
         _limits.append(_limits[0] if _limits else _libraries().limit(limits=1, user_api="blas"))
     try:
         with np.errstate(all="ignore"):
             yield
-    except SystemError as error:  # which is what numba makes of a Ctrl-C as a kernel returns
+    except SystemError as error:
         cause: BaseException = error
         while cause.__cause__ is not None:
             cause = cause.__cause__
@@ -58,14 +62,15 @@ def single_threaded_blas() -> Iterator[None]:
 def in_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     """``function`` of each item, in order, on as many threads as numba would use.
 
-    That is all the cores, or ``NUMBA_NUM_THREADS``, which joblib lowers in its workers.
+    That is all the cores, or ``NUMBA_NUM_THREADS``, which joblib lowers in its workers. A thread
+    holds the GIL for about an eighth of its time, so more than ``_MOST_THREADS`` would not help.
     """
     count = min(len(items), numba.config.NUMBA_NUM_THREADS, _MOST_THREADS)
     if count < 2:
         return [function(item) for item in items]
     pool = ThreadPoolExecutor(count)
     try:
-        return list(pool.map(partial(_inside, function), items))
+        return list(pool.map(partial(_single_threaded, function), items))
     finally:
         pool.shutdown(cancel_futures=True)
 
@@ -73,18 +78,20 @@ def in_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> lis
 def in_parallel(
     function: Callable[[Item], Result], items: Sequence[Item], n_jobs: int | None
 ) -> Iterator[Result]:
-    """``function`` of each item, in order, on the active joblib backend."""
+    """``function`` of each item, in order, on the active joblib backend.
+
+    Not every backend can stream its results, so the items go in batches, to let progress show.
+    """
     if len(items) < 2 or joblib.effective_n_jobs(n_jobs) == 1:
         yield from map(function, items)
         return
-    # Not every backend can stream its results, so progress is reported a wave at a time.
-    wave = 8 * joblib.effective_n_jobs(n_jobs)
+    batch_size = 8 * joblib.effective_n_jobs(n_jobs)
     with joblib.Parallel(n_jobs, max_nbytes=None) as parallel:
-        for first in range(0, len(items), wave):
-            own = items[first : first + wave]
-            yield from parallel(joblib.delayed(_inside)(function, item) for item in own)
+        for first in range(0, len(items), batch_size):
+            batch = items[first : first + batch_size]
+            yield from parallel(joblib.delayed(_single_threaded)(function, item) for item in batch)
 
 
-def _inside(function: Callable[[Item], Result], item: Item) -> Result:
+def _single_threaded(function: Callable[[Item], Result], item: Item) -> Result:
     with single_threaded_blas():
         return function(item)

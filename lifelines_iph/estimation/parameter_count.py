@@ -1,4 +1,4 @@
-"""Which parameters can change a model, and how many they are."""
+"""Which combinations of the parameters are identifiable, and how many there are."""
 
 import numpy as np
 from scipy.linalg import null_space
@@ -13,34 +13,38 @@ from lifelines_iph.model.structures import STRUCTURES
 
 
 def shared_effects(covariates: Covariates, has_moves: bool) -> Floats:
-    """Coefficients for the exits and the moves that change every rate as some β would."""
+    """A basis, in rows, of the exit and move coefficients that change all rates as some β would.
+
+    They are the solutions of X_intensity β = X_exits a = X_moves b, found as the null space of the
+    mean squared differences. If the structure has no moves, the last equation is b = 0.
+    """
     intensity, _, exits, moves = covariates
     if not intensity.size or not exits.size or (has_moves and not moves.size):
         return np.zeros((0, exits.shape[1] + moves.shape[1]))
     joint = np.hstack([intensity, exits, moves])
     gram = joint.T @ joint / len(joint)
-    blocks = np.repeat(range(3), [m.shape[1] for m in (intensity, exits, moves)])
-    differences = [np.diag((blocks == 0) * 1.0 - (blocks == b)) for b in (1, 2)[: 1 + has_moves]]
-    idle = np.diag((blocks == 2) * float(not has_moves))
-    return null_space(sum(d @ gram @ d for d in differences) + idle, rcond=1e-11)[blocks > 0].T
+    design = np.repeat(range(3), [matrix.shape[1] for matrix in (intensity, exits, moves)])
+    to_exits, to_moves = (np.diag((design == 0) * 1.0 - (design == other)) for other in (1, 2))
+    on_moves = to_moves @ gram @ to_moves if has_moves else np.diag((design == 2) * 1.0)
+    return null_space(to_exits @ gram @ to_exits + on_moves, rcond=1e-11)[design > 0].T
 
 
 def count_parameters(model: Model, covariates: Covariates) -> int:
-    """The number of directions in which the parameters can change the model."""
+    """The number of identifiable parameters, which AIC counts.
+
+    Per-phase effects distinguish rates that would otherwise be interchangeable. With them, the
+    count is the rank of the log density's Jacobian at a generic parameter vector.
+    """
     identifiable = STRUCTURES[model.structure].n_identifiable(model.n_phases)
     redundant = model.baseline.stop - model.baseline.start - identifiable
     if model.proportional or redundant <= model.free_initial:
         return model.size - redundant
-    # Per-phase effects tell apart rates that would otherwise be interchangeable, so take the rank
-    # of the density's derivatives at a point with no coincidences.
     random = np.random.default_rng(0)
     x = model.neutral() + random.normal(0, 0.3, model.size)
     x[model.log_rates] += np.linspace(2, -2, model.n_phases)[model.sources]
-    distinct = distinct_rows(*covariates)[0]
-    rows = random.choice(distinct, 40 * model.size)
-    parameters = model.clock_parameters(x)
+    rows = random.choice(distinct_rows(*covariates)[0], 40 * model.size)
     log_times = model.log_reference(x) + random.uniform(-5, 4, rows.size)
-    times = model.clock._from_log_time(log_times, **parameters)
+    times = model.clock._from_log_time(log_times, **model.clock_parameters(x))
     points = Points(times, np.full(rows.size, DENSITY, np.int8), covariates.take(rows))
     jacobian = LogProbabilities(points, model, x, EXACT).jacobian()
     return int(np.linalg.matrix_rank(jacobian, tol=1e-10 * np.linalg.norm(jacobian, 2)))

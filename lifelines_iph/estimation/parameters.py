@@ -1,8 +1,11 @@
-"""The vector that the optimisers move, and the model that it stands for.
+"""The parameter vector ``x``, and the model that gives it its meaning.
 
-Covariates are standardised, and operational time is 1 at the reference time and the mean
-covariates, so no entry depends on the user's units. The methods that an objective calls also take
-several vectors at once, as the rows of a matrix.
+A subject's survival function is S(y) = π exp(T z) 1, where z = m(covariates) G(y) is operational
+time, m is the link and G is the clock. Covariates are standardised, and z is 1 at the reference
+time and the mean covariates, so no entry of the vector depends on the user's units.
+
+The methods that an objective calls also take a matrix whose rows are parameter vectors. Their
+results then have a leading axis. A log rate or a logit of ``LOG_ZERO`` stands for exactly 0.
 """
 
 from __future__ import annotations
@@ -17,15 +20,8 @@ from scipy.linalg import orth
 
 from lifelines_iph._typing import Flags, Floats, Integers, Numeric
 from lifelines_iph.engine.evaluation import Chain
-from lifelines_iph.estimation.blocks import (
-    Block,
-    ByDesign,
-    Coefficients,
-    LogClock,
-    Logits,
-    LogRates,
-    PhaseEffects,
-)
+from lifelines_iph.estimation import blocks
+from lifelines_iph.estimation.blocks import Block, ByDesign, Extension
 from lifelines_iph.estimation.rows import distinct_rows
 from lifelines_iph.model.clocks import Clock, ClockTerms
 from lifelines_iph.model.conditional import ConditionalDistributions
@@ -33,7 +29,6 @@ from lifelines_iph.model.links import Link, log_link
 from lifelines_iph.model.phase_type import PhaseType
 from lifelines_iph.model.structures import STRUCTURES
 
-#: The log that stands for a rate or a probability of exactly 0.
 LOG_ZERO = -200.0
 
 
@@ -46,11 +41,13 @@ class Covariates(NamedTuple):
     moves: Floats
 
     def take(self, rows: Numeric) -> Covariates:
-        if isinstance(rows, slice):  # views, since the parts of large data are kept
+        """Some rows. A slice gives views, because the parts of large data stay in memory."""
+        if isinstance(rows, slice):
             return Covariates(*(matrix[rows] for matrix in self))
         return Covariates(*(np.asfortranarray(matrix[rows]) for matrix in self))
 
     def stacked(self, other: Covariates) -> Covariates:
+        """These rows, followed by those of ``other``."""
         return Covariates(*(np.vstack(pair) for pair in zip(self, other, strict=True)))
 
     def phase_patterns(self) -> tuple[Floats, Integers]:
@@ -62,7 +59,23 @@ class Covariates(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """Everything about a model but the values of its parameters."""
+    """Everything about a model but the values of its parameters.
+
+    Attributes
+    ----------
+    clock_start
+        The clock's parameters by name, at their starting values.
+    widths
+        The number of columns in each design matrix.
+    link_offsets
+        Each intensity covariate's mean over its standard deviation. Adding it undoes the centring,
+        which matters only under a link other than exp.
+    shared_effects
+        Each row holds coefficients of the exit and move covariates that change all the rates by a
+        common factor, as some β would. They are not identified, and are left out of the vector.
+    beta, log_clock, gamma, log_rates, logits, effects
+        The slices of the vector's blocks.
+    """
 
     clock: Clock
     clock_start: dict[str, float]
@@ -70,52 +83,57 @@ class Model:
     link: Link
     structure: str
     n_phases: int
-    #: The number of columns in each matrix of the covariates.
     widths: ByDesign[int]
-    #: The mean of each intensity covariate over its spread. Only a link other than exp needs it.
     link_offsets: Floats
-    #: Rows of coefficients, for the exit and then the move covariates, whose effect on all the
-    #: rates together β could have had as well.
     shared_effects: Floats
 
-    # The vector's blocks, in order.
-    beta = Coefficients("beta_", "intensity")
-    log_clock = LogClock()
-    gamma = Coefficients("theta_", "shape")
-    log_rates = LogRates()
-    logits = Logits()
-    effects = PhaseEffects()
+    beta = blocks.Coefficients("beta_", "intensity")
+    log_clock = blocks.LogClock()
+    gamma = blocks.Coefficients("theta_", "shape")
+    log_rates = blocks.LogRates()
+    logits = blocks.Logits()
+    effects = blocks.PhaseEffects()
 
-    @property
+    @cached_property
     def blocks(self) -> list[Block]:
-        return [block for block in vars(Model).values() if isinstance(block, Block)]
+        """The blocks in the vector's order: as declared, but with those of the phases last."""
+        declared = (block for block in vars(Model).values() if isinstance(block, Block))
+        return sorted(declared, key=lambda block: block.name in ("log_rates", "logits", "effects"))
+
+    @cached_property
+    def extensions(self) -> list[Extension]:
+        """The blocks that this model uses beyond the basic six."""
+        return [block for block in self.blocks if isinstance(block, Extension) and block.size(self)]
 
     @cached_property
     def places(self) -> dict[str, slice]:
+        """The slice of each block, by name."""
         spans = pairwise(accumulate((block.size(self) for block in self.blocks), initial=0))
         return {block.name: slice(*span) for block, span in zip(self.blocks, spans, strict=True)}
 
     @cached_property
     def size(self) -> int:
-        return max(place.stop for place in self.places.values())
+        return self.effects.stop
 
     @cached_property
     def sources(self) -> Integers:
+        """The phase that each jump leaves."""
         return STRUCTURES[self.structure].jumps(self.n_phases)[0]
 
     @cached_property
     def targets(self) -> Integers:
+        """The phase that each jump enters, which is ``n_phases`` for an exit."""
         return STRUCTURES[self.structure].jumps(self.n_phases)[1]
 
     @cached_property
     def leaves(self) -> Flags:
-        """Which jumps (across) leave which phase (down)."""
+        """Whether each jump leaves each phase, with shape (n_phases, n_jumps)."""
         return self.sources == np.arange(self.n_phases)[:, None]
 
     @cached_property
     def regression(self) -> slice:
-        """β, the clock and γ."""
-        return slice(0, self.gamma.stop)
+        """The entries that do not depend on the phases: β, the clock, γ and any extensions."""
+        return slice(0, self.log_rates.start)
 
     @cached_property
     def baseline(self) -> slice:
@@ -124,45 +142,49 @@ class Model:
 
     @cached_property
     def free_initial(self) -> bool:
+        """Whether π is estimated. Otherwise every subject starts in the first phase."""
         return STRUCTURES[self.structure].free_initial and self.n_phases > 1
 
     @cached_property
     def proportional(self) -> bool:
+        """Whether all subjects share one matrix T, because there are no per-phase effects."""
         return self.effects.start == self.size
 
     @cached_property
     def acts_on(self) -> Flags:
-        """Which per-phase covariates (across) act on which jumps (down)."""
+        """Whether each per-phase covariate acts on each jump, with shape (n_jumps, n_columns)."""
         on_exits = np.repeat([True, False], [self.widths.exits, self.widths.moves])
         return (self.targets == self.n_phases)[:, None] == on_exits
 
     @cached_property
     def effect_basis(self) -> Floats:
-        """From the vector's effects to the coefficients of ``acts_on``, row by row.
+        """The matrix from the vector's effects to the coefficients in ``acts_on``, row by row.
 
-        It is orthonormal, and leaves out the shared effects, so that β carries their mean.
+        Its columns are orthonormal, and orthogonal to the shared effects, so that β carries the
+        mean effect. They come from Gram-Schmidt, which has one answer. An SVD's may differ between
+        machines, and saved vectors must keep their meaning.
         """
         if not self.acts_on.any():
             return np.zeros((0, 0))
         if not len(self.shared_effects):
             return np.eye(self.acts_on.sum())
-        # Gram-Schmidt has one answer, where an SVD's may differ between machines, and saved
-        # vectors must keep their meaning.
         basis = orth(self.shared_effects[:, np.nonzero(self.acts_on)[1]].T)
         n_shared = basis.shape[1]
         for axis in np.eye(len(basis)):
-            rest = axis - basis @ (axis @ basis)
-            if rest @ rest > 1e-6:
-                basis = np.column_stack([basis, rest / np.sqrt(rest @ rest)])
+            residual = axis - basis @ (axis @ basis)
+            if residual @ residual > 1e-6:
+                basis = np.column_stack([basis, residual / np.sqrt(residual @ residual)])
         return basis[:, n_shared:]
 
     def neutral(self) -> Floats:
-        """No effect of any covariate, and the clock's own starting values."""
+        """The vector with no effect of any covariate, and every block at its starting value."""
         x = np.zeros(self.size)
-        x[self.log_clock] = np.log(list(self.clock_start.values()))
+        for block in self.blocks:
+            x[self.places[block.name]] = block.start(self)
         return x
 
     def without_effects(self) -> Model:
+        """The proportional model inside this one, which has no per-phase effects."""
         widths = self.widths._replace(exits=0, moves=0)
         return replace(self, widths=widths, shared_effects=np.zeros((0, 0)))
 
@@ -171,12 +193,13 @@ class Model:
         return bare.without_effects()
 
     def phase_coefficients(self, x: Floats) -> Floats:
-        """Shaped like ``acts_on``."""
+        """The coefficient of each per-phase covariate on each log rate, shaped like ``acts_on``."""
         coefficients = np.zeros((*x.shape[:-1], *self.acts_on.shape))
         coefficients[..., self.acts_on] = x[..., self.effects] @ self.effect_basis.T
         return coefficients
 
     def initial(self, x: Floats) -> Floats:
+        """The initial distribution π."""
         if not self.free_initial:
             first = np.zeros((*x.shape[:-1], self.n_phases))
             first[..., 0] = 1
@@ -186,7 +209,7 @@ class Model:
         return weights / weights.sum(axis=-1, keepdims=True)
 
     def chain(self, x: Floats, patterns: Floats | None = None) -> Chain:
-        """With a row of rates for each pattern of per-phase covariates, or one for their mean."""
+        """The Markov chain, with rates for each pattern of per-phase covariates, or their mean."""
         log_rates = _with_zeros(x[..., None, self.log_rates])
         if patterns is not None:
             log_rates = log_rates + patterns @ self.phase_coefficients(x).swapaxes(-1, -2)
@@ -198,10 +221,13 @@ class Model:
         return np.where(self.leaves, rates[..., None, :], 0.0).sum(axis=-1)
 
     def clock_parameters(self, x: Floats, shape: Floats | None = None) -> dict[str, Numeric]:
-        """For each row of the covariates on θ, or at their mean. Several vectors give columns."""
+        """The clock's parameters by name, for each row of ``shape``, or at the mean covariates.
+
+        If ``x`` is a matrix, each parameter has a row for each of its vectors.
+        """
         values = np.exp(x[..., self.log_clock])
-        each = values if x.ndim == 1 else values.T[..., None]
-        parameters = dict(zip(self.clock_start, each, strict=True))
+        by_parameter = values if x.ndim == 1 else values.T[..., None]
+        parameters = dict(zip(self.clock_start, by_parameter, strict=True))
         if shape is not None and self.widths.shape:
             parameters["theta"] = parameters["theta"] * np.exp(x[..., self.gamma] @ shape.T)
         return parameters
@@ -211,7 +237,7 @@ class Model:
         return Covariates(*(np.zeros((1, width)) for width in self.widths))
 
     def log_link(self, x: Floats, intensity: Floats) -> tuple[Numeric, Floats]:
-        """log m against the mean subject's, and its derivatives by β."""
+        """The log of each subject's m over the mean subject's, and its derivatives by β."""
         if not self.widths.intensity:
             return np.zeros((*x.shape[:-1], 1)) if x.ndim > 1 else 0.0, intensity
         if isinstance(self.link, str):
@@ -222,6 +248,7 @@ class Model:
         return values[..., :-1] - values[..., -1:], by_beta[..., :-1, :] - by_beta[..., -1:, :]
 
     def reference_terms(self, parameters: dict[str, Numeric]) -> ClockTerms:
+        """log G, log G' and their derivatives at the reference time."""
         time = np.array([self.reference_time])
         return self.clock._terms(time, np.log(time), **parameters)
 
@@ -230,38 +257,45 @@ class Model:
         return float(self.clock._log_time(self.reference_time, **self.clock_parameters(x)))
 
     def distributions(self, x: Floats, covariates: Covariates) -> ConditionalDistributions:
-        """The laws of some subjects."""
+        """The distribution of the event time for each row of the covariates."""
         patterns, groups = (None, None) if self.proportional else covariates.phase_patterns()
+        phase_type = PhaseType(self.chain(x, patterns))
+        parameters = self.clock_parameters(x, covariates.shape)
         offset = np.full(len(covariates.intensity), -self.log_reference(x))
-        return ConditionalDistributions(
-            PhaseType(self.chain(x, patterns)),
-            self.clock,
-            self.clock_parameters(x, covariates.shape),
-            offset + self.log_link(x, covariates.intensity)[0],
-            groups,
-        )
+        log_speed = offset + self.log_link(x, covariates.intensity)[0]
+        result = ConditionalDistributions(phase_type, self.clock, parameters, log_speed, groups)
+        for block in self.extensions:
+            result = block.modify_distributions(self, x, covariates, result)
+        return result
 
     def embed(self, other: Model, x: Floats) -> Floats:
-        """The law of ``other``'s vector, in this model with as many phases or more."""
+        """This model's vector for the distribution that ``x`` gives in a nested model, ``other``.
+
+        Extra phases come last, and are never reached. If the structure makes subjects pass through
+        every phase, they come first instead, and are left at once.
+        """
+        n_extra = self.n_phases - other.n_phases
+        n_instant = n_extra if STRUCTURES[self.structure].only_last_exits else 0
+        fastest = x[other.log_rates].max()
+        is_exit = other.targets == other.n_phases
+        targets = np.where(is_exit, self.n_phases, other.targets + n_instant)
+        log_rates = np.full((self.n_phases, self.n_phases + 1), LOG_ZERO)
+        log_rates[other.sources + n_instant, targets] = x[other.log_rates]
+        log_rates[range(n_instant), range(1, n_instant + 1)] = max(fastest, 0) + 40
+        log_rates[other.n_phases + n_instant :, -1] = fastest
         result = np.zeros(self.size)
         result[self.regression] = x[other.regression]
-        p, extra = other.n_phases, self.n_phases - other.n_phases
-        # A phase that must be passed through is made instant; any other is never reached.
-        shift = extra if STRUCTURES[self.structure].only_last_exits else 0
-        flows = np.full((self.n_phases, self.n_phases + 1), LOG_ZERO)
-        targets = np.where(other.targets == p, self.n_phases, other.targets + shift)
-        flows[other.sources + shift, targets] = x[other.log_rates]
-        flows[range(shift), range(1, shift + 1)] = max(x[other.log_rates].max(), 0) + 40
-        flows[p + shift :, -1] = x[other.log_rates].max()
-        result[self.log_rates] = flows[self.sources, self.targets]
+        result[self.log_rates] = log_rates[self.sources, self.targets]
         if self.free_initial:
+            logits = x[other.logits] if other.free_initial else np.zeros(1)
             result[self.logits] = LOG_ZERO
-            result[self.logits][: p if other.free_initial else 1] = (
-                x[other.logits] if other.free_initial else 0.0
-            )
+            result[self.logits][: logits.size] = logits
         return result
 
 
 def _with_zeros(logs: Floats) -> Floats:
-    """Even e^LOG_ZERO would matter, given survival to an age that almost no one reaches."""
+    """Replace ``LOG_ZERO`` by -inf.
+
+    Even exp(LOG_ZERO) would matter, conditional on survival to an age that almost no one reaches.
+    """
     return np.where(logs > LOG_ZERO, logs, -np.inf)

@@ -1,4 +1,9 @@
-"""What is minimised: a criterion for the data, on a model, plus penalties."""
+"""The objective function: a criterion of fit to the data, plus penalties.
+
+Several parameter vectors share one call until its arrays hold about ``_NUMBERS_AT_ONCE`` numbers,
+and outgrow the processor's cache. In that count, the engine's table takes ``_TABLE_SIZE`` for each
+parameter, and a Jacobian takes ``_DERIVATIVE_SIZE`` for each parameter and point.
+"""
 
 from __future__ import annotations
 
@@ -18,26 +23,34 @@ from lifelines_iph.estimation.parallel import in_threads
 from lifelines_iph.estimation.parameters import Model
 from lifelines_iph.estimation.points import TaylorExpansion, dot
 
-#: Vectors share a call until its arrays hold about this many numbers, and outgrow the cache.
 _NUMBERS_AT_ONCE = 80_000
-#: In those terms, the engine's table for one parameter, and a point's derivative by it.
-_TABLE_SIZE, _DERIVATIVE_SIZE = 40, 0.25
+_TABLE_SIZE = 40
+_DERIVATIVE_SIZE = 0.25
 
 
 class Criterion(Protocol):
-    """How badly a model fits some data: minus a log-likelihood, or a loss on rates."""
+    """How badly a model fits some data: a negative log-likelihood, or a loss on death rates.
 
-    #: The number of subjects or cells. Penalties are per one of these.
+    Attributes
+    ----------
+    size
+        The weighted number of subjects or cells, by which the penalties are multiplied.
+    least_squares
+        Whether the Gauss-Newton curvature is close enough to the Hessian to use in every step.
+    margin
+        A start that trails the best by more than this many units here will not be the best on the
+        full data.
+    n_points
+        The number of times at which the model is evaluated.
+    """
+
     size: float
-    #: Whether the Gauss-Newton curvature is close enough to the Hessian to steer every step.
     least_squares: bool
-    #: A start that trails by more than this many units here will not win on the data itself.
     margin: float
-    #: The number of times at which the model is evaluated.
     n_points: int
 
     def local(self, model: Model, x: Floats, tolerance: float, curvature: bool) -> TaylorExpansion:
-        """At one vector, or at each row of a matrix. NaN where floats cannot hold the value."""
+        """The criterion at one vector or each row of a matrix; NaN where floats cannot hold it."""
 
     def unit(self, value: Numeric) -> Numeric:
         """The change in value that is worth about one unit of log-likelihood."""
@@ -52,7 +65,7 @@ class Criterion(Protocol):
         """Increasing operational times, with the cumulative hazard that the data show there."""
 
     def runs_away(self, model: Model, x: Floats) -> bool:
-        """Whether ``x`` is on its way to an infinite likelihood."""
+        """Whether ``x`` is diverging towards an infinite likelihood."""
 
     def for_em(self) -> Likelihood:
         """The lifetimes that the EM works on."""
@@ -60,16 +73,27 @@ class Criterion(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Problem:
+    """A penalised criterion as a function of a model's parameter vector.
+
+    Attributes
+    ----------
+    tolerance
+        The accuracy that is asked of the engine.
+    rounding
+        The width over which the lasso's kink is smoothed, until coefficients are set to exactly 0.
+    given_prior
+        A prior on the whole vector, which replaces the blocks' penalties.
+    """
+
     criterion: Criterion
     model: Model
     penalties: Penalties
     tolerance: float = EXACT
-    #: The lasso's kink is rounded over this width, until coefficients are snapped to 0.
     rounding: float = 1e-4
-    #: A prior over the whole vector, in place of those that the penalties give the blocks.
     given_prior: Prior | None = None
 
     def but(self, **changes: Any) -> Problem:
+        """A copy with some fields changed."""
         return replace(self, **changes)
 
     @cached_property
@@ -78,12 +102,14 @@ class Problem:
         if self.given_prior is not None:
             return self.given_prior
         model = self.model
-        roots, means, lasso = [np.empty((0, model.size))], [np.empty(0)], np.zeros(model.size)
-        for block, place in zip(model.blocks, model.places.values(), strict=True):
-            for own in block.priors(model, self.penalties, self.criterion.size):
-                roots.append(own.root @ np.eye(model.size)[place])
-                means.append(np.broadcast_to(own.mean, len(own.root)))
-                lasso[place] += own.lasso
+        roots = [np.empty((0, model.size))]
+        means = [np.empty(0)]
+        lasso = np.zeros(model.size)
+        for block, entries in zip(model.blocks, model.places.values(), strict=True):
+            for prior in block.priors(model, self.penalties, self.criterion.size):
+                roots.append(prior.root @ np.eye(model.size)[entries])
+                means.append(np.broadcast_to(prior.mean, len(prior.root)))
+                lasso[entries] += prior.lasso
         return Prior(np.vstack(roots), np.concatenate(means), lasso)
 
     @property
@@ -92,46 +118,44 @@ class Problem:
 
     def __call__(self, x: Floats, curvature: bool = False) -> TaylorExpansion:
         """The objective at one vector, or at each row of a matrix; inf if it cannot be computed."""
-        explicit = curvature or self.criterion.least_squares or not self.model.proportional
-        parts = self.criterion.parts(1 if explicit else self.model.n_phases)
-        found = in_threads(partial(self._on_part, x, curvature, explicit), parts)
-        value, gradient, matrix = _joined(found, partial(reduce, np.add))
+        with_jacobian = curvature or self.criterion.least_squares or not self.model.proportional
+
+        def on_part(part: Criterion) -> TaylorExpansion:
+            vectors = batches(x, part.n_points, with_jacobian)
+            pieces = [part.local(self.model, batch, self.tolerance, curvature) for batch in vectors]
+            return _combine(pieces, np.concatenate)
+
+        parts = self.criterion.parts(1 if with_jacobian else self.model.n_phases)
+        value, gradient, hessian = _combine(in_threads(on_part, parts), partial(reduce, np.add))
         root, mean, lasso = self.prior
         if root.size:
-            size, prior_residual = np.hypot(x, self.rounding), x @ root.T - mean
-            signs = np.divide(x, size, out=np.zeros(x.shape), where=size > 0)
-            value = (
-                value + 0.5 * dot(prior_residual, prior_residual) + (size - self.rounding) @ lasso
-            )
-            gradient = gradient + prior_residual @ root + lasso * signs
-            matrix = matrix + root.T @ root if curvature else None
+            residual = x @ root.T - mean
+            smooth_abs = np.hypot(x, self.rounding)
+            signs = np.divide(x, smooth_abs, out=np.zeros(x.shape), where=smooth_abs > 0)
+            value = value + 0.5 * dot(residual, residual) + (smooth_abs - self.rounding) @ lasso
+            gradient = gradient + residual @ root + lasso * signs
+            hessian = hessian + root.T @ root if curvature else None
         failed = ~np.isfinite(value + gradient.sum(axis=-1))
         if failed.any():
-            value, gradient[failed] = np.where(failed, math.inf, value), 0.0
+            value = np.where(failed, math.inf, value)
+            gradient[failed] = 0.0
             if curvature:
-                matrix[failed] = np.eye(self.model.size)
-        return TaylorExpansion(value if x.ndim > 1 else float(value), gradient, matrix)
-
-    def _on_part(
-        self, x: Floats, curvature: bool, explicit: bool, part: Criterion
-    ) -> TaylorExpansion:
-        found = [
-            part.local(self.model, own, self.tolerance, curvature)
-            for own in batches(x, part.n_points, explicit)
-        ]
-        return _joined(found, np.concatenate)
+                hessian[failed] = np.eye(self.model.size)
+        return TaylorExpansion(value if x.ndim > 1 else float(value), gradient, hessian)
 
 
 def batches(x: Floats, n_points: int, with_jacobian: bool = False) -> list[Floats]:
-    """The vectors, in as few runs as may be evaluated at once at so many points."""
+    """Split a matrix of vectors into the fewest batches that can each be evaluated in one call."""
     if x.ndim == 1:
         return [x]
-    each = n_points + x.shape[1] * (_TABLE_SIZE + with_jacobian * _DERIVATIVE_SIZE * n_points)
-    count = min(math.ceil(len(x) * each / _NUMBERS_AT_ONCE), len(x))
+    per_vector = n_points + x.shape[1] * (_TABLE_SIZE + with_jacobian * _DERIVATIVE_SIZE * n_points)
+    count = min(math.ceil(len(x) * per_vector / _NUMBERS_AT_ONCE), len(x))
     return [x] if count == 1 else np.array_split(x, count)
 
 
-def _joined(found: Sequence[TaylorExpansion], join: Callable[[Any], Floats]) -> TaylorExpansion:
-    if len(found) == 1:
-        return found[0]
-    return TaylorExpansion(*(join(own) for own in zip(*found, strict=True) if own[0] is not None))
+def _combine(pieces: list[TaylorExpansion], join: Callable[..., Floats]) -> TaylorExpansion:
+    """Join the pieces' values, their gradients and, if they have them, their curvatures."""
+    if len(pieces) == 1:
+        return pieces[0]
+    fields = zip(*pieces, strict=True)
+    return TaylorExpansion(*(join(field) for field in fields if field[0] is not None))

@@ -1,14 +1,26 @@
-"""The criterion for a life table: a loss on its rates, and guards on the ages it misses."""
+"""The criterion for a life table: a loss on its rates, plus three guards.
+
+A guard is a quadratic penalty on the log of the factor by which a limit is exceeded.
+
+1. No phase may be left more slowly than ``_SLOWEST_PHASE`` times the hazard at the table's last
+   age. The data say nothing of later ages, and a fit could otherwise make a few subjects immortal.
+2. The mean hazard before the first midpoint may be at most ``_MOST_EARLY_HAZARD`` times that at the
+   midpoint. A fit to midpoints could otherwise let nearly everyone die before it, unobserved.
+3. With as many phases as the deaths support, or more, log z may grow by at most ``_FASTEST_CLOCK``
+   between the quartiles of the age at death. (With one phase it grows by 1.6.) A faster clock lets
+   each phase be a spike on one death. The limit rises with the deaths, and ends at ``_NO_LIMIT``.
+   The lower quartile is raised to 3/4 of the upper, so that child deaths do not decide it.
+"""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from lifelines_iph._typing import Flags, Floats, Numeric
 from lifelines_iph.engine.evaluation import EXACT
-from lifelines_iph.estimation.band_rates import Bands, Rates
+from lifelines_iph.estimation.band_rates import BandRates, LogRate
 from lifelines_iph.estimation.likelihood import Likelihood
 from lifelines_iph.estimation.losses import Loss
 from lifelines_iph.estimation.observations import Cells, Lifetimes, max_supported_phases
@@ -17,77 +29,84 @@ from lifelines_iph.estimation.points import TaylorExpansion, dot, weighted_rows
 from lifelines_iph.estimation.problem import Criterion
 from lifelines_iph.estimation.rows import distinct_rows, row_labels
 
-#: No phase may be left more slowly than this share of the hazard at the table's last age. The
-#: data say nothing of later ages, and a fit could otherwise park a few lives there for ever.
 _SLOWEST_PHASE = 0.2
-#: Nor may the hazard before the first midpoint average more than this many times that at it. A
-#: fit to midpoints could otherwise let nearly everyone die there, unseen.
-_MOST_UNSEEN = 10.0
-#: With as many phases as the deaths carry, or more, log z may grow by no more than this between
-#: the quartiles of the age at death, where one phase takes 1.6. A faster clock lets each phase be a
-#: spike on one death. The limit rises with the deaths, until it passes the second figure.
-_FASTEST_CLOCK, _NO_LIMIT = 4.0, 100.0
+_MOST_EARLY_HAZARD = 10.0
+_FASTEST_CLOCK = 4.0
+_NO_LIMIT = 100.0
 _POOLS_PER_COVARIATE = 3
 
 
+@dataclass(eq=False)
 class TableLoss:
+    """The weighted loss over a table's cells, plus the guards, as a ``Criterion``.
+
+    ``at_middle`` and ``rough`` are those of ``BandRates``. The guards are about a twentieth as
+    stiff as the whole table is near a perfect fit.
+    """
+
+    cells: Cells
+    covariates: Covariates
+    loss: Loss
+    at_middle: Flags
+    rough: bool = False
+
     least_squares = True
     margin = 0.3
 
-    def __init__(
-        self,
-        cells: Cells,
-        covariates: Covariates,
-        loss: Loss,
-        at_middle: Flags,
-        rough: bool = False,
-    ) -> None:
-        self.cells, self.covariates, self.loss, self.at_middle = cells, covariates, loss, at_middle
-        self.size = float(cells.weights.sum())
-        self._bands = Bands(cells, covariates, at_middle, rough)
+    def __post_init__(self) -> None:
+        self.size = float(self.cells.weights.sum())
+        self._bands = BandRates(self.cells, self.covariates, self.at_middle, self.rough)
         self.n_points = self._bands.points.times.size
-        self._by_age = _rates_by_age(cells, loss)
-        self._carried = max_supported_phases(cells)
-        lower, upper = typical_durations(cells, loss)[24::50]
-        # Where a quarter die as children, the adults' pace is still what counts.
+        self._age_edges, self._rate_by_age = _rates_by_age(self.cells, self.loss)
+        self._supported_phases = max_supported_phases(self.cells)
+        lower, upper = typical_durations(self.cells, self.loss)[24::50]
         self._quartiles = np.array([max(lower, 0.75 * upper), upper])
-        # The guards are about a twentieth as stiff as the whole table near a perfect fit.
-        self._stiffness = 0.1 * float(cells.weights @ loss.steepness(cells))
+        self._stiffness = 0.1 * float(self.cells.weights @ self.loss.steepness(self.cells))
 
     def local(self, model: Model, x: Floats, tolerance: float, curvature: bool) -> TaylorExpansion:
-        rates, weights = self._bands.log_rates(model, x, tolerance), self.cells.weights
-        values, slopes, bends = self.loss.terms(rates.cells, self.cells)
-        guards = zip(*_breaches(model, x, rates), *self._haste(model, x), strict=True)
-        excess, directions = (np.concatenate(own, axis=x.ndim - 1) for own in guards)
-        directions[~(excess > 0)], excess = 0.0, np.fmax(excess, 0)
-        value = values @ weights + 0.5 * self._stiffness * dot(excess, excess)
-        gradient = weighted_rows(weights * slopes, rates.jacobian)
+        (log_rates, jacobian), oldest, early = self._bands.log_rates(model, x, tolerance)
+        weights = self.cells.weights
+        losses, slopes, curvatures = self.loss.terms(log_rates, self.cells)
+        guards = zip(*self._guards(model, x, oldest, early), strict=True)
+        excess, directions = (np.concatenate(arrays, axis=x.ndim - 1) for arrays in guards)
+        directions[~(excess > 0)] = 0.0
+        excess = np.fmax(excess, 0)
+        value = losses @ weights + 0.5 * self._stiffness * dot(excess, excess)
+        gradient = weighted_rows(weights * slopes, jacobian)
         gradient += self._stiffness * weighted_rows(excess, directions)
         if not curvature:
             return TaylorExpansion(value, gradient)
-        matrix = rates.jacobian.swapaxes(-1, -2) @ ((weights * bends)[..., None] * rates.jacobian)
-        matrix += self._stiffness * directions.swapaxes(-1, -2) @ directions
-        return TaylorExpansion(value, gradient, matrix)
+        hessian = jacobian.swapaxes(-1, -2) @ ((weights * curvatures)[..., None] * jacobian)
+        hessian += self._stiffness * directions.swapaxes(-1, -2) @ directions
+        return TaylorExpansion(value, gradient, hessian)
 
-    def _haste(self, model: Model, x: Floats) -> Iterator[tuple[Floats, Floats]]:
-        """As :func:`_breaches`, for the guard on the clock of a table with few deaths."""
-        limit = _FASTEST_CLOCK * max(self._carried / model.n_phases, 1)
-        if model.n_phases == 1 or limit > _NO_LIMIT or not model.clock_start:
-            return
-        ages = self._quartiles
-        terms = model.clock._terms(ages, np.log(ages), **model.clock_parameters(x))
-        growth = np.diff(terms.log_time)
-        direction = np.zeros((*growth.shape, model.size))
-        for i, by in enumerate(terms.log_time_by, model.log_clock.start):
-            direction[..., i] = np.diff(by) / growth
-        yield np.log(growth / limit), direction
+    def _guards(
+        self, model: Model, x: Floats, oldest: LogRate, early: LogRate
+    ) -> Iterator[tuple[Floats, Floats]]:
+        """For each guard, the logs of some quantities over their limits, and their gradients."""
+        totals = model.total_rates(x)
+        gradients = np.repeat(oldest.jacobian[..., None, :], model.n_phases, axis=-2)
+        proportions = model.leaves * np.exp(x[..., None, model.log_rates]) / totals[..., None]
+        gradients[..., model.log_rates] -= proportions
+        yield oldest.value[..., None] + np.log(_SLOWEST_PHASE / totals), gradients
+        yield early.value[..., None] - np.log(_MOST_EARLY_HAZARD), early.jacobian[..., None, :]
+        limit = _FASTEST_CLOCK * max(self._supported_phases / model.n_phases, 1)
+        if model.n_phases > 1 and limit <= _NO_LIMIT and model.clock_start:
+            ages = self._quartiles
+            terms = model.clock._terms(ages, np.log(ages), **model.clock_parameters(x))
+            growth = np.diff(terms.log_time)
+            gradient = np.zeros((*growth.shape, model.size))
+            for i, derivative in enumerate(terms.log_time_by, model.log_clock.start):
+                gradient[..., i] = np.diff(derivative) / growth
+            yield np.log(growth / limit), gradient
 
     def log_rates(self, model: Model, x: Floats) -> Floats:
-        return self._bands.log_rates(model, x, EXACT).cells
+        """The fitted log rate of each cell."""
+        return self._bands.log_rates(model, x, EXACT)[0].value
 
     def sandwich_meat(self, model: Model, x: Floats) -> Floats:
-        """The sum of the outer products of the weighted scores: the filling of a sandwich."""
-        log_rates, jacobian, *_ = self._bands.log_rates(model, x, EXACT)
+        """The sum of the outer products of the cells' weighted scores."""
+        log_rates, jacobian = self._bands.log_rates(model, x, EXACT)[0]
         slopes = self.cells.weights * self.loss.terms(log_rates, self.cells)[1]
         scores = slopes[:, None] * jacobian
         return scores.T @ scores
@@ -95,15 +114,16 @@ class TableLoss:
     def smoothed_hessian(self, model: Model, x: Floats, gauss_newton: Floats) -> Floats:
         """``gauss_newton`` with each cell's curvature replaced by its mean over nearby errors.
 
-        A fit under a kinked loss passes through a few cells, whose kinks are all of its own
+        A fit under a kinked loss passes exactly through a few cells, whose kinks make up all of its
         Hessian. That says nothing of how the fit would move with other data.
         """
-        log_rates, jacobian, *_ = self._bands.log_rates(model, x, EXACT)
-        own = self.loss.terms(log_rates, self.cells)[2]
-        change = self.cells.weights * (self.loss.mean_bends(log_rates, self.cells) - own)
+        log_rates, jacobian = self._bands.log_rates(model, x, EXACT)[0]
+        smoothed = self.loss.smoothed_curvature(log_rates, self.cells)
+        change = self.cells.weights * (smoothed - self.loss.terms(log_rates, self.cells)[2])
         return gauss_newton + (jacobian.T * change) @ jacobian
 
     def unit(self, value: Numeric) -> Numeric:
+        """Twice the mean loss of a cell, as in a normal model with an estimated variance."""
         return np.maximum(2 * abs(value), 1e-9 * self._stiffness) / self.cells.rate.size
 
     def parts(self, n_phases: int = 1) -> list[Criterion]:
@@ -113,12 +133,17 @@ class TableLoss:
         return False
 
     def subsamples(self, model: Model, x: Floats) -> list[Criterion]:
-        return self._stand_ins
+        return self._pooled
 
     @cached_property
-    def _stand_ins(self) -> list[Criterion]:
-        """Similar populations pooled, with the hazard at the middle for bands where it is close."""
-        cells, covariates = self.cells, np.hstack(self.covariates)
+    def _pooled(self) -> list[Criterion]:
+        """A cheaper table to search on, if there is one.
+
+        Populations with similar covariates are pooled, and a narrow band with a low rate takes the
+        hazard at its middle. The penalties and the guard on the clock remain this table's.
+        """
+        cells = self.cells
+        covariates = np.hstack(self.covariates)
         coarse = np.zeros(covariates.shape)
         for j, column in enumerate(covariates.T):
             levels, ranks = np.unique(column, return_inverse=True)
@@ -130,19 +155,22 @@ class TableLoss:
         pooled = Cells(cells.age[first], cells.width[first], *self.loss.pooled(cells, pools))
         pooled = replace(pooled, probabilities=cells.probabilities)
         members = populations == np.arange(populations.max() + 1)[:, None]
-        shares = members / members.sum(axis=1, keepdims=True)
-        means = Covariates(*((shares @ m)[populations[first]] for m in self.covariates))
-        gentle = pooled.width <= np.minimum(pooled.age / 4, 0.02 * pooled.age.max())
-        gentle &= (pooled.width * pooled.rate < 0.3) & (not cells.probabilities)
-        stand_in = TableLoss(pooled, means, self.loss, self.at_middle[first] | gentle, rough=True)
-        stand_in.size, stand_in.margin = self.size, np.inf
-        stand_in._carried, stand_in._quartiles = self._carried, self._quartiles
-        return [stand_in]
+        averaging = members / members.sum(axis=1, keepdims=True)
+        means = Covariates(*((averaging @ m)[populations[first]] for m in self.covariates))
+        narrow = pooled.width <= np.minimum(pooled.age / 4, 0.02 * pooled.age.max())
+        narrow &= (pooled.width * pooled.rate < 0.3) & (not cells.probabilities)
+        table = TableLoss(pooled, means, self.loss, self.at_middle[first] | narrow, rough=True)
+        table.size = self.size
+        table.margin = np.inf
+        table._supported_phases = self._supported_phases
+        table._quartiles = self._quartiles
+        return [table]
 
     def hazard_profile(self, model: Model, x: Floats) -> tuple[Floats, Floats]:
-        edges, rate = self._by_age
-        log_z = model.clock._log_time(edges, **model.clock_parameters(x)) - model.log_reference(x)
-        z, hazard = np.exp(log_z), rate * np.diff(edges)
+        """The cumulative hazard at the bands' ends, with the first band's carried back to z = 0."""
+        log_time = model.clock._log_time(self._age_edges, **model.clock_parameters(x))
+        z = np.exp(log_time - model.log_reference(x))
+        hazard = self._rate_by_age * np.diff(self._age_edges)
         return z[1:], hazard[0] * z[0] / (z[1] - z[0]) + np.cumsum(hazard)
 
     def for_em(self) -> Likelihood:
@@ -150,44 +178,40 @@ class TableLoss:
 
     @cached_property
     def _implied_deaths(self) -> Likelihood:
-        """Each population as a cohort of 1,000 that dies at the middles of its bands."""
-        cells, populations = self.cells.as_rates(), row_labels(*self.covariates)
-        width = np.where(cells.width < np.inf, cells.width, 2 / self._by_age[1][-1])
-        parts = []
+        """Each population as a cohort of 1,000 whose deaths fall at the middles of the bands.
+
+        Those who survive the last band are censored at its end.
+        """
+        cells = self.cells.as_rates()
+        populations = row_labels(*self.covariates)
+        width = np.where(cells.width < np.inf, cells.width, 2 / self._rate_by_age[-1])
+        cohorts = []
         for population in range(populations.max() + 1):
             rows = np.flatnonzero(populations == population)
             rows = rows[np.argsort(cells.age[rows])]
             alive = 1000 * np.exp(-np.append(0, np.cumsum(cells.rate[rows] * width[rows])))
-            middles, end = cells.age[rows] + width[rows] / 2, cells.age[rows[-1]] + width[rows[-1]]
+            middles = cells.age[rows] + width[rows] / 2
+            lower = np.append(middles, cells.age[rows[-1]] + width[rows[-1]])
+            upper = np.append(middles, np.inf)
             entry = np.full(alive.size, cells.age[rows[0]])
-            times = np.append(middles, end), np.append(middles, np.inf)
-            parts.append([*times, entry, -np.diff(alive, append=0), np.append(rows, rows[-1])])
-        table = np.hstack(parts)
-        *columns, rows = np.ascontiguousarray(table[:, table[3] > 0])
+            weights = -np.diff(alive, append=0)
+            cohort = np.array([lower, upper, entry, weights, np.append(rows, rows[-1])])
+            cohorts.append(cohort[:, weights > 0])
+        *columns, rows = np.ascontiguousarray(np.hstack(cohorts))
         return Likelihood(Lifetimes(*columns), self.covariates.take(rows.astype(np.intp)))
-
-
-def _breaches(model: Model, x: Floats, rates: Rates) -> Iterator[tuple[Floats, Floats]]:
-    """By how much some guards are overstepped, on the log scale, with the gradient of each."""
-    totals, (log_oldest, by_oldest), (unseen, by_unseen) = model.total_rates(x), *rates[2:]
-    directions = np.repeat(by_oldest[..., None, :], model.n_phases, axis=-2)
-    shares = model.leaves * np.exp(x[..., None, model.log_rates]) / totals[..., None]
-    directions[..., model.log_rates] -= shares
-    yield log_oldest[..., None] + np.log(_SLOWEST_PHASE / totals), directions
-    yield unseen[..., None] - np.log(_MOST_UNSEEN), by_unseen[..., None, :]
 
 
 def typical_durations(cells: Cells, loss: Loss) -> Floats:
     """Evenly spaced quantiles of the ages at death that a table implies."""
     edges, rate = _rates_by_age(cells, loss)
-    died = -np.expm1(-np.append(0, np.cumsum(rate * np.diff(edges))))
-    return np.interp(np.linspace(0.01, 0.99, 99) * died[-1], died, edges)
+    cdf = -np.expm1(-np.append(0, np.cumsum(rate * np.diff(edges))))
+    return np.interp(np.linspace(0.01, 0.99, 99) * cdf[-1], cdf, edges)
 
 
 def _rates_by_age(cells: Cells, loss: Loss) -> tuple[Floats, Floats]:
-    """The edges of the bands, and a positive rate between each two, over all populations."""
+    """The edges of the age bands, and a positive rate for each, pooled over all populations."""
     ages, pools = np.unique(cells.age, return_inverse=True)
     rate = loss.pooled(cells.as_rates(), pools)[0]
     rate = np.interp(ages, ages[rate > 0], rate[rate > 0])
-    last = cells.width[cells.age == ages[-1]].min()
-    return np.append(ages, ages[-1] + (last if last < np.inf else 1 / rate[-1])), rate
+    last_width = cells.width[cells.age == ages[-1]].min()
+    return np.append(ages, ages[-1] + (last_width if last_width < np.inf else 1 / rate[-1])), rate

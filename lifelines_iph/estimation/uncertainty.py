@@ -1,4 +1,12 @@
-"""The covariance of the parameters, and the standard error and limits of any function of them."""
+"""The covariance of the parameters, and standard errors and limits for any function of them.
+
+Confidence limits also take in other local optima. The best of several optima leads partly by
+chance, for which the chi-squared distribution does not allow. So ``_SELECTION_ALLOWANCE``, which is
+what AIC charges for a phase, is taken off the likelihood-ratio statistic of each other optimum.
+``_LARGEST_SHORTFALL`` keeps enough of them for 99% intervals.
+
+A curvature below ``_NOISE`` times the least that identifies a direction is rounding error.
+"""
 
 from __future__ import annotations
 
@@ -19,60 +27,67 @@ from lifelines_iph.estimation.optimize.polish import (
 from lifelines_iph.estimation.problem import Problem
 
 _STEP = 1e-4
-#: A curvature below this share of the least that identifies a direction is rounding error.
 _NOISE = 0.01
-#: The best of several optima leads partly by luck, which the chi-squared law knows nothing of.
-#: So this much of a rival's shortfall is forgiven: what AIC charges for a phase.
-_LUCK = 4.0
-_MOST_RIVALS, _RIVALS_WITHIN = 6, 6.63 + _LUCK  # enough for 99% intervals
+_SELECTION_ALLOWANCE = 4.0
+_LARGEST_SHORTFALL = 6.63 + _SELECTION_ALLOWANCE
+_MOST_OPTIMA = 6
 
 
 class Uncertainty(NamedTuple):
-    """Directions in the parameter vector, one to a row. Boundary parameters are held."""
+    """The covariance of the parameter vector, with parameters on the boundary held fixed.
 
-    #: Independent directions, each one standard error long.
+    Attributes
+    ----------
+    spread
+        Its rows are uncorrelated directions, each one standard error long, so the covariance is
+        ``spread.T @ spread``.
+    flat
+        Its rows are the directions that the data do not identify. The length of each is a lower
+        bound on its standard error.
+    """
+
     spread: Floats
-    #: Directions that the data do not identify, each as long as its standard error is at least.
     flat: Floats
 
     @classmethod
     def at(
-        cls,
-        problem: Problem,
-        optimum: Optimum,
-        dispersion: float | None,
-        sandwich_meat: Floats | None,
+        cls, problem: Problem, optimum: Optimum, dispersion: float | None, meat: Floats | None
     ) -> Uncertainty:
-        """The inverse Hessian on the identified subspace, scaled or made into a sandwich."""
+        """The inverse Hessian on the identified subspace, times a dispersion or as a sandwich.
+
+        Where the lasso holds a coefficient at 0, the Hessian need not be positive definite, so the
+        Gauss-Newton curvature takes its place.
+        """
         free = free_entries(optimum.model, optimum.x, optimum.boundary)
-        measured = optimum.hessian
-        if measured is None and problem.lasso[optimum.x == 0].any():
-            # The lasso holds the fit on a slope, where the Hessian need not be positive.
-            measured = problem(optimum.x, True).curvature[free][:, free]
-        elif measured is None:
-            measured = hessian(problem, optimum.x, free)
-        eigenvalues, vectors = np.linalg.eigh(np.nan_to_num(measured))
+        curvature = optimum.hessian
+        if curvature is None and problem.lasso[optimum.x == 0].any():
+            curvature = problem(optimum.x, True).curvature[free][:, free]
+        elif curvature is None:
+            curvature = hessian(problem, optimum.x, free)
+        eigenvalues, vectors = np.linalg.eigh(np.nan_to_num(curvature))
         unit = problem.criterion.unit(optimum.value)
         dispersion = unit if dispersion is None else dispersion
         threshold = flat_below(eigenvalues, unit)
         directions = np.zeros((eigenvalues.size, optimum.x.size))
         directions[:, free] = vectors.T
-        known = eigenvalues > threshold
-        least = np.maximum(np.abs(eigenvalues[~known, None]), _NOISE * threshold)
-        flat = directions[~known] * np.sqrt(dispersion / np.minimum(least, threshold))
-        directions, eigenvalues = directions[known], eigenvalues[known, None]
-        if sandwich_meat is None:
+        identified = eigenvalues > threshold
+        floored = np.maximum(np.abs(eigenvalues[~identified, None]), _NOISE * threshold)
+        flat = directions[~identified] * np.sqrt(dispersion / np.minimum(floored, threshold))
+        directions = directions[identified]
+        eigenvalues = eigenvalues[identified, None]
+        if meat is None:
             return cls(directions * np.sqrt(dispersion / eigenvalues), flat)
         bread = directions / eigenvalues
-        variances, axes = np.linalg.eigh(bread @ sandwich_meat @ bread.T)
+        variances, axes = np.linalg.eigh(bread @ meat @ bread.T)
         return cls((axes * np.sqrt(variances.clip(0))).T @ directions, flat)
 
     def sensitivities(
         self, function: Callable[[Floats], Floats], x: Floats
     ) -> tuple[Floats, Flags]:
-        """The change in a function along each direction, and where it is identified.
+        """A function's derivative along each direction, and which of its values are identified.
 
-        The flat directions count too, so that none makes an interval narrower by being flat.
+        The flat directions are included, so that none makes an interval narrower by being flat. A
+        value is identified if they add no more to its variance than the other directions do.
         """
 
         def along(directions: Floats) -> list[Floats]:
@@ -82,54 +97,49 @@ class Uncertainty(NamedTuple):
                 for step, direction in zip(steps, directions, strict=True)
             ]
 
-        known, loose = along(self.spread) or [0 * function(x)], along(self.flat)
-        changes = np.array(known + loose)
-        squares = changes**2
-        return changes, squares[len(known) :].sum(axis=0) <= squares[: len(known)].sum(0) + 1e-12
+        identified = along(self.spread) or [0 * function(x)]
+        changes = np.array(identified + along(self.flat))
+        known, unknown = np.split(changes**2, [len(identified)])
+        return changes, unknown.sum(axis=0) <= known.sum(axis=0) + 1e-12
 
     def standard_error(self, function: Callable[[Floats], Floats], x: Floats) -> Floats:
-        """By the delta method; NaN for a value that moves along a flat direction."""
+        """The delta-method standard error of each value, or NaN if it is not identified."""
         changes, identified = self.sensitivities(function, x)
         return np.where(identified, np.sqrt((changes**2).sum(axis=0)), np.nan)
 
 
 class LocalOptimum(NamedTuple):
-    """Another local optimum that fits nearly as well as the best."""
+    """A local optimum. Its ``shortfall`` is twice its log-likelihood's distance from the best."""
 
     x: Floats
-    #: Twice the log-likelihood by which it falls short.
     shortfall: float
     uncertainty: Uncertainty
 
 
-#: The filling of a sandwich at a parameter vector, or None for errors from the model alone.
-Meat = Callable[[Floats], Floats | None]
-
-
 def local_optima(
-    problem: Problem, found: SearchResult, meat: Meat, unit: float
+    problem: Problem, search: SearchResult, meat: Callable[[Floats], Floats | None], unit: float
 ) -> list[LocalOptimum]:
-    """Those among the ends of the search that an interval of any usual level would take in.
+    """The search's other optima that a confidence region of any usual level would include.
 
-    ``unit`` is the fall in the log-likelihood that is worth 1 among independent subjects.
+    ``meat`` gives the meat of the sandwich at a vector, or None for model-based errors. ``unit`` is
+    the fall in the log-likelihood that is worth 1 among independent subjects.
     """
+    best = search.optimum.value
     result = []
-    for end in found.others[:_MOST_RIVALS]:
-        if 2 * (end.value - found.optimum.value) < _RIVALS_WITHIN * unit:
-            there = polish(problem, end.x, move=False)
-            if there.value == np.inf:
-                continue
-            shortfall = 2 * (there.value - found.optimum.value) / unit
-            own = Uncertainty.at(problem, there, 1.0, meat(there.x))
-            result.append(LocalOptimum(there.x, shortfall, own))
+    for other in search.others[:_MOST_OPTIMA]:
+        if 2 * (other.value - best) < _LARGEST_SHORTFALL * unit:
+            optimum = polish(problem, other.x, move=False)
+            if optimum.value != np.inf:
+                uncertainty = Uncertainty.at(problem, optimum, 1.0, meat(optimum.x))
+                shortfall = 2 * (optimum.value - best) / unit
+                result.append(LocalOptimum(optimum.x, shortfall, uncertainty))
     return result
 
 
 def mean_design_effect(actual: Uncertainty, nominal: Uncertainty, entries: Numeric) -> float:
-    """The mean factor by which some entries' variance exceeds the model's own (Rao and Scott)."""
-    actual_variance, variance = (
-        u.spread[:, entries].T @ u.spread[:, entries] for u in (actual, nominal)
-    )
+    """Rao and Scott's mean design effect: some entries' actual over model-based variance."""
+    actual_variance = actual.spread[:, entries].T @ actual.spread[:, entries]
+    variance = nominal.spread[:, entries].T @ nominal.spread[:, entries]
     rank = np.linalg.matrix_rank(variance, hermitian=True) if variance.size else 0
     if not rank:
         return 1.0
@@ -152,14 +162,14 @@ def limits(
     def around(centre: LocalOptimum, radius: float) -> Floats:
         value = function(centre.x)
         error = centre.uncertainty.standard_error(function, centre.x)
-        reach = radius * np.where(np.isinf(value), 0.0, error)
-        return np.array([value, value - reach, value + reach])
+        half_width = radius * np.where(np.isinf(value), 0.0, error)
+        return np.array([value, value - half_width, value + half_width])
 
-    ends = around(best, z)
-    for rival in others:
-        room = z**2 - max(rival.shortfall - _LUCK, 0)
-        if room > 0:
-            value, lower, upper = around(rival, np.sqrt(room))
-            ends[1] = np.minimum(ends[1], np.fmin(lower, np.fmin(value, ends[1])))
-            ends[2] = np.maximum(ends[2], np.fmax(upper, np.fmax(value, ends[2])))
-    return ends
+    result = around(best, z)
+    for other in others:
+        squared_radius = z**2 - max(other.shortfall - _SELECTION_ALLOWANCE, 0)
+        if squared_radius > 0:
+            value, lower, upper = around(other, np.sqrt(squared_radius))
+            result[1] = np.minimum(result[1], np.fmin(lower, np.fmin(value, result[1])))
+            result[2] = np.maximum(result[2], np.fmax(upper, np.fmax(value, result[2])))
+    return result

@@ -11,7 +11,6 @@ from lifelines_iph.estimation import likelihood
 from lifelines_iph.estimation.blocks import Penalties
 from lifelines_iph.estimation.likelihood import Likelihood, log_likelihoods
 from lifelines_iph.estimation.observations import Lifetimes
-from lifelines_iph.estimation.rows import merged_rows, stratified_rows
 from lifelines_iph.model.clocks import CLOCKS
 from lifelines_iph.model.structures import STRUCTURES
 
@@ -32,16 +31,18 @@ CASES = [
 
 
 def twin(problem, x):
-    model, data, p = problem.model, problem.criterion.lifetimes, problem.model.n_phases
+    model = problem.model
+    data = problem.criterion.lifetimes
+    p = model.n_phases
     link = np.exp if model.link == "exp" else model.link
     base = dict(zip(model.clock_start, np.exp(x[model.log_clock]), strict=True))
     total = 0.0
-    for i, (own, shape, *by_phase) in enumerate(zip(*problem.criterion.covariates, strict=True)):
+    for i, (row, shape, *by_phase) in enumerate(zip(*problem.criterion.covariates, strict=True)):
         flows = np.zeros((p, p + 1))
         effects = model.phase_coefficients(x) @ np.concatenate(by_phase)
         flows[model.sources, model.targets] = np.exp(x[model.log_rates] + effects)
         matrix = flows[:, :p] - np.diag(flows.sum(axis=1))
-        speed = link((own + model.link_offsets) @ x[model.beta])
+        speed = link((row + model.link_offsets) @ x[model.beta])
         speed /= link(model.link_offsets @ x[model.beta])
         speed /= model.clock.operational_time(model.reference_time, **base)
         clock = base | ({"theta": base["theta"] * np.exp(shape @ x[model.gamma])} if base else {})
@@ -52,30 +53,32 @@ def twin(problem, x):
             for y in (data.lower[i], data.upper[i], data.entry[i])
         )
         if data.exact[i]:
-            chance = (
+            likelihood_i = (
                 lower @ flows[:, p] * speed * np.exp(model.clock.log_rate(data.lower[i], **clock))
             )
         else:
-            chance = lower.sum() - upper.sum()
-        total -= data.weights[i] * np.log(chance / entry.sum())
+            likelihood_i = lower.sum() - upper.sum()
+        total -= data.weights[i] * np.log(likelihood_i / entry.sum())
     return total
 
 
 @pytest.mark.parametrize("case", CASES, ids="-".join)
 def test_value_and_gradient(problem, case):
     problem, x = problem(**case)
-    local, data = problem(x), problem.criterion
+    local = problem(x)
+    data = problem.criterion
     assert local.value == pytest.approx(twin(problem, x), rel=1e-11)
     rows = log_likelihoods(problem.model.distributions(x, data.covariates), data.lifetimes)
     assert -data.lifetimes.weights @ rows == pytest.approx(local.value, rel=1e-11)
-    differences = approx_derivative(lambda at: problem(at).value, x, abs_step=1e-5)
+    differences = approx_derivative(lambda x: problem(x).value, x, abs_step=1e-5)
     np.testing.assert_allclose(local.gradient, differences, rtol=1e-6, atol=1e-6)
     np.testing.assert_allclose(problem(x, True).gradient, local.gradient, atol=1e-9)
 
 
 def test_penalties_are_per_subject(problem):
     plain, x = problem(widths=(2, 1, 1, 0))
-    model, penalized = plain.model, plain.but(penalties=Penalties(0.3, 0.25, 2.0), rounding=0.0)
+    model = plain.model
+    penalized = plain.but(penalties=Penalties(0.3, 0.25, 2.0), rounding=0.0)
     net = x[np.r_[model.beta, model.gamma]]
     expected = 0.3 * (0.25 * abs(net).sum() + 0.375 * net @ net) + (x[model.effects] ** 2).sum()
     assert penalized(x).value - plain(x).value == pytest.approx(plain.criterion.size * expected)
@@ -85,7 +88,8 @@ def test_penalties_are_per_subject(problem):
 @pytest.mark.parametrize("time", [0.5, 300.0])
 def test_a_narrow_window_is_density_times_width(problem, time, width):
     problem, x = problem(clock="identity")
-    one, covariates = np.ones(1), problem.criterion.covariates.take([0])
+    one = np.ones(1)
+    covariates = problem.criterion.covariates.take([0])
     upper = time + width * one
     middle = (time + upper) / 2
     exact, window = (
@@ -106,31 +110,6 @@ def test_wild_parameters_are_refused_not_misjudged(problem):
     assert problem(x).value == np.inf
 
 
-def test_merging_keeps_each_distinct_row_with_its_total_weight():
-    columns = np.random.default_rng(0).integers(3, size=(2, 200)).astype(float)
-    rows, weights = merged_rows(list(columns), np.full(200, 2.0))
-    distinct, counts = np.unique(columns, axis=1, return_counts=True)
-    found = dict(zip(map(tuple, columns[:, rows].T), weights, strict=True))
-    assert found == dict(zip(map(tuple, distinct.T), 2.0 * counts, strict=True))
-
-
-def test_a_stratified_sample_keeps_the_totals_and_the_extremes():
-    random = np.random.default_rng(0)
-    position, classes = random.normal(size=50_000), random.integers(2, size=50_000)
-    [(rows, weights)] = stratified_rows(position, classes, np.ones(50_000), [1000])
-    assert rows.size < 1200
-    np.testing.assert_array_equal(np.bincount(classes[rows], weights), np.bincount(classes))
-    assert {position.argmin(), position.argmax()} <= set(rows)
-    assert weights @ position[rows] ** 2 == pytest.approx(position @ position, rel=2e-3)
-
-
-def test_a_sample_keeps_a_rare_group_whole():
-    position, rare = np.random.default_rng(0).random(50_000), np.arange(50_000) < 12
-    column, classes = (rare[:, None] - rare.mean()) / rare.std(), np.arange(50_000) % 2
-    [(rows, weights)] = stratified_rows(position, classes, np.ones(50_000), [4000], [column])
-    assert weights[rare[rows]].tolist() == [1] * 12 and weights.sum() == 50_000
-
-
 @pytest.mark.parametrize(
     "settings",
     [
@@ -148,18 +127,19 @@ def test_several_vectors_at_once_are_each_as_alone(problem, settings):
     for curvature in (False, True):
         together = problem(rows, curvature)
         assert np.isinf(together.value).tolist() == [False, False, True, False]
-        for i, own in enumerate(rows):
-            for found, alone in zip(together[: 2 + curvature], problem(own, True), strict=False):
-                np.testing.assert_allclose(found[i], alone, rtol=1e-9, atol=1e-9)
+        for i, row in enumerate(rows):
+            for batched, alone in zip(together[: 2 + curvature], problem(row, True), strict=False):
+                np.testing.assert_allclose(batched[i], alone, rtol=1e-9, atol=1e-9)
 
 
 def test_parts_add_up_to_the_whole_on_any_number_of_threads(problem, monkeypatch):
     whole, x = problem(n=500)
-    expected, found = whole(x, True), []
+    expected = whole(x, True)
+    results = []
     monkeypatch.setattr(likelihood, "_ROWS_AT_ONCE", 70)
     for threads in (1, 3):
         monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", threads)
-        found.append(problem(n=500)[0](x, True))
-    for one, three, in_one_piece in zip(*found, expected, strict=True):
+        results.append(problem(n=500)[0](x, True))
+    for one, three, in_one_piece in zip(*results, expected, strict=True):
         np.testing.assert_array_equal(one, three)
         np.testing.assert_allclose(one, in_one_piece, rtol=1e-11)

@@ -17,12 +17,12 @@ def table(problem):
     """Makes a table whose rates are all 1, with three phases on the identity clock."""
 
     def make(rate_at, loss="log_squared", first=0.0, widths=(0, 0, 0, 0)):
-        own, x = problem("identity", widths=widths, n=4)
+        base, x = problem("identity", widths=widths, n=4)
         ones = np.ones(4)
         cells = Cells(first + np.arange(4), np.array([1, 1, 1, np.inf]), ones, ones, ones, ones)
         at_middle = midpoints(cells.width, rate_at)
-        criterion = TableLoss(cells, own.criterion.covariates, as_loss(loss), at_middle)
-        return replace(own, criterion=criterion), x
+        criterion = TableLoss(cells, base.criterion.covariates, as_loss(loss), at_middle)
+        return replace(base, criterion=criterion), x
 
     return make
 
@@ -35,7 +35,7 @@ def table(problem):
 def test_the_gradient_is_that_of_the_value(table, rate_at, first, rates):
     problem, x = table(rate_at, "poisson", first, widths=(1, 0, 1, 0))
     x[problem.model.log_rates] = np.log(rates)
-    differences = approx_derivative(lambda at: problem(at).value, x, abs_step=1e-5)
+    differences = approx_derivative(lambda x: problem(x).value, x, abs_step=1e-5)
     np.testing.assert_allclose(problem(x).gradient, differences, rtol=1e-6, atol=1e-7)
 
 
