@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from lifelines_iph._drawing import COLOURS, GUIDE, axes, literal, log_y_axis
+from lifelines_iph._typing import Floats
 from lifelines_iph.diagnostics.populations import is_mortality_model
 from lifelines_iph.fitters.prediction import Prediction
 from lifelines_iph.inputs.arguments import read_times
@@ -51,13 +52,13 @@ def plot_hazard_ratio(
     >>> model = MatrixWeibullPIFitter().fit(load_veterans(), "time", "status", formula="karno")
     >>> ax = plot_hazard_ratio(model, {"karno": 40}, {"karno": 80})
     """
-    timeline = _fit_of(model).timeline
+    timeline = regression_fit(model).timeline
     if times is None:
         first, last = timeline[timeline > 0][[0, -1]]
         times = np.union1d(np.linspace(first, last, 200), np.geomspace(first, last, 200))
     ratio = model.hazard_ratio(a, b, times).sort_index()
-    ax = _draw_ratio(ax, ratio.index, ratio.to_numpy().T, line_kwargs)
-    ax.set(xlabel=_time_label(model), ylabel=f"Hazard ratio ({level(model.alpha)} CI)")
+    ax = _draw_ratio(axes(ax), ratio.index.to_numpy(), ratio.to_numpy().T, line_kwargs)
+    ax.set(xlabel=time_label(model), ylabel=f"Hazard ratio ({level(model.alpha)} CI)")
     return ax
 
 
@@ -93,28 +94,26 @@ def plot_covariate_curve(
     >>> model = MatrixSplinePIFitter().fit(load_veterans(), "time", "status", curved=["age"])
     >>> ax = plot_covariate_curve(model, "age")
     """
-    fit = _fit_of(model)
+    fit = regression_fit(model)
     if fit.study.spans is None:
         raise TypeError(
             "plot_covariate_curve takes a MatrixSplinePIFitter. For other fitters, use "
             "plot_partial_effects_on_outcome."
         )
     if covariate not in fit.study.spans:
-        raise ValueError(
-            f"{show(covariate)} is not among the numeric covariates: {listing(fit.study.spans)}."
-        )
-    at = event_quartiles(fit)[1:2] if time is None else read_times(time, "time")
-    if at.size != 1:
+        known = listing(fit.study.spans)
+        raise ValueError(f"{show(covariate)} is not among the numeric covariates: {known}.")
+    times = event_quartiles(fit)[1:2] if time is None else read_times(time, "time")
+    if times.size != 1:
         raise ValueError("time must be one number. Call again with the same ax for another.")
-    span = fit.study.spans[covariate]
-    values = np.linspace(*((span[1], span[-2]) if span[1] < span[-2] else (span[0], span[-1])), 200)
+    minimum, low, *_, high, maximum = fit.study.spans[covariate]
+    values = np.linspace(low, high, 200) if low < high else np.linspace(minimum, maximum, 200)
     subjects = fit.covariates(typical_subjects(fit, [{covariate: value} for value in values]))
-    ends = hazard_ratios(fit, subjects, fit.covariates(fit.central_values), at, model.alpha)
-    ax, median = _draw_ratio(ax, values, ends[:, 0], line_kwargs), fit.central_values[covariate]
+    ratios = hazard_ratios(fit, subjects, fit.covariates(fit.central_values), times, model.alpha)
+    ax = _draw_ratio(axes(ax), values, ratios[:, 0], line_kwargs)
+    reference = f"{fit.central_values[covariate].iloc[0]:.4g}, at time {times[0]:.4g}"
     ax.set_xlabel(literal(str(covariate)))
-    ax.set_ylabel(
-        f"Hazard ratio against {median.iloc[0]:.4g}, at time {at[0]:.4g} ({level(model.alpha)} CI)"
-    )
+    ax.set_ylabel(f"Hazard ratio against {reference} ({level(model.alpha)} CI)")
     return ax
 
 
@@ -153,46 +152,48 @@ def plot_standardized_survival(
     >>> model = MatrixSplinePIFitter().fit(df, "time", "status", formula="trt + karno")
     >>> ax = plot_standardized_survival(model, df, "trt", [1, 2], difference=True)
     """
-    last = _fit_of(model).timeline[-1]
-    at = last * np.linspace(0, 1, 80) ** 2 if times is None else np.unique(read_times(times))
-    found = model.standardized_survival(df, covariate, values, at)
-    arms = [found[first : first + at.size] for first in range(0, len(found), at.size)]
+    last = regression_fit(model).timeline[-1]
+    times = last * np.linspace(0, 1, 80) ** 2 if times is None else np.unique(read_times(times))
+    table = model.standardized_survival(df, covariate, values, times)
+    arms = [table[first : first + times.size] for first in range(0, len(table), times.size)]
     if difference and len(arms) < 2:
         raise ValueError("A difference needs at least two values.")
     names = [literal(f"{covariate}={arm['value'].iloc[0]}") for arm in arms]
-    columns = found.columns[-3:] if difference else ["estimate", "lower", "upper"]
-    ax, share = axes(ax), level(model.alpha)
-    for place in range(difference, len(arms)):
-        colour, (middle, *ends) = COLOURS[place % len(COLOURS)], arms[place][columns].to_numpy().T
-        ax.plot(at, middle, color=colour, label=names[place] + f" less {names[0]}" * difference)
-        band(ax, at, *ends, colour=colour)
+    columns = table.columns[-3:] if difference else ["estimate", "lower", "upper"]
+    ax = axes(ax)
+    for i in range(1 if difference else 0, len(arms)):
+        colour = COLOURS[i % len(COLOURS)]
+        estimate, lower, upper = arms[i][columns].to_numpy().T
+        label = f"{names[i]} less {names[0]}" if difference else names[i]
+        ax.plot(times, estimate, color=colour, label=label)
+        band(ax, times, lower, upper, colour=colour)
     if difference:
         ax.axhline(0, **GUIDE)
     else:
         ax.set_ylim(0, 1.02)
-    what = "Difference in survival" if difference else "Standardised survival"
-    ax.set(xlabel=_time_label(model), ylabel=f"{what} ({share} CI)")
-    ax.margins(x=0)
+    quantity = "Difference in survival" if difference else "Standardised survival"
+    ax.set(xlabel=time_label(model), ylabel=f"{quantity} ({level(model.alpha)} CI)", xmargin=0)
     ax.legend(frameon=False)
     return ax
 
 
-def _fit_of(model: Any) -> Fit:
+def regression_fit(model: object) -> Fit:
+    """Return the fit of one of this package's regression models, and refuse anything else."""
     if not isinstance(model, Prediction):
         raise TypeError(f"Expected a regression of this package, but got {type(model).__name__}.")
     return model._fitted
 
 
-def _time_label(model: Prediction) -> str:
+def time_label(model: object) -> str:
     return "Age" if is_mortality_model(model) else "Time"
 
 
-def _draw_ratio(ax: Axes | None, x: Any, ends: Any, line_kwargs: dict[str, Any]) -> Axes:
-    ax = axes(ax)
+def _draw_ratio(ax: Axes, x: Floats, ratios: Floats, line_kwargs: dict[str, Any]) -> Axes:
+    """Draw a ratio on a log axis. The rows of ``ratios`` are its estimate and its two limits."""
     if not {"c", "color"} & line_kwargs.keys():
         line_kwargs["color"] = COLOURS[len(ax.collections) % len(COLOURS)]
-    (line,) = ax.plot(x, ends[0], **line_kwargs)
-    band(ax, x, *ends[1:], colour=line.get_color())
+    (line,) = ax.plot(x, ratios[0], **line_kwargs)
+    band(ax, x, *ratios[1:], colour=line.get_color())
     ax.axhline(1, **GUIDE)
     ax.margins(x=0)
     log_y_axis(ax)

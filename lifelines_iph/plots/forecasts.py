@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,11 +16,13 @@ from lifelines_iph.mortality.forecaster import Forecaster
 from lifelines_iph.mortality.history import History, read_history
 from lifelines_iph.mortality.outlook.observed import observed_column
 from lifelines_iph.mortality.outlook.outlook import Outlook
+from lifelines_iph.results.figures import band
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_USUAL_AGE, _YEARS_AHEAD = 65, 30
+_DEFAULT_AGE = 65
+_YEARS_AHEAD = 30
 _RATES = ("rate", "mx", "qx")
 _TITLES = {
     "rate": "Deaths per person-year",
@@ -58,7 +61,7 @@ def plot_forecast(
     until : number, optional
         The last year; by default 30 years after the fitted ones.
     levels : number or list of them
-        The share of paths inside each shade.
+        The proportion of paths inside each shade.
     cohort, interest
         As in ``predict_interval``. A cohort's column has no observed points, and as it depends on
         later years, its fan opens before the fitted years end.
@@ -77,44 +80,38 @@ def plot_forecast(
     >>> ax = plot_forecast(LeeCarter().fit(women), women, "ex", ages=65, until=2030)
     """
     if not isinstance(model, Forecaster):
-        raise TypeError(
-            f"Expected a PhaseTypeForecaster or a LeeCarter, not a {type(model).__name__}."
-        )
-    fit: Outlook = model._fitted
-    layout = fit.layout
-    usual = layout.ages[np.abs(layout.ages - _USUAL_AGE).argmin()]
-    ages = read_times(usual if ages is None else read_list(ages), "ages")
+        given = type(model).__name__
+        raise TypeError(f"Expected a PhaseTypeForecaster or a LeeCarter, not a {given}.")
+    layout = model._fitted.layout
+    default_age = layout.ages[np.abs(layout.ages - _DEFAULT_AGE).argmin()]
+    ages = read_times(default_age if ages is None else read_list(ages), "ages")
     levels = np.sort([check_probability("Each level", level) for level in read_list(levels)])
     if not ages.size:
         raise ValueError("ages must hold at least one age.")
-    years = _years(model, until)
-    grid = pd.MultiIndex.from_product(
-        [ages, years], names=[layout.columns.age_col, layout.year_col]
-    )
-    shares = np.append(1 - levels, 1 + levels) / 2
-    values = model._quantiles(grid.to_frame(index=False), kind, cohort, interest, shares)
+    years = _plotted_years(model, until)
+    rows = pd.DataFrame(product(ages, years), columns=[layout.columns.age_col, layout.year_col])
+    probabilities = np.append(1 - levels, 1 + levels) / 2
+    values = model._quantiles(rows, kind, cohort, interest, probabilities)
     values = values.reshape(-1, ages.size, years.size)
-    history = None
-    if df is not None:
-        with held_warnings():  # the fit has given them
-            history = read_history(df, layout.columns, layout.year_col, keep_zero_deaths=True)
     by_cohort = cohort and kind not in _RATES
-    points = None if history is None or by_cohort else _points(fit, history, kind, ages, interest)
+    observed = None
+    if df is not None:
+        with held_warnings():  # The fit has already warned about the table.
+            data = read_history(df, layout.columns, layout.year_col, keep_zero_deaths=True)
+        observed = None if by_cohort else _observed(model._fitted, data, kind, ages, interest)
 
-    ax, many = axes(ax), ages.size > len(COLOURS)
-    colours = ordered_colours(np.linspace(0, 1, ages.size)) if many else COLOURS
-    fanned = by_cohort | (years >= layout.years[-1])
-    for place, (age, colour) in enumerate(zip(ages, colours, strict=False)):
-        central, limits = values[0, place], values[1:, place].reshape(2, -1, years.size)
-        for lower, upper in zip(*limits[..., fanned], strict=True):
-            ax.fill_between(years[fanned], lower, upper, color=colour, alpha=0.18, linewidth=0)
-        ax.plot(years, central, color=colour, linewidth=1.4)
-        end = years[-1], central[-1]
-        ax.annotate(f"Age {age:g}", end, (-2, 8), textcoords="offset points", ha="right")
-        if history is not None and points is not None:
-            ax.plot(
-                history.layout.years, points[:, place], "o", color=colour, ms=3, alpha=0.6, mew=0
-            )
+    ax = axes(ax)
+    colours = ordered_colours(np.linspace(0, 1, ages.size)) if ages.size > len(COLOURS) else COLOURS
+    uncertain = by_cohort | (years >= layout.years[-1])
+    for i, (age, colour) in enumerate(zip(ages, colours, strict=False)):
+        limits = values[1:, i].reshape(2, -1, years.size)
+        for lower, upper in zip(*limits[..., uncertain], strict=True):
+            band(ax, years[uncertain], lower, upper, colour=colour)
+        ax.plot(years, values[0, i], color=colour, linewidth=1.4)
+        line_end = (years[-1], values[0, i, -1])
+        ax.annotate(f"Age {age:g}", line_end, (-2, 8), textcoords="offset points", ha="right")
+        if observed is not None:
+            ax.plot(data.layout.years, observed[:, i], "o", color=colour, ms=3, alpha=0.6, mew=0)
     ax.axvline(layout.years[-1], **GUIDE)
     ax.margins(y=0.1)
     if kind in _RATES:
@@ -122,43 +119,45 @@ def plot_forecast(
     title = _TITLES.get(kind, kind)
     ax.set(xlabel="Year", ylabel=f"{title}, by cohort" if by_cohort else title)
     ax.locator_params(axis="x", integer=True)
-    _legend(ax, levels, points is not None)
+    _legend(ax, levels, observed is not None)
     return ax
 
 
-def _years(model: Forecaster[Any], until: Any) -> Floats:
+def _plotted_years(model: Forecaster[Outlook], until: float | None) -> Floats:
+    """Return every year from the first fitted one to ``until``."""
     first, last = model._fitted.layout.years[[0, -1]]
-    ends = model._read_years(last + _YEARS_AHEAD if until is None else until, "until")
-    if ends.size != 1 or ends[0] <= last:
+    final = model._read_years(last + _YEARS_AHEAD if until is None else until, "until")
+    if final.size != 1 or final[0] <= last:
         raise ValueError(f"until must be one year after the last fitted, {last:g}, not {until!r}.")
-    return np.union1d(np.arange(last, first, -1), [first, *np.arange(last, ends[0]), ends[0]])
+    return np.union1d(np.arange(last, first, -1), [first, *np.arange(last, final[0]), final[0]])
 
 
-def _points(
-    fit: Outlook, history: History, kind: str, ages: Floats, interest: float | None
+def _observed(
+    fit: Outlook, data: History, kind: str, ages: Floats, interest: float | None
 ) -> Floats:
-    """The observed values, with years down. A rate of 0 has no place on a log axis."""
+    """Return the observed values of ``kind``, with shape (years, ages).
+
+    A value is NaN if its age band is not the forecast's, or if it is 0, which a log axis cannot
+    show.
+    """
     if kind == "rate":
-        points = pd.DataFrame(history.rate, columns=history.layout.ages).reindex(columns=ages)
-        same = [history.layout.widths.get(age) == fit.layout.widths.get(age, 1) for age in ages]
-        values = np.where(same, points, np.nan)
+        rates = pd.DataFrame(data.rate, columns=data.layout.ages).reindex(columns=ages)
+        same_band = [data.layout.widths.get(age) == fit.layout.widths.get(age, 1) for age in ages]
+        values = np.where(same_band, rates, np.nan)
     else:
-        values = observed_column(fit, history, kind, interest)[
-            :, (ages - fit.layout.ages[0]).astype(int)
-        ]
+        positions = (ages - fit.layout.ages[0]).astype(int)
+        values = observed_column(fit, data, kind, interest)[:, positions]
     return np.where(values > 0, values, np.nan)
 
 
-def _legend(ax: Axes, levels: Floats, observed: bool) -> None:
-    from matplotlib.lines import Line2D
-    from matplotlib.patches import Patch
+def _legend(ax: Axes, levels: Floats, has_points: bool) -> None:
+    """Add a legend in which each interval has the opacity of all the bands that overlap in it."""
+    from matplotlib import lines, patches
 
-    handles: list[Any] = ax.get_legend_handles_labels()[0]
-    if observed:
-        handles.append(Line2D([], [], color="0.3", marker="o", ms=3, ls="", label="Observed"))
-    for layers, level in zip(range(levels.size, 0, -1), levels, strict=True):
-        shade = 1 - 0.82**layers
-        handles.append(
-            Patch(color="0.3", alpha=shade, linewidth=0, label=f"{100 * level:g}% interval")
-        )
+    handles = ax.get_legend_handles_labels()[0]
+    if has_points:
+        handles.append(lines.Line2D([], [], c="0.3", marker="o", ms=3, ls="", label="Observed"))
+    for n_bands, level in zip(range(levels.size, 0, -1), levels, strict=True):
+        label = f"{100 * level:g}% interval"
+        handles.append(patches.Patch(color="0.3", alpha=1 - 0.8**n_bands, lw=0, label=label))
     ax.legend(handles=handles, ncols=2, fontsize="small", edgecolor="none", framealpha=0.9)

@@ -1,4 +1,8 @@
-"""Observed against fitted death rates, and their residuals."""
+"""Observed against fitted death rates, and their residuals.
+
+The rows of a table are split into groups, which share a colour. ``keys`` is a frame with one row
+for each group, holding its values of the grouping columns.
+"""
 
 from __future__ import annotations
 
@@ -8,26 +12,21 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from lifelines_iph._drawing import (
-    COLOURS,
-    GUIDE,
-    MARKERS,
-    axes,
-    literal,
-    log_y_axis,
-    ordered_colours,
-)
+from lifelines_iph import _drawing
+from lifelines_iph._drawing import COLOURS, GUIDE, MARKERS, axes, literal, log_y_axis
 from lifelines_iph._typing import Floats, Integers
-from lifelines_iph.diagnostics.populations import Populations, populations_of, rows_of
+from lifelines_iph.diagnostics.populations import populations_of, rows_of
+from lifelines_iph.fitters.prediction import Prediction
 from lifelines_iph.inputs.columns import column, is_numeric, refuse_missing, show, to_pandas
 from lifelines_iph.mortality.forecaster import Forecaster
-from lifelines_iph.plots.phases import observed_range, remaining_life
+from lifelines_iph.plots.phases import observed_range, residual_lifetime
 from lifelines_iph.results.tables.residuals import residual_columns
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
 
-_PHASES = "Cumulated time by phase"
+_PHASES_LABEL = "Cumulated time by phase"
 
 
 def plot_mortality(
@@ -67,19 +66,20 @@ def plot_mortality(
     table = populations_of(model, df)
     if phases and isinstance(model, Forecaster):
         raise ValueError(f"{type(model).__name__} has no phases to mark. Leave out phases=True.")
-    names = _names(table, df, by)
-    groups, keys = _groups(df, names)
+    groups, keys = _groups(df, table.covariates if by is None else by)
     age, width, observed, fitted, _ = rows_of(model, df)
-    if table.columns.probabilities:  # the 1 that closes a table is not fitted
+    if table.columns.probabilities:  # The probability of 1 that closes a table is not fitted.
         fitted = np.where(np.isinf(width), np.nan, fitted)
     rows = pd.DataFrame({"group": groups, "population": table.labels, "open": np.isinf(width)})
     rows["age"] = age + np.nan_to_num(width, posinf=0) / 2
     rows["observed"] = np.where(observed > 0, observed, np.nan)
     rows["fitted"] = fitted
 
-    ax, many = axes(ax), len(keys) > len(COLOURS)
+    ax = axes(ax)
     drawn_before = ax.get_legend_handles_labels()[0]
+    many = len(keys) > len(COLOURS)
     colours = _colour_bar(ax, keys) if many else COLOURS
+    stroke = 0.6 if many else 1.4
     curves = rows.sort_values("age").groupby(["group", "population"])
     for (group, _), curve in curves:
         points: dict[str, Any] = {"marker": MARKERS[0 if many else group], "ms": 1.5 if many else 3}
@@ -87,24 +87,18 @@ def plot_mortality(
         ax.plot(curve["age"], curve["observed"], linestyle="", **points)
         # An open band's rate is a mean over all later ages, and so lies off the curve.
         for is_open, part in curve.groupby("open"):
-            dashes, size = "_" if is_open or len(part) == 1 else "-", 0.6 if many else 1.4
-            ax.plot(part["age"], part["fitted"], dashes, color=colours[group], lw=size, mew=size)
+            fmt = "_" if is_open or len(part) == 1 else "-"
+            ax.plot(part["age"], part["fitted"], fmt, c=colours[group], lw=stroke, mew=stroke)
     log_y_axis(ax)
     scale = "Probability of death" if table.columns.probabilities else "Deaths per person-year"
     ax.set(xlabel="Age", ylabel=scale)
     if phases:
-        start, marks = observed_range(model)[0], []
-        for (group, _), curve in curves:
-            law = remaining_life(model, df.iloc[curve.index[:1]], start)
-            marks.append((start + law.phase_table()["cumulative_time"].to_numpy(), colours[group]))
-        _mark_phases(ax, marks)
-    _legend(
-        ax,
-        drawn_before,
-        [] if many or not names else _labels(keys),
-        names,
-        phases and len(curves) > 1,
-    )
+        marks = [_phase_ends(model, df.iloc[curve.index[:1]]) for _, curve in curves]
+        if len(marks) == 1:
+            _mark_phases(ax, marks[0])
+        else:
+            _mark_phases_in_rows(ax, marks, [colours[group] for (group, _), _ in curves])
+    _legend(ax, drawn_before, keys, has_marks=phases and len(curves) > 1)
     return ax
 
 
@@ -143,78 +137,65 @@ def plot_mortality_residuals(
     if kind not in ("deviance", "actual_over_expected"):
         raise ValueError(f'kind must be "deviance" or "actual_over_expected", not {kind!r}.')
     df = to_pandas(df)
-    names = _names(populations_of(model, df), df, by)
-    (groups, keys), rows = _groups(df, names), rows_of(model, df)
-    values, counted = residual_columns(rows)[kind], not np.isnan(rows.exposure).all()
-    centre, label = 1.0, "Actual over expected"
+    table = populations_of(model, df)
+    groups, keys = _groups(df, table.covariates if by is None else by)
+    rows = rows_of(model, df)
+    values = residual_columns(rows)[kind]
+    has_counts = not np.isnan(rows.exposure).all()
+    centre = 0.0 if kind == "deviance" else 1.0
+    label = "Actual over expected"
     if kind == "deviance":
-        centre, label = 0.0, "Deviance residual" if counted else "Log of actual over expected"
+        label = "Deviance residual" if has_counts else "Log of actual over expected"
     ax = axes(ax)
     if len(keys) > len(COLOURS):
         cells = pd.DataFrame({"age": rows.age, "width": rows.width, "group": groups})
-        _map(ax, cells.assign(value=values), keys, centre, label)
+        _heat_map(ax, cells.assign(value=values), keys, centre, label)
         return ax
-    middles = rows.age + np.nan_to_num(rows.width, posinf=0) / 2
-    for group, key in enumerate(_labels(keys) if names else [""]):
-        style: dict[str, Any] = {"color": COLOURS[group], "marker": MARKERS[group], "ms": 4}
-        own, named = groups == group, f"{_title(names)} = {key}" if names else None
-        ax.plot(middles[own], values[own], linestyle="", mew=0, alpha=0.8, label=named, **style)
+    midpoints = rows.age + np.nan_to_num(rows.width, posinf=0) / 2
+    for group, name in enumerate(_legend_labels(keys) or [""]):
+        style: dict[str, Any] = {"c": COLOURS[group], "marker": MARKERS[group], "ms": 4, "mew": 0}
+        in_group = groups == group
+        ax.plot(midpoints[in_group], values[in_group], ls="", alpha=0.8, label=name, **style)
     ax.axhline(centre, **GUIDE)
-    if kind == "deviance" and counted:
+    if kind == "deviance" and has_counts:
         ax.axhspan(-1.96, 1.96, color="0.92", lw=0, zorder=0, label="95% of Poisson noise")
     ax.set(xlabel="Age", ylabel=label)
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(loc="best", fontsize="small")  # framed, or its markers would pass for data
+        ax.legend(loc="best", fontsize="small")  # Without a frame its markers would look like data.
     return ax
 
 
-def _map(ax: Axes, cells: pd.DataFrame, keys: pd.DataFrame, centre: float, label: str) -> None:
-    """Groups across and ages up. Rows that share a group and a band show their mean."""
-    from matplotlib import colors, ticker
+def _heat_map(ax: Axes, cells: pd.DataFrame, keys: pd.DataFrame, centre: float, label: str) -> None:
+    """Draw the cells' values with groups across and ages up.
 
-    # An open band is drawn as high as the widest of the others.
-    closed = cells["width"].replace(np.inf, np.nan)
-    cells = cells.assign(end=cells["age"] + closed.fillna(closed.max()).fillna(1))
-    edges = np.unique(cells[["age", "end"]])
-    grid = np.full((edges.size - 1, len(keys)), np.nan)
+    Rows that share a group and an age band show their mean. An open band is drawn as high as the
+    widest of the others. The colour scale covers 98% of the cells, so that a few outliers do not
+    wash out the rest.
+    """
+    from matplotlib import colors
+
+    closed_width = cells["width"].replace(np.inf, np.nan)
+    cells = cells.assign(end=cells["age"] + closed_width.fillna(closed_width.max()).fillna(1))
+    age_edges = np.unique(cells[["age", "end"]])
+    grid = np.full((age_edges.size - 1, len(keys)), np.nan)
     for (age, end, group), value in cells.groupby(["age", "end", "group"])["value"].mean().items():
-        grid[slice(*np.searchsorted(edges, [age, end])), group] = value
-    places = _places(keys)
-    # A few wild cells must not wash out the rest.
-    reach = (cells["value"] - centre).abs().quantile(0.98)
-    norm = colors.CenteredNorm(centre, reach if reach > 0 else 1.0)
-    halves = np.diff(places) / 2
-    sides = np.concatenate([places[:1] - halves[0], places[1:] - halves, places[-1:] + halves[-1]])
-    mesh = ax.pcolormesh(sides, edges, grid, cmap="RdBu_r", norm=norm)
+        grid[slice(*np.searchsorted(age_edges, [age, end])), group] = value
+    half_range = (cells["value"] - centre).abs().quantile(0.98)
+    norm = colors.CenteredNorm(centre, half_range if half_range > 0 else 1.0)
+    x = _positions(keys)
+    half_gaps = np.diff(x) / 2
+    x_edges = np.concatenate([x[:1] - half_gaps[0], x[1:] - half_gaps, x[-1:] + half_gaps[-1]])
+    mesh = ax.pcolormesh(x_edges, age_edges, grid, cmap="RdBu_r", norm=norm)
     ax.figure.colorbar(mesh, ax=ax, label=label, aspect=30, pad=0.02, extend="both")
-    ax.set(xlabel=_title(list(keys)), ylabel="Age", facecolor="0.8")
-    if not _is_scale(keys):
-        step = 1 + len(keys) // 16
-        ax.set_xticks(places[::step], _labels(keys)[::step], rotation=45, ha="right")
-    elif (places % 1 == 0).all():
-        ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+    ax.set(xlabel=_title(keys), ylabel="Age", facecolor="0.8")
+    _tick_groups(ax.xaxis, keys, rotation=45, ha="right")
 
 
-def _names(table: Populations, df: pd.DataFrame, by: Any) -> list[Hashable]:
+def _groups(df: pd.DataFrame, by: Hashable | list[Hashable]) -> tuple[Integers, pd.DataFrame]:
+    """Return each row's group number, and the groups' keys in sorted order."""
     if not len(df):
         raise ValueError("The frame has no rows to plot.")
-    return table.covariates if by is None else list(by) if isinstance(by, list) else [by]
-
-
-def _title(names: list[Hashable]) -> str:
-    return literal(", ".join(map(str, names)))
-
-
-def _is_scale(keys: pd.DataFrame) -> bool:
-    return keys.shape[1] == 1 and is_numeric(keys.iloc[:, 0])
-
-
-def _places(keys: pd.DataFrame) -> Floats:
-    return keys.iloc[:, 0].to_numpy(float) if _is_scale(keys) else np.arange(float(len(keys)))
-
-
-def _groups(df: pd.DataFrame, names: list[Hashable]) -> tuple[Integers, pd.DataFrame]:
-    """Each row's group, and the groups' values in order."""
+    names = by if isinstance(by, list) else [by]
     for name in names:
         refuse_missing(df, column(df, name).isna().to_numpy(), name)
     values = df[names].reset_index(drop=True)
@@ -224,67 +205,97 @@ def _groups(df: pd.DataFrame, names: list[Hashable]) -> tuple[Integers, pd.DataF
     return groups, values.iloc[np.unique(groups, return_index=True)[1]]
 
 
-def _labels(keys: pd.DataFrame) -> list[str]:
+def _title(keys: pd.DataFrame) -> str:
+    return literal(", ".join(map(str, keys)))
+
+
+def _tick_labels(keys: pd.DataFrame) -> list[str]:
     return [
         literal(", ".join(value if isinstance(value, str) else show(value) for value in key))
         for key in keys.itertuples(index=False)
     ]
 
 
-def _colour_bar(ax: Axes, keys: pd.DataFrame) -> Any:
-    """Draw a scale for many groups, and give their colours."""
-    from matplotlib import cm, colors, ticker
+def _legend_labels(keys: pd.DataFrame) -> list[str]:
+    """Return a label such as "year = 1980" for each group, or none without grouping columns."""
+    return [f"{_title(keys)} = {label}" for label in _tick_labels(keys)]
 
-    values = _places(keys)
-    scale = cm.ScalarMappable(
-        colors.Normalize(values[0], values[-1]),
-        colors.ListedColormap(ordered_colours(np.linspace(0, 1, 256))),
-    )
-    bar = ax.figure.colorbar(scale, ax=ax, label=_title(list(keys)), aspect=30, pad=0.02)
-    if not _is_scale(keys):
+
+def _is_numeric_scale(keys: pd.DataFrame) -> bool:
+    return keys.shape[1] == 1 and is_numeric(keys.iloc[:, 0])
+
+
+def _positions(keys: pd.DataFrame) -> Floats:
+    """Return the groups' coordinates: the values of a single numeric column, or else 0, 1, 2..."""
+    if _is_numeric_scale(keys):
+        return keys.iloc[:, 0].to_numpy(float)
+    return np.arange(float(len(keys)))
+
+
+def _tick_groups(axis: Axis, keys: pd.DataFrame, **text_style: Any) -> None:
+    """Label an axis of groups, with whole numbers or with at most sixteen of their names."""
+    from matplotlib import ticker
+
+    if not _is_numeric_scale(keys):
         step = 1 + len(keys) // 16
-        bar.set_ticks(values[::step].tolist(), labels=_labels(keys)[::step])
-    elif (values % 1 == 0).all():
-        bar.set_ticks(ticker.MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
-    return scale.to_rgba(values)
+        axis.set_ticks(_positions(keys)[::step], _tick_labels(keys)[::step], **text_style)
+    elif (_positions(keys) % 1 == 0).all():
+        axis.set_major_locator(ticker.MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
 
 
-def _mark_phases(ax: Axes, marks: list[tuple[Floats, Any]]) -> None:
-    if len(marks) > 1:
-        (bottom, top), place = ax.get_ylim(), ax.get_xaxis_transform()
-        ax.set_ylim(bottom * (bottom / top) ** 0.12, top)
-        edges = np.linspace(0, 0.1, len(marks) + 1)
-        for (ages, colour), low, high in zip(marks, edges, edges[1:], strict=False):
-            ax.vlines(ages[np.isfinite(ages)], low, high, transform=place, color=colour, lw=1)
-        return
-    ages = marks[0][0][np.isfinite(marks[0][0])]
+def _colour_bar(ax: Axes, keys: pd.DataFrame) -> Floats:
+    """Draw a colour bar for many groups, and return their colours as rows of RGBA."""
+    from matplotlib import cm, colors
+
+    positions = _positions(keys)
+    colour_map = colors.ListedColormap(_drawing.ordered_colours(np.linspace(0, 1, 256)))
+    scale = cm.ScalarMappable(colors.Normalize(positions[0], positions[-1]), colour_map)
+    bar = ax.figure.colorbar(scale, ax=ax, label=_title(keys), aspect=30, pad=0.02)
+    _tick_groups(bar.ax.yaxis, keys)
+    return scale.to_rgba(positions)
+
+
+def _phase_ends(model: Prediction, row: pd.DataFrame) -> Floats:
+    """Return the first age plus the cumulated expected time in each phase, where it is finite."""
+    start = observed_range(model)[0]
+    ages = start + residual_lifetime(model, row, start).phase_table()["cumulative_time"].to_numpy()
+    return ages[np.isfinite(ages)]
+
+
+def _mark_phases(ax: Axes, ages: Floats) -> None:
+    """Draw a numbered vertical line for each phase. Lines that are very close share a label."""
     for age in ages:
         ax.axvline(age, color="0.45", linestyle=":", linewidth=0.9, zorder=0)
-    # Lines too close to number one by one share a label.
-    apart = np.flatnonzero(np.diff(ages) > 0.045 * np.ptp(ax.get_xlim())) + 1
-    runs = [run for run in np.split(np.arange(ages.size), apart) if run.size]
+    breaks = np.flatnonzero(np.diff(ages) > 0.045 * np.ptp(ax.get_xlim())) + 1
+    runs = [run for run in np.split(np.arange(ages.size), breaks) if run.size]
     names = ["–".join(map(str, np.unique(run[[0, -1]]) + 1)) for run in runs]
-    above = ax.secondary_xaxis("top", xlabel=_PHASES)
-    above.set_xticks([ages[run].mean() for run in runs], names, fontsize="small")
-    above.tick_params(length=0)
+    top_axis = ax.secondary_xaxis("top", xlabel=_PHASES_LABEL)
+    top_axis.set_xticks([ages[run].mean() for run in runs], names, fontsize="small")
+    top_axis.tick_params(length=0)
 
 
-def _legend(
-    ax: Axes, others: list[Any], labels: list[str], names: list[Hashable], marks: bool
-) -> None:
+def _mark_phases_in_rows(ax: Axes, marks: list[Floats], colours: list[str | Floats]) -> None:
+    """Make room below the curves, and draw there a row of short lines for each population."""
+    bottom, top = ax.get_ylim()
+    ax.set_ylim(bottom * (bottom / top) ** 0.12, top)
+    edges = np.linspace(0, 0.1, len(marks) + 1)
+    for ages, colour, low, high in zip(marks, colours, edges, edges[1:], strict=False):
+        ax.vlines(ages, low, high, transform=ax.get_xaxis_transform(), color=colour, lw=1)
+
+
+def _legend(ax: Axes, drawn_before: list[Any], keys: pd.DataFrame, has_marks: bool) -> None:
+    """Add the legend of ``plot_mortality``. It names the groups unless they have a colour bar."""
     from matplotlib.lines import Line2D
 
-    plain = COLOURS[0] if not names else "0.3"
+    neutral = "0.3" if keys.columns.size else COLOURS[0]
     handles = [
-        Line2D([], [], color=plain, marker="o", ms=3, linestyle="", alpha=0.6, label="Observed"),
-        Line2D([], [], color=plain, linewidth=1.4, label="Fitted"),
+        Line2D([], [], color=neutral, marker="o", ms=3, linestyle="", alpha=0.6, label="Observed"),
+        Line2D([], [], color=neutral, linewidth=1.4, label="Fitted"),
     ]
-    if marks:
-        style: dict[str, Any] = {"marker": "|", "ms": 9, "linestyle": ""}
-        handles.append(Line2D([], [], color="0.45", label=_PHASES, **style))
+    if has_marks:
+        handles.append(Line2D([], [], color="0.45", marker="|", ms=9, ls="", label=_PHASES_LABEL))
+    labels = _legend_labels(keys) if len(keys) <= len(COLOURS) else []
     for label, colour, marker in zip(labels, COLOURS, MARKERS, strict=False):
-        named = f"{_title(names)} = {label}"
-        handles.append(Line2D([], [], color=colour, marker=marker, ms=4, label=named))
-    ax.legend(
-        handles=handles + others, loc="best", fontsize="small", edgecolor="none", framealpha=0.9
-    )
+        handles.append(Line2D([], [], color=colour, marker=marker, ms=4, label=label))
+    handles += drawn_before
+    ax.legend(handles=handles, loc="best", fontsize="small", edgecolor="none", framealpha=0.9)
