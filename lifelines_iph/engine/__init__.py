@@ -1,1 +1,1 @@
-"""Compiled kernels: arrays in, arrays out."""
+"""Compiled numerical kernels, which take and return plain arrays."""

@@ -1,269 +1,268 @@
-"""Arithmetic on a value and its derivatives together, eight channels to an instruction.
+"""Vector instructions for dual numbers, which carry a value together with its derivatives.
 
-An operand's last axis holds the channels, side by side in memory, and is a multiple of eight long.
-Written as plain loops, these operations run several times slower: the loops are too short for the
-vectoriser's checks to pay, and it takes seconds to compile them.
+This is forward-mode differentiation. An operand's last axis holds its *channels*: the value in
+channel 0, and then the derivatives. That axis is contiguous and padded to a multiple of ``WIDTH``,
+so that one instruction handles eight channels.
+
+The operations are written directly in LLVM's intermediate representation, where an ``Array`` is
+numba's record of an array's data, size and strides. As plain loops they run several times slower,
+because the loops are too short to repay the vectoriser's checks, and they take seconds to compile.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import reduce
+from functools import reduce, wraps
 from typing import Any
 
 import numpy as np
 from llvmlite import ir  # type: ignore[import-untyped]
 from numba import types
 from numba.core import cgutils
+from numba.core.cgutils import Structure as Array
 from numba.extending import intrinsic
 
 from lifelines_iph._typing import Floats
 
 WIDTH = 8
-
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
-_LANE, _INDEX = ir.IntType(32), ir.IntType(types.intp.bitwidth)
+_LANE = ir.IntType(32)
+_INDEX = ir.IntType(types.intp.bitwidth)
 _FUSED = ("contract",)
 
 
 def padded(channels: int) -> int:
+    """The number of channels, rounded up to a whole number of vectors."""
     return -(-channels // WIDTH) * WIDTH
 
 
 def empty(*shape: int) -> Floats:
-    """An array that starts on a cache line, so that no vector straddles two."""
+    """An uninitialised array that starts on a cache line, so that no vector straddles two."""
     size = math.prod(shape)
-    spacious = np.empty(size + WIDTH)
-    skip = -spacious.ctypes.data // spacious.itemsize % WIDTH
-    return spacious[skip : skip + size].reshape(shape)
+    buffer = np.empty(size + WIDTH)
+    skip = -buffer.ctypes.data // buffer.itemsize % WIDTH
+    return buffer[skip : skip + size].reshape(shape)
 
 
-class _Code:
-    """Writes the instructions of one operation. Its first operand is the array that it changes."""
+class _Emitter:
+    """Emits the LLVM instructions of one operation, whose result goes to the array ``out``.
 
-    def __init__(self, context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        self.builder, self._at = builder, _INDEX(0)
-        self.operands = [
-            context.make_array(kind)(context, builder, value)
-            if isinstance(kind, types.Array)
-            else value
-            for kind, value in zip(signature.args, arguments, strict=True)
-        ]
+    Inside :meth:`each_vector` or :meth:`each_run`, loads and stores refer to the current vector of
+    eight channels, or to the one that lies ``ahead`` vectors after it.
+    """
+
+    def __init__(self, builder: ir.IRBuilder, out: Array) -> None:
+        self.builder = builder
+        self._out = out
+        self._offset = _INDEX(0)
 
     @contextmanager
-    def loop(self, first: Any, stop: Any, step: int = 1) -> Iterator[Any]:
+    def loop(self, first: ir.Value, stop: ir.Value, step: int = 1) -> Iterator[ir.Value]:
+        """Emit a loop over ``range(first, stop, step)`` that LLVM may not unroll."""
         builder = self.builder
         with cgutils.for_range_slice(builder, first, stop, _INDEX(step)) as (index, _):
             yield index
-            end = builder.block
-        rolled = builder.module.add_metadata(["llvm.loop.unroll.disable"])
+            last_block = builder.block
+        no_unrolling = builder.module.add_metadata(["llvm.loop.unroll.disable"])
         loop = ir.MDValue(builder.module, [], name=str(len(builder.module.metadata)))
-        loop.operands = (loop, rolled)  # a loop's metadata must begin with itself
-        end.terminator.set_metadata("llvm.loop", loop)
+        loop.operands = (loop, no_unrolling)  # A loop's metadata must begin with itself.
+        last_block.terminator.set_metadata("llvm.loop", loop)
 
     @contextmanager
     def each_vector(self) -> Iterator[None]:
-        with self.loop(_INDEX(0), self.operands[0].nitems, WIDTH) as self._at:
+        """Emit a loop over the vectors of ``out``."""
+        with self.loop(_INDEX(0), self._out.nitems, WIDTH) as self._offset:
             yield
 
     def each_run(self, *lengths: int) -> Iterator[range]:
-        """The vectors in runs, whose sums stay in registers. Each length has its own code."""
-        builder, size, first = self.builder, self.operands[0].nitems, _INDEX(0)
+        """Emit a loop over runs of vectors for each length, so that a run's sums fit registers."""
+        builder = self.builder
+        size = self._out.nitems
+        first = _INDEX(0)
         for length in lengths:
             stop = builder.sub(size, builder.urem(builder.sub(size, first), _INDEX(length * WIDTH)))
-            with self.loop(first, stop, length * WIDTH) as self._at:
+            with self.loop(first, stop, length * WIDTH) as self._offset:
                 yield range(length)
             first = stop
 
-    def row(self, array: Any, *indices: Any) -> Any:
-        """Where ``array[indices]`` begins."""
+    def row(self, array: Array, *indices: ir.Value) -> ir.Value:
+        """A pointer to the start of ``array[indices]``."""
         builder = self.builder
-        place = builder.bitcast(array.data, cgutils.voidptr_t)
+        pointer = builder.bitcast(array.data, cgutils.voidptr_t)
         for axis, index in enumerate(indices):
-            place = builder.gep(
-                place, [builder.mul(index, builder.extract_value(array.strides, axis))]
-            )
-        return builder.bitcast(place, array.data.type)
+            stride = builder.extract_value(array.strides, axis)
+            pointer = builder.gep(pointer, [builder.mul(index, stride)])
+        return builder.bitcast(pointer, array.data.type)
 
-    def _address(self, row: Any, ahead: int) -> Any:
-        vectors = self.builder.bitcast(self.builder.gep(row, [self._at]), _VECTOR.as_pointer())
+    def _address(self, row: ir.Value, ahead: int) -> ir.Value:
+        vectors = self.builder.bitcast(self.builder.gep(row, [self._offset]), _VECTOR.as_pointer())
         return self.builder.gep(vectors, [_INDEX(ahead)])
 
-    def load(self, row: Any, ahead: int = 0) -> Any:
+    def load(self, row: ir.Value, ahead: int = 0) -> ir.Value:
         return self.builder.load(self._address(row, ahead), align=8)
 
-    def store(self, vector: Any, ahead: int = 0) -> None:
-        self.builder.store(vector, self._address(self.operands[0].data, ahead), align=8)
+    def store(self, vector: ir.Value, ahead: int = 0) -> None:
+        self.builder.store(vector, self._address(self._out.data, ahead), align=8)
 
-    def spread(self, number: Any, width: int = WIDTH) -> Any:
+    def broadcast(self, number: ir.Value, width: int = WIDTH) -> ir.Value:
+        """A vector with the same number in every lane."""
         first = self.builder.insert_element(_VECTOR(None), number, _LANE(0))
         return self.builder.shuffle_vector(first, first, ir.VectorType(_LANE, width)(None))
 
-    def plus_times(self, total: Any, factor: Any, vector: Any) -> Any:
+    def plus_times(self, total: ir.Value, factor: ir.Value, vector: ir.Value) -> ir.Value:
+        """total + factor * vector, which may become one fused multiply-add."""
         product = self.builder.fmul(factor, vector, flags=_FUSED)
         return self.builder.fadd(total, product, flags=_FUSED)
 
-    def zeros(self, run: range) -> list[Any]:
-        """A sum for each vector of a run."""
+    def zeros(self, run: range) -> list[ir.Value]:
+        """An accumulator for each vector of a run, starting at 0."""
         return [cgutils.alloca_once_value(self.builder, _VECTOR(None)) for _ in run]
 
-    def accumulate(self, sums: list[Any], number: Any, row: Any) -> None:
-        factor = self.spread(self.builder.load(number))
-        for ahead, own in enumerate(sums):
-            total = self.plus_times(self.builder.load(own), factor, self.load(row, ahead))
-            self.builder.store(total, own)
+    def accumulate(self, sums: list[ir.Value], number: ir.Value, row: ir.Value) -> None:
+        """Add ``row``, times the number that ``number`` points to, to a run's accumulators."""
+        factor = self.broadcast(self.builder.load(number))
+        for ahead, accumulator in enumerate(sums):
+            total = self.plus_times(self.builder.load(accumulator), factor, self.load(row, ahead))
+            self.builder.store(total, accumulator)
 
-    def product_rule(self, by_x: Any, by_y: Any, ahead: int = 0) -> Any:
-        """The sum of x's value times y, and y's value times x. Only one brings in the value."""
+    def product_rule(self, x_dy: ir.Value, y_dx: ir.Value, ahead: int = 0) -> ir.Value:
+        """The sum x dy + y dx. Both terms have xy in channel 0, where it is counted only once."""
         builder = self.builder
         if not ahead:
-            but_value = builder.insert_element(by_y, ir.DoubleType()(0), _LANE(0))
-            by_y = builder.select(builder.icmp_signed("==", self._at, _INDEX(0)), but_value, by_y)
-        return builder.fadd(by_x, by_y)
+            without_value = builder.insert_element(y_dx, ir.DoubleType()(0), _LANE(0))
+            is_first = builder.icmp_signed("==", self._offset, _INDEX(0))
+            y_dx = builder.select(is_first, without_value, y_dx)
+        return builder.fadd(x_dy, y_dx)
 
 
-def _signature(*operands: Any, strided: int = 0) -> Any:
-    """Arrays must be contiguous, but for the last few, which may be ``strided``."""
-    arrays = [kind for kind in operands if isinstance(kind, types.Array)]
-    if any(kind.dtype != types.float64 for kind in arrays):
-        return None
-    if any(kind.layout != "C" for kind in arrays[: len(arrays) - strided]):
-        return None
-    return types.void(*(types.intp if isinstance(k, types.Integer) else k for k in operands))
+def _operation(returns: types.Type = types.void, n_strided: int = 0) -> Callable[..., Any]:
+    """Turn a function that emits instructions into one that kernels can call (a numba intrinsic).
+
+    The function receives an :class:`_Emitter` and then the operands, and a kernel passes only the
+    operands. Arrays must be of float64, and contiguous except for the last ``n_strided``.
+    """
+
+    def decorate(emit: Callable[..., ir.Value | None]) -> Callable[..., Any]:
+        def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
+            operands = list(values)
+            for i, operand_type in enumerate(signature.args):
+                if isinstance(operand_type, types.Array):
+                    operands[i] = context.make_array(operand_type)(context, builder, values[i])
+            return emit(_Emitter(builder, operands[0]), *operands)
+
+        @wraps(emit)
+        def resolve(typing_context: object, *operand_types: types.Type) -> tuple[Any, Any] | None:
+            arrays = [t for t in operand_types if isinstance(t, types.Array)]
+            if any(array.dtype != types.float64 for array in arrays):
+                return None
+            if any(array.layout != "C" for array in arrays[: len(arrays) - n_strided]):
+                return None
+            widened = (types.intp if isinstance(t, types.Integer) else t for t in operand_types)
+            return returns(*widened), generate
+
+        return intrinsic(resolve)
+
+    return decorate
 
 
-@intrinsic
-def clear(typing: Any, out: Any) -> Any:
+@_operation()
+def clear(code: _Emitter, out: Array) -> None:
     """out = 0."""
-
-    def write(*call: Any) -> None:
-        code = _Code(*call)
-        with code.each_vector():
-            code.store(_VECTOR(None))
-
-    return _signature(out), write
+    with code.each_vector():
+        code.store(_VECTOR(None))
 
 
-@intrinsic
-def assign(typing: Any, out: Any, factor: Any, x: Any) -> Any:
-    """out = factor x."""
-
-    def write(*call: Any) -> None:
-        code = _Code(*call)
-        _, factor, x = code.operands
-        with code.each_vector():
-            code.store(code.builder.fmul(code.spread(factor), code.load(x.data)))
-
-    return _signature(out, factor, x), write
+@_operation()
+def assign(code: _Emitter, out: Array, factor: ir.Value, x: Array) -> None:
+    """out = factor * x."""
+    with code.each_vector():
+        code.store(code.builder.fmul(code.broadcast(factor), code.load(x.data)))
 
 
-@intrinsic
-def add(typing: Any, out: Any, factor: Any, x: Any) -> Any:
-    """out += factor x."""
-
-    def write(*call: Any) -> None:
-        code = _Code(*call)
-        out, factor, x = code.operands
-        with code.each_vector():
-            code.store(code.plus_times(code.load(out.data), code.spread(factor), code.load(x.data)))
-
-    return _signature(out, factor, x), write
+@_operation()
+def add(code: _Emitter, out: Array, factor: ir.Value, x: Array) -> None:
+    """out += factor * x."""
+    with code.each_vector():
+        code.store(code.plus_times(code.load(out.data), code.broadcast(factor), code.load(x.data)))
 
 
-@intrinsic
-def add_product(typing: Any, out: Any, factor: Any, x: Any, y: Any) -> Any:
-    """out += factor x y, for one value each. The derivatives follow the product rule."""
-
-    def write(*call: Any) -> None:
-        code = _Code(*call)
-        builder, (out, factor, x, y) = code.builder, code.operands
-        of_x, of_y = (code.spread(builder.fmul(factor, builder.load(a.data))) for a in (x, y))
-        with code.each_vector():
-            by_x = code.plus_times(code.load(out.data), of_x, code.load(y.data))
-            code.store(code.product_rule(by_x, builder.fmul(of_y, code.load(x.data))))
-
-    return _signature(out, factor, x, y), write
+@_operation()
+def add_product(code: _Emitter, out: Array, factor: ir.Value, x: Array, y: Array) -> None:
+    """out += factor * x * y, where each is one dual number."""
+    builder = code.builder
+    x_value = code.broadcast(builder.fmul(factor, builder.load(x.data)))
+    y_value = code.broadcast(builder.fmul(factor, builder.load(y.data)))
+    with code.each_vector():
+        x_dy = code.plus_times(code.load(out.data), x_value, code.load(y.data))
+        code.store(code.product_rule(x_dy, builder.fmul(y_value, code.load(x.data))))
 
 
-@intrinsic
-def dot(typing: Any, out: Any, state: Any, matrix: Any, column: Any, first: Any, stop: Any) -> Any:
-    """out = state[first:stop] @ matrix[first:stop, column], by the product rule."""
-
-    def write(*call: Any) -> None:
-        code = _Code(*call)
-        _, state, matrix, column, first, stop = code.operands
-        for run in code.each_run(3, 2, 1):
-            by_x, by_y = code.zeros(run), code.zeros(run)
-            with code.loop(first, stop) as i:
-                x, y = code.row(state, i), code.row(matrix, i, column)
-                code.accumulate(by_x, x, y)
-                code.accumulate(by_y, y, x)
-            for ahead in run:
-                of_x, of_y = (code.builder.load(sums[ahead]) for sums in (by_x, by_y))
-                code.store(code.product_rule(of_x, of_y, ahead), ahead)
-
-    return _signature(out, state, matrix, column, first, stop), write
+@_operation()
+def dot(
+    code: _Emitter, out: Array, x: Array, y: Array, j: ir.Value, first: ir.Value, stop: ir.Value
+) -> None:
+    """out = x[first:stop] @ y[first:stop, j], for a vector and a matrix of dual numbers."""
+    for run in code.each_run(3, 2, 1):
+        x_dy = code.zeros(run)
+        y_dx = code.zeros(run)
+        with code.loop(first, stop) as i:
+            x_entry = code.row(x, i)
+            y_entry = code.row(y, i, j)
+            code.accumulate(x_dy, x_entry, y_entry)
+            code.accumulate(y_dx, y_entry, x_entry)
+        for ahead in run:
+            terms = code.builder.load(x_dy[ahead]), code.builder.load(y_dx[ahead])
+            code.store(code.product_rule(*terms, ahead), ahead)
 
 
-@intrinsic
-def combine(typing: Any, out: Any, weights: Any, rows: Any) -> Any:
-    """out = weights @ rows, for nine of each. A number in place of the weights gives its powers."""
+@_operation(n_strided=1)
+def combine(code: _Emitter, out: Array, weights: Array | ir.Value, rows: Array) -> None:
+    """out = weights @ rows, for nine rows. A scalar x stands for the weights 1, x, ..., x^8.
 
-    def write(*call: Any) -> None:
-        code = _Code(*call)
-        builder, (_, given, rows) = code.builder, code.operands
-        if isinstance(weights, types.Array):
-            factors = [builder.load(code.row(given, _INDEX(i))) for i in range(WIDTH + 1)]
-        else:
-            factors = [given.type(1), given]
-            for k in range(2, WIDTH + 1):
-                factors.append(builder.fmul(factors[k // 2], factors[k - k // 2]))
-        with code.each_vector():
-            sums = [_VECTOR(-0.0)] * 3  # apart, so that the products do not wait for each other
-            for i, factor in enumerate(factors):
-                row = code.load(code.row(rows, _INDEX(i)))
-                sums[i % 3] = code.plus_times(sums[i % 3], code.spread(factor), row)
-            code.store(reduce(builder.fadd, sums))
-
-    return _signature(out, weights, rows, strided=1), write
+    Three partial sums are kept, so that the products need not wait for each other.
+    """
+    builder = code.builder
+    if isinstance(weights, ir.Value):
+        factors = [weights.type(1), weights]
+        for k in range(2, WIDTH + 1):
+            factors.append(builder.fmul(factors[k // 2], factors[k - k // 2]))
+    else:
+        factors = [builder.load(code.row(weights, _INDEX(i))) for i in range(WIDTH + 1)]
+    with code.each_vector():
+        sums = [_VECTOR(-0.0)] * 3
+        for i, factor in enumerate(factors):
+            row = code.load(code.row(rows, _INDEX(i)))
+            sums[i % 3] = code.plus_times(sums[i % 3], code.broadcast(factor), row)
+        code.store(reduce(builder.fadd, sums))
 
 
-@intrinsic
-def add_powers(typing: Any, out: Any, factor: Any, x: Any) -> Any:
-    """out[k] += factor x^k, for k from 0 to 8."""
-
-    def write(*call: Any) -> None:
-        code = _Code(*call)
-        builder, (out, factor, x) = code.builder, code.operands
-        terms = code.spread(factor)
-        for bit in (1, 2, 4):
-            raised = ir.VectorType(ir.IntType(1), WIDTH)([k & bit > 0 for k in range(WIDTH)])
-            terms = builder.select(raised, builder.fmul(terms, code.spread(x)), terms)
-            x = builder.fmul(x, x)
-        code.store(builder.fadd(code.load(out.data), terms))
-        last = builder.gep(out.data, [_LANE(WIDTH)])
-        highest = builder.fmul(factor, x, flags=_FUSED)
-        builder.store(builder.fadd(builder.load(last), highest, flags=_FUSED), last)
-
-    return _signature(out, factor, x), write
+@_operation()
+def add_powers(code: _Emitter, out: Array, factor: ir.Value, x: ir.Value) -> None:
+    """out[k] += factor * x^k, for k from 0 to 8, by binary exponentiation."""
+    builder = code.builder
+    terms = code.broadcast(factor)
+    for bit in (1, 2, 4):
+        has_bit = ir.VectorType(ir.IntType(1), WIDTH)([k & bit > 0 for k in range(WIDTH)])
+        terms = builder.select(has_bit, builder.fmul(terms, code.broadcast(x)), terms)
+        x = builder.fmul(x, x)
+    code.store(builder.fadd(code.load(out.data), terms))
+    last = builder.gep(out.data, [_LANE(WIDTH)])
+    highest = builder.fmul(factor, x, flags=_FUSED)
+    builder.store(builder.fadd(builder.load(last), highest, flags=_FUSED), last)
 
 
-@intrinsic
-def two_polynomials(typing: Any, coefficients: Any, x: Any) -> Any:
-    """The values at x of two of degree 7, whose coefficients alternate."""
+@_operation(returns=types.UniTuple(types.float64, 2))
+def two_polynomials(code: _Emitter, coefficients: Array, x: ir.Value) -> ir.Value:
+    """The values at x of two polynomials of degree 7, whose coefficients are interleaved.
 
-    def write(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        code = _Code(context, builder, signature, arguments)
-        coefficients, x = code.operands
-        squared = builder.fmul(x, x)
-        # Estrin's scheme: the upper half of the terms is folded onto the lower, again and again.
-        lower, upper = (code.load(coefficients.data, ahead) for ahead in range(2))
-        terms = code.plus_times(lower, code.spread(builder.fmul(squared, squared)), upper)
-        for half, power in ((4, squared), (2, x)):
-            lanes = (ir.VectorType(_LANE, half)([*range(k, k + half)]) for k in (0, half))
-            lower, upper = (builder.shuffle_vector(terms, terms, own) for own in lanes)
-            terms = code.plus_times(lower, code.spread(power, half), upper)
-        values = [builder.extract_element(terms, _LANE(k)) for k in range(2)]
-        return context.make_tuple(builder, signature.return_type, values)
-
-    return types.UniTuple(types.float64, 2)(*_signature(coefficients, x).args), write
+    This is Estrin's scheme: the upper half of the terms is repeatedly folded onto the lower half.
+    """
+    builder = code.builder
+    squared = builder.fmul(x, x)
+    lower, upper = (code.load(coefficients.data, ahead) for ahead in range(2))
+    terms = code.plus_times(lower, code.broadcast(builder.fmul(squared, squared)), upper)
+    for half, power in ((4, squared), (2, x)):
+        masks = (ir.VectorType(_LANE, half)([*range(k, k + half)]) for k in (0, half))
+        lower, upper = (builder.shuffle_vector(terms, terms, mask) for mask in masks)
+        terms = code.plus_times(lower, code.broadcast(power, half), upper)
+    return cgutils.pack_array(builder, [builder.extract_element(terms, _LANE(k)) for k in range(2)])

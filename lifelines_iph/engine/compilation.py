@@ -1,4 +1,12 @@
-"""How kernels are compiled and cached."""
+"""Decorators that compile the engine's functions with numba, and cache the result.
+
+The only fast-math option is "contract", which allows fused multiply-adds. "nnan" and "ninf" are
+left off, since a log probability may be -inf and an extreme trial point must return NaN.
+
+numba's runtime (``_nrt``) is off, so a kernel cannot allocate and its caller supplies every array.
+Counting references to arrays would cost more than the arithmetic for a few phases, and each kind of
+allocation would be one more function to compile.
+"""
 
 import gc
 import sys
@@ -8,29 +16,24 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core.compiler import Compiler
+from numba.core.compiler import Compiler, CompileResult
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Not "nnan" or "ninf": a log probability may be -inf, and a wild trial point must come back NaN.
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
-# Kernels allocate nothing. Counting references to arrays would cost more than the arithmetic of a
-# few phases, and each kind of allocation is one more function to compile.
+_OPTIONS: dict[str, object] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 _OPTIONS |= {"_nrt": False, "no_cfunc_wrapper": True}
 
-# numba renews a cached kernel when its own file changes, but not when one that it calls does. So
-# the cache's file names carry a checksum of the whole engine.
 _CHECKSUM = zlib.crc32(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py")))))
 
 
-class _Announced(Compiler):
-    """numba's own compiler. It tells the user, once in a process, why a call is taking seconds."""
+class _AnnouncingCompiler(Compiler):
+    """numba's compiler, which also tells the user, once per process, why a call is slow."""
 
-    given = False
+    announced = False
 
-    def define_pipelines(self) -> Any:
-        if not _Announced.given:
-            _Announced.given = True
+    def define_pipelines(self) -> list[object]:
+        if not _AnnouncingCompiler.announced:
+            _AnnouncingCompiler.announced = True
             print(
                 "lifelines_iph is compiling its numerical kernels. This takes some seconds, "
                 "and the result is cached for later runs.",
@@ -38,30 +41,36 @@ class _Announced(Compiler):
             )
         return super().define_pipelines()
 
-    def compile_extra(self, function: Any) -> Any:
-        # Compiling makes millions of objects, and the collector would spend a sixth of the time
-        # on finding that they are all still in use.
-        collecting = gc.isenabled()
+    def compile_extra(self, function: Callable[..., object]) -> CompileResult:
+        """Compile with the garbage collector paused.
+
+        Compiling creates millions of objects, and the collector would spend a sixth of the time
+        finding that they are all still in use.
+        """
+        was_enabled = gc.isenabled()
         gc.disable()
         try:
             return super().compile_extra(function)
         finally:
-            if collecting:
+            if was_enabled:
                 gc.enable()
 
 
 def kernel(function: Function) -> Function:
-    """Compile on first use, and cache the result where that is possible."""
+    """Compile a function on its first call, and cache it on disk where that is possible.
+
+    numba renews a cached function when its own file changes, but not when a function that it calls
+    does. The names of the cache's files therefore include a checksum of the whole engine.
+    """
     function.__qualname__ += f"_{_CHECKSUM:08x}"
     try:
-        compiled = numba.njit(cache=True, pipeline_class=_Announced, **_OPTIONS)(function)
+        compiled = numba.njit(cache=True, pipeline_class=_AnnouncingCompiler, **_OPTIONS)(function)
     except RuntimeError:  # numba found no folder that it may write to
-        compiled = numba.njit(pipeline_class=_Announced, **_OPTIONS)(function)
+        compiled = numba.njit(pipeline_class=_AnnouncingCompiler, **_OPTIONS)(function)
     return cast(Function, compiled)
 
 
 def inner_loop(function: Function) -> Function:
-    """A part of kernels, which Python cannot call. It is cached inside them."""
-    return cast(
-        Function, numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
-    )
+    """Compile a function that only kernels can call. It is inlined and cached inside them."""
+    compiled = numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
+    return cast(Function, compiled)

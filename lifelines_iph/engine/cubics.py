@@ -1,4 +1,4 @@
-"""Piecewise cubics on shared knots, continued as straight lines beyond them."""
+"""Piecewise cubics on shared knots, extrapolated linearly beyond the outer knots."""
 
 import numpy as np
 
@@ -7,10 +7,11 @@ from lifelines_iph.engine.compilation import kernel
 
 
 def cubics(knots: Floats, coefficients: Floats, u: Numeric) -> tuple[Floats, Floats]:
-    """The heights and the slopes of some curves, each with the shape of ``u``.
+    """The values and the first derivatives of several piecewise cubics at the points ``u``.
 
-    The last two axes of ``coefficients`` are the pieces, and the rising powers of the distance
-    from a piece's first knot. Any axes before those tell the curves apart.
+    ``coefficients`` has shape (..., pieces, 4). Its last axis holds the rising powers of the
+    distance from a piece's first knot, and the leading axes index the curves. Both results have
+    those leading axes, followed by the shape of ``u``.
     """
     curves = np.array(coefficients, order="C").reshape(-1, *coefficients.shape[-2:])
     points = np.require(np.ravel(u), float, ["C", "W"])
@@ -22,16 +23,18 @@ def cubics(knots: Floats, coefficients: Floats, u: Numeric) -> tuple[Floats, Flo
 
 @kernel
 def _evaluate(knots: Floats, curves: Floats, u: Floats, heights: Floats, slopes: Floats) -> None:
+    """Fill ``heights`` and ``slopes``, each of shape (curves, points), by Horner's rule."""
     first, last = knots[0], knots[knots.size - 1]
     for n in range(np.uintp(u.size)):
-        inside = first if u[n] < first else last if u[n] > last else u[n]
+        clipped = first if u[n] < first else last if u[n] > last else u[n]
         piece = np.uintp(0)
         for k in range(1, knots.size - 1):
-            piece += np.uintp(inside >= knots[k])
-        x, beyond = inside - knots[piece], u[n] - inside
+            piece += np.uintp(clipped >= knots[k])
+        x = clipped - knots[piece]
+        beyond = u[n] - clipped
         for i in range(curves.shape[0]):
-            own = curves[i, piece]
-            upper = own[2] + x * own[3]
-            mean = own[1] + x * upper
-            slopes[i, n] = slope = mean + x * (upper + x * own[3])
-            heights[i, n] = own[0] + x * mean + beyond * slope
+            c = curves[i, piece]
+            higher_terms = c[2] + x * c[3]
+            secant = c[1] + x * higher_terms
+            slopes[i, n] = slope = secant + x * (higher_terms + x * c[3])
+            heights[i, n] = c[0] + x * secant + beyond * slope

@@ -1,4 +1,12 @@
-"""The engine's face: a chain and some points in, log probabilities and derivatives out."""
+"""The engine's interface: log probabilities of a phase-type distribution, with derivatives.
+
+A *point* is an operational time z together with a kind, such as log S or log f. ``ladder.py``
+defines the kinds and the choices of derivatives.
+
+``EXACT`` and ``ROUGH`` are tolerances for the interpolation, which give errors near 1e-13 and 1e-6
+in a log probability. The uniformization series is cut where its terms fall below ``_SERIES_FACTOR``
+times the tolerance.
+"""
 
 from collections.abc import Iterator
 from itertools import count
@@ -8,30 +16,31 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lifelines_iph._typing import Floats, Integers
-from lifelines_iph.engine import channels, ladder, table
-from lifelines_iph.engine.ladder import RATES as RATES
-from lifelines_iph.engine.ladder import RATES_AND_INITIAL as RATES_AND_INITIAL
-from lifelines_iph.engine.ladder import STATISTICS as STATISTICS
-from lifelines_iph.engine.ladder import VALUES as VALUES
+from lifelines_iph.engine import channels, interpolation, ladder
+from lifelines_iph.engine.ladder import RATES, RATES_AND_INITIAL, STATISTICS, VALUES
 
 Kinds = NDArray[np.int8]
-
-#: Tolerances of the table. They give errors near 1e-13 and 1e-6 in a log probability.
-EXACT, ROUGH = 2e-11, 3e-4
-
-#: The series is cut where its terms fall below this share of the tolerance.
-_SERIES_SHARE = 5e-7
-_WORK_AT_ONCE = 20_000_000
+EXACT = 2e-11
+ROUGH = 3e-4
+_SERIES_FACTOR = 5e-7
+_WORK_PER_CALL = 20_000_000
 
 
 class Chain(NamedTuple):
-    """A Markov chain as a list of its jumps.
-
-    With p phases, target p is death, and target p + 1 a loss that the density does not count.
-    ``rates`` has a row for each group of points, and a column for each jump.
+    """A continuous-time Markov chain with p transient phases, as a list of its jumps.
 
     Several chains with the same jumps can be evaluated at once. Then ``initial``, ``rates``, the
-    operational times and all the results have a leading axis, with an entry for each chain.
+    operational times and all results have a leading axis, with an entry for each chain.
+
+    Attributes
+    ----------
+    initial : array of shape (p,)
+        The probability of starting in each phase.
+    sources, targets : arrays of shape (jumps,)
+        The phases that each jump leaves and enters. Target p is the event. Target p + 1 is a loss,
+        which lowers the survival function but does not count in the density.
+    rates : array of shape (groups, jumps)
+        The rate of each jump, for each group of points.
     """
 
     initial: Floats
@@ -41,17 +50,24 @@ class Chain(NamedTuple):
 
 
 class Evaluation(Protocol):
-    """Values at some points, and their derivatives."""
+    """Log probabilities at some points, and their derivatives.
+
+    Attributes
+    ----------
+    values : array of shape (points,)
+        The quantity that each point asked for.
+    slopes : array of shape (points,)
+        Its derivative by log z. This is available only for RATES and RATES_AND_INITIAL.
+    """
 
     values: Floats
-    #: By log z. Only for RATES and RATES_AND_INITIAL.
     slopes: Floats
 
     def jacobian(self) -> Floats:
-        """A row of derivatives for each point."""
+        """The derivatives of the values, of shape (points, derivatives)."""
 
     def pull_back(self, weights: Floats) -> Floats:
-        """The derivatives of the weighted sum of the values."""
+        """The gradient of the weighted sum of the values, ``weights @ jacobian()``."""
 
 
 def evaluate(
@@ -62,22 +78,29 @@ def evaluate(
     derivatives: int = VALUES,
     tolerance: float = EXACT,
 ) -> Evaluation:
-    """log S, log f or the log hazard at the operational times ``z``, by the cheaper path."""
+    """Evaluate log S, log f or the log hazard at the operational times ``z``.
+
+    ``groups`` gives each point's row of ``chain.rates``. Interpolation is used, unless the groups
+    have so few points each that exact evaluation is cheaper.
+    """
     if groups is None:
-        return Tabulated(chain, z, kinds, derivatives, tolerance)
+        return Interpolated(chain, z, kinds, derivatives, tolerance)
     if kinds.size < chain.rates.shape[-2] * (100 if tolerance == ROUGH else 200):
         return Climbed(chain, z, kinds, groups, derivatives, tolerance=tolerance)
-    return _TabulatedByGroup(chain, z, kinds, groups, derivatives, tolerance)
+    return _InterpolatedByGroup(chain, z, kinds, groups, derivatives, tolerance)
 
 
 def _n_derivatives(chain: Chain, derivatives: int) -> int:
-    jumps, phases = chain.sources.size, chain.initial.shape[-1]
-    return (0, jumps, jumps + phases, jumps + 2 * phases)[derivatives]
+    jumps = chain.sources.size
+    phases = chain.initial.shape[-1]
+    per_phase = {RATES: 0, RATES_AND_INITIAL: 1, STATISTICS: 2}
+    return 0 if derivatives == VALUES else jumps + per_phase[derivatives] * phases
 
 
-def _starts(chain: Chain, derivatives: int) -> Floats:
-    """Each chain's state at time 0."""
-    jumps, phases = chain.sources.size, chain.initial.shape[-1]
+def _initial_states(chain: Chain, derivatives: int) -> Floats:
+    """Each chain's state at time 0, of shape (chains, phases + 1, channels)."""
+    jumps = chain.sources.size
+    phases = chain.initial.shape[-1]
     initial = chain.initial.reshape(-1, phases)
     width = channels.padded(1 + _n_derivatives(chain, derivatives))
     starts = np.zeros((len(initial), phases + 1, width))
@@ -89,28 +112,31 @@ def _starts(chain: Chain, derivatives: int) -> Floats:
 
 
 def _workspaces(starts: Floats, jumps: int) -> Iterator[tuple[int, tuple[Floats, ...]]]:
-    """Ever more room for a kernel: a number of rungs; and moves, readers, rungs, scales, states."""
-    state = starts.shape[1:]
-    phases, width = state[0] - 1, state[1]
+    """Yield scratch space for the kernels, with twice as many rungs each time.
+
+    Each item is the number of rungs, and the kernels' arguments ``steps``, ``readout``, ``rungs``,
+    ``log_scales`` and ``work``.
+    """
+    _, rows, width = starts.shape
+    phases = rows - 1
     for attempt in count():
-        height, small = (128 if phases < 20 else 32) << attempt, jumps + 3 * phases
-        space = channels.empty(small + (4 + height * phases) * (phases + 1), width)
-        moves, readers = (
-            space[: jumps + phases],
-            space[jumps + phases : small].reshape(-1, 2, width),
-        )
-        states = space[small:].reshape(-1, *state)
-        rungs = states[4:].reshape(height, phases, *state)
-        yield height, (moves, readers, rungs, np.empty(height), states[:4])
+        n_rungs = (128 if phases < 20 else 32) << attempt
+        first_state = jumps + 3 * phases
+        space = channels.empty(first_state + (4 + n_rungs * phases) * rows, width)
+        steps = space[: jumps + phases]
+        readout = space[jumps + phases : first_state].reshape(-1, 2, width)
+        states = space[first_state:].reshape(-1, rows, width)
+        rungs = states[4:].reshape(n_rungs, phases, rows, width)
+        yield n_rungs, (steps, readout, rungs, np.empty(n_rungs), states[:4])
 
 
-def _plain(array: NDArray) -> NDArray:
-    """Contiguous and writeable, since a kernel would be compiled anew for any other array."""
+def _contiguous(array: NDArray) -> NDArray:
+    """The array as contiguous and writeable, since numba would compile anew for any other."""
     return array if array.flags.carray else array.copy()
 
 
-class _Explicit:
-    """An evaluation that holds its Jacobian."""
+class _StoredJacobian:
+    """The derivative methods of an evaluation that stores its whole Jacobian."""
 
     _jacobian: Floats
 
@@ -121,12 +147,20 @@ class _Explicit:
         return (weights[..., None, :] @ self._jacobian)[..., 0, :]
 
 
-class Climbed(_Explicit):
-    """Points taken one by one up the ladder.
+class Climbed(_StoredJacobian):
+    """An exact evaluation, which takes each point through the ladder of squarings.
 
-    Beyond what :func:`evaluate` offers, a point may be of the kind ENDED, and may be conditional
-    on having survived ``before``; its ``z`` then counts from there. With ``shares``, the
-    attribute of that name says how the living are spread over the phases.
+    Beyond what :func:`evaluate` offers, a point may be of the kind ENDED. It may also be
+    conditional on survival to ``before``, from which its ``z`` then counts. With ``occupancy``, the
+    attribute of that name holds each point's probabilities of the phases, given survival. A
+    negative or non-finite time gives NaN.
+
+    One ladder serves a run of points of the same group, so the points are sorted if many share a
+    group. A kernel cannot be interrupted, so each call gets only a fraction of a second's work.
+
+    Multiplying z by a factor is the same as multiplying every rate by it, so the slopes come from
+    the sum of the derivatives by the log rates. The direct formula, which has T in it, would lose
+    all precision to cancellation on a stiff chain.
     """
 
     def __init__(
@@ -137,112 +171,128 @@ class Climbed(_Explicit):
         groups: Integers | None = None,
         derivatives: int = VALUES,
         before: Floats | float = 0.0,
-        shares: bool = False,
+        occupancy: bool = False,
         tolerance: float = EXACT,
     ) -> None:
-        starts, jumps = _starts(chain, derivatives), chain.sources.size
-        n_chains, phases, width = len(starts), starts.shape[1] - 1, starts.shape[2]
+        starts = _initial_states(chain, derivatives)
+        jumps = chain.sources.size
+        n_chains, _, width = starts.shape
+        phases = chain.initial.shape[-1]
         n_groups = chain.rates.shape[-2]
-        rates = _plain(chain.rates.reshape(n_chains * n_groups, jumps))
+        rates = _contiguous(chain.rates.reshape(n_chains * n_groups, jumps))
         spans = np.empty((*z.shape, 2))
-        spans[..., 0], spans[..., 1] = before, z
+        spans[..., 0] = before
+        spans[..., 1] = z
         spans = spans.reshape(-1, 2)
         invalid = ~((spans >= 0) & (spans < np.inf))
         invalid = invalid[:, 0] | invalid[:, 1]
         spans[invalid] = 0
         groups = np.zeros(kinds.size, np.intp) if groups is None else groups
         labels = (n_groups * np.arange(n_chains)[:, None] + groups).ravel()
-        # A ladder serves a run of points of one group, so it pays to sort where groups are shared.
         order = np.argsort(labels, kind="stable") if 1 < n_groups < kinds.size / 2 else slice(None)
-        labels, spans, own_kinds = labels[order], spans[order], np.tile(kinds, n_chains)[order]
-        out, living = channels.empty(z.size, width), np.empty((z.size, phases * shares))
-        given = starts, chain.sources, chain.targets, rates, derivatives, tolerance * _SERIES_SHARE
-        rooms, results = _workspaces(starts, jumps), channels.empty(3, width)
-        _, room = next(rooms)
-        # A kernel cannot be interrupted, so each call gets a fraction of a second's work.
-        at_once = max(_WORK_AT_ONCE // (phases * (phases + 1) * width), 50)
-        for first in range(0, z.size, at_once):
-            part = slice(first, first + at_once)
-            points = labels[part], spans[part], own_kinds[part], out[part], living[part]
-            while not ladder.climb(*given, *points, results, *room):
-                _, room = next(rooms)
+        labels = labels[order]
+        spans = spans[order]
+        sorted_kinds = np.tile(kinds, n_chains)[order]
+        out = channels.empty(z.size, width)
+        probabilities = np.empty((z.size, phases if occupancy else 0))
+        precision = tolerance * _SERIES_FACTOR
+        inputs = starts, chain.sources, chain.targets, rates, derivatives, precision
+        workspaces = _workspaces(starts, jumps)
+        results = channels.empty(3, width)
+        _, workspace = next(workspaces)
+        batch_size = max(_WORK_PER_CALL // (phases * (phases + 1) * width), 50)
+        for first in range(0, z.size, batch_size):
+            part = slice(first, first + batch_size)
+            points = labels[part], spans[part], sorted_kinds[part], out[part], probabilities[part]
+            while not ladder.climb(*inputs, *points, results, *workspace):
+                _, workspace = next(workspaces)
         if not isinstance(order, slice):
-            out[order], living[order] = out.copy(), living.copy()
-        out[invalid] = living[invalid] = np.nan
-        out, self.shares = out.reshape(*z.shape, width), living
+            out[order] = out.copy()
+            probabilities[order] = probabilities.copy()
+        out[invalid] = probabilities[invalid] = np.nan
+        out = out.reshape(*z.shape, width)
+        self.occupancy = probabilities
         self.values = out[..., 0]
         self._jacobian = out[..., 1 : 1 + _n_derivatives(chain, derivatives)]
         if derivatives:
-            # Stretching z is the same as raising every rate. The direct formula, with T in it,
-            # would cancel to noise on a stiff chain.
             rate_sum = self._jacobian[..., :jumps] @ np.ones(jumps)
             self.slopes = rate_sum - ((kinds == ladder.DENSITY) | (kinds == ladder.HAZARD))
 
 
-class Tabulated:
-    """Points of one group, read off a table. Any that it cannot resolve go up the ladder."""
+class Interpolated:
+    """An evaluation of one group's points by interpolation.
+
+    Any point that the interpolation cannot resolve is evaluated exactly. ``_unresolved`` lists
+    those as (the chain's index, the points' indices, their evaluation).
+    """
 
     def __init__(
         self, chain: Chain, z: Floats, kinds: Kinds, derivatives: int, tolerance: float
     ) -> None:
-        starts, jumps = _starts(chain, derivatives), chain.sources.size
-        n_chains, width = len(starts), starts.shape[2]
-        rates = _plain(chain.rates[..., 0, :].reshape(n_chains, jumps))
-        self._shape, self._size = z.shape, _n_derivatives(chain, derivatives)
-        z, kinds = _plain(z).reshape(n_chains, kinds.size), _plain(kinds)
-        given = starts, chain.sources, chain.targets, rates, derivatives, tolerance * _SERIES_SHARE
+        starts = _initial_states(chain, derivatives)
+        jumps = chain.sources.size
+        n_chains, _, width = starts.shape
+        rates = _contiguous(chain.rates[..., 0, :].reshape(n_chains, jumps))
+        self._shape = z.shape
+        self._n_derivatives = _n_derivatives(chain, derivatives)
+        z = _contiguous(z).reshape(n_chains, kinds.size)
+        kinds = _contiguous(kinds)
+        precision = tolerance * _SERIES_FACTOR
+        inputs = starts, chain.sources, chain.targets, rates, derivatives, precision
         bits = z.view(np.int64)
-        for height, room in _workspaces(starts, jumps):
-            octaves = np.zeros((n_chains, table.EXPONENTS), np.uint32)
-            most = height * (n_chains + 3 if tolerance == ROUGH else 4 * n_chains + 4) // 2
-            nodes = channels.empty(most, table.DEGREE + 1, 3, width)
-            cells = table.tabulate(*given, tolerance, bits, octaves, nodes, *room)
+        for n_rungs, workspace in _workspaces(starts, jumps):
+            octaves = np.zeros((n_chains, interpolation.EXPONENTS), np.uint32)
+            max_cells = n_rungs * (n_chains + 3 if tolerance == ROUGH else 4 * n_chains + 4) // 2
+            nodes = channels.empty(max_cells, interpolation.DEGREE + 1, 3, width)
+            cells = interpolation.tabulate(*inputs, tolerance, bits, octaves, nodes, *workspace)
             if cells >= 0:
                 break
-        self._table = nodes[:cells], np.empty(z.shape, np.uint32), np.empty(z.shape)
-        values, slopes = np.empty(z.shape), np.empty(z.shape)
-        self._rest: list[tuple[int, Integers, Climbed]] = []
-        self._room = channels.empty(2 * channels.WIDTH)
-        if table.interpolate(
-            octaves, bits, kinds, *self._table, self._by_place(3), self._room, values, slopes
-        ):
+        self._grid = nodes[:cells], np.empty(z.shape, np.uint32), np.empty(z.shape)
+        values = np.empty(z.shape)
+        slopes = np.empty(z.shape)
+        self._unresolved: list[tuple[int, Integers, Climbed]] = []
+        self._scratch = channels.empty(2 * channels.WIDTH)
+        scratch = self._per_slot(3), self._scratch
+        if interpolation.interpolate(octaves, bits, kinds, *self._grid, *scratch, values, slopes):
             missed = np.isnan(values)
             for i in np.flatnonzero(missed.any(axis=1)):
-                own = chain._replace(initial=starts[i, :-1, 0], rates=rates[i : i + 1])
+                one_chain = chain._replace(initial=starts[i, :-1, 0], rates=rates[i : i + 1])
                 rows = np.flatnonzero(missed[i])
-                rest = Climbed(own, z[i, rows], kinds[rows], None, derivatives)
-                self._rest.append((int(i), rows, rest))
-                values[i, rows] = rest.values
+                exact = Climbed(one_chain, z[i, rows], kinds[rows], None, derivatives)
+                self._unresolved.append((int(i), rows, exact))
+                values[i, rows] = exact.values
                 if derivatives:
-                    slopes[i, rows] = rest.slopes
+                    slopes[i, rows] = exact.slopes
         self.values = values.reshape(self._shape)
         if derivatives:
             self.slopes = slopes.reshape(self._shape)
 
-    def _by_place(self, vectors: int) -> Floats:
-        return channels.empty(3 * len(self._table[0]) + 1, vectors * channels.WIDTH)
+    def _per_slot(self, vectors: int) -> Floats:
+        """Scratch space with ``vectors`` vectors for each slot, including ``no_slot``."""
+        return channels.empty(3 * len(self._grid[0]) + 1, vectors * channels.WIDTH)
 
     def jacobian(self) -> Floats:
-        nodes, places, _ = self._table
-        out = channels.empty(*places.shape, nodes.shape[-1])
-        table.jacobian(*self._table, self._room, out)
-        result = out[..., 1 : 1 + self._size]
-        for i, rows, rest in self._rest:
-            result[i, rows] = rest.jacobian()
-        return result.reshape(*self._shape, self._size)
+        nodes, slots, _ = self._grid
+        out = channels.empty(*slots.shape, nodes.shape[-1])
+        interpolation.jacobian(*self._grid, self._scratch, out)
+        result = out[..., 1 : 1 + self._n_derivatives]
+        for i, rows, exact in self._unresolved:
+            result[i, rows] = exact.jacobian()
+        return result.reshape(*self._shape, self._n_derivatives)
 
     def pull_back(self, weights: Floats) -> Floats:
-        nodes, places, _ = self._table
-        out, weights = np.empty((len(places), nodes.shape[-1])), np.atleast_2d(_plain(weights))
-        table.pull_back(*self._table, weights, self._by_place(2), self._room, out)
-        result = out[:, 1 : 1 + self._size]
-        for i, rows, rest in self._rest:
-            result[i] += rest.pull_back(weights[i % len(weights), rows])
-        return result.reshape(*self._shape[:-1], self._size)
+        nodes, slots, _ = self._grid
+        out = np.empty((len(slots), nodes.shape[-1]))
+        weights = np.atleast_2d(_contiguous(weights))
+        interpolation.pull_back(*self._grid, weights, self._per_slot(2), self._scratch, out)
+        result = out[:, 1 : 1 + self._n_derivatives]
+        for i, rows, exact in self._unresolved:
+            result[i] += exact.pull_back(weights[i % len(weights), rows])
+        return result.reshape(*self._shape[:-1], self._n_derivatives)
 
 
-class _TabulatedByGroup(_Explicit):
-    """Points of a few large groups, with a table for each."""
+class _InterpolatedByGroup(_StoredJacobian):
+    """An evaluation of a few large groups of points, each with its own interpolation."""
 
     def __init__(
         self,
@@ -253,12 +303,14 @@ class _TabulatedByGroup(_Explicit):
         derivatives: int,
         tolerance: float,
     ) -> None:
-        self.values, self.slopes = np.empty(z.shape), np.empty(z.shape)
+        self.values = np.empty(z.shape)
+        self.slopes = np.empty(z.shape)
         self._jacobian = np.empty((*z.shape, _n_derivatives(chain, derivatives)))
         members = np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups))[:-1])
         for group, rows in enumerate(members):
-            own = chain._replace(rates=chain.rates[..., group : group + 1, :])
-            part = evaluate(own, z[..., rows], kinds[rows], None, derivatives, tolerance)
+            group_chain = chain._replace(rates=chain.rates[..., group : group + 1, :])
+            part = evaluate(group_chain, z[..., rows], kinds[rows], None, derivatives, tolerance)
             self.values[..., rows] = part.values
             if derivatives:
-                self.slopes[..., rows], self._jacobian[..., rows, :] = part.slopes, part.jacobian()
+                self.slopes[..., rows] = part.slopes
+                self._jacobian[..., rows, :] = part.jacobian()

@@ -1,1 +1,1 @@
-"""Clocks, links, structures and the laws that they make."""
+"""The probability model: clocks, links, structures, and the distributions that they define."""

@@ -1,4 +1,11 @@
-"""Clocks: how operational time G(y) runs against real time y."""
+"""Clocks: the transformations G that turn real time y into operational time G(y).
+
+The Markov chain runs at constant rates in operational time, so S(y) = π exp(T G(y)) 1.
+
+The package itself calls a clock's underscored methods. They work on the log scale, since a term
+such as y^θ can overflow where the distribution is perfectly ordinary. No clock is evaluated beyond
+log y = ``LOG_FURTHEST``, from where ``_far_log_time`` continues it.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -12,12 +19,19 @@ from autograd import elementwise_grad
 from lifelines_iph._typing import Floats, Numeric
 from lifelines_iph.engine import elementary
 
-#: The log of the latest time at which a clock is read. `_far_log_time` continues from there.
 LOG_FURTHEST = 345.0
 
 
 class ClockTerms(NamedTuple):
-    """log G and log G', each with its derivatives by the log of every parameter in turn."""
+    """What the likelihood needs from a clock at some times.
+
+    Attributes
+    ----------
+    log_time, log_rate : array
+        log G(y) and log G'(y).
+    log_time_by, log_rate_by : sequence of arrays
+        Their derivatives by the log of each of the clock's parameters in turn.
+    """
 
     log_time: Numeric
     log_rate: Numeric
@@ -60,68 +74,84 @@ class Clock(ABC):
             return np.log(elementwise_grad(self.operational_time)(y, *args, **parameters))
 
     def inverse(self, z: Numeric, *args: Any, **parameters: Any) -> Numeric:
-        """The time y at which G(y) = z."""
-        z, shape = np.asarray(z, float), np.broadcast(z, *args, *parameters.values()).shape
-        # Positive floats are ordered as their bits are, so 63 halvings find the nearest one.
+        """The time y at which G(y) = z.
+
+        The default is bisection. Positive floats are ordered as their bit patterns are, so 63
+        halvings find the nearest one.
+        """
+        shape = np.broadcast(z, *args, *parameters.values()).shape
+        z = np.asarray(z, float)
         low, high = np.zeros(shape, np.int64), np.full(shape, np.inf).view(np.int64)
         with np.errstate(all="ignore"):
             for _ in range(63):
                 middle = np.asarray(low + (high - low) // 2)
-                short = self.operational_time(middle.view(float), *args, **parameters) < z
-                low, high = np.where(short, middle, low), np.where(short, high, middle)
+                below = self.operational_time(middle.view(float), *args, **parameters) < z
+                low, high = np.where(below, middle, low), np.where(below, high, middle)
         return np.select([z == 0, z == np.inf, z > 0], [0.0, np.inf, high.view(float)], np.nan)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
 
-    # The package calls the methods below. They work in logs, since y^theta can overflow where the
-    # law is perfectly ordinary.
-
     def _log_time(self, y: Numeric, **parameters: Numeric) -> Numeric:
+        """log G(y)."""
         return np.log(self.operational_time(y, **parameters))
 
     def _from_log_time(self, log_time: Numeric, **parameters: Numeric) -> Numeric:
+        """The time y at which log G(y) equals ``log_time``."""
         return self.inverse(np.exp(log_time), **parameters)
 
     def _terms(self, y: Numeric, log_y: Numeric, **parameters: Numeric) -> ClockTerms:
-        """By central differences, good to 1e-10: nested autograd would slow the search tenfold."""
-        step, count = 1e-5, len(parameters)
-        factors = np.exp(step * np.vstack([np.zeros(count), np.eye(count), -np.eye(count)]))
+        """log G and log G' at ``y``, with their derivatives by the log parameters.
+
+        The default takes central differences, which are accurate to 1e-10. Nested calls of autograd
+        would make the search ten times slower.
+        """
+        step = 1e-5
+        n = len(parameters)
         shape = np.broadcast(y, *parameters.values()).shape
+        factors = np.exp(step * np.vstack([np.zeros(n), np.eye(n), -np.eye(n)]))
         factors = factors.reshape(factors.shape + (1,) * len(shape))
-        moved = {name: value * factors[:, i] for i, (name, value) in enumerate(parameters.items())}
+        varied = {name: value * factors[:, i] for i, (name, value) in enumerate(parameters.items())}
         y = y + np.zeros((len(factors), *shape))
-        time = self._log_time(y, **moved)
-        rate = np.broadcast_to(self.log_rate(y, **moved), y.shape)
-        time_by, rate_by = ((v[1 : count + 1] - v[count + 1 :]) / (2 * step) for v in (time, rate))
+        time = self._log_time(y, **varied)
+        rate = np.broadcast_to(self.log_rate(y, **varied), y.shape)
+        time_by, rate_by = ((v[1 : n + 1] - v[n + 1 :]) / (2 * step) for v in (time, rate))
         return ClockTerms(time[0], rate[0], tuple(time_by), tuple(rate_by))
 
     def _tail_index(self, **parameters: Numeric) -> Numeric:
-        """The limit of G(y) / log y. It decides which moments exist."""
-        _, _, slope, trend = self._tangent(**parameters)
-        return np.select([trend < 1 - 1e-9, trend <= 1 + 1e-9], [0.0, slope], np.inf)
+        """The limit of G(y) / log y as y grows, which decides what moments exist."""
+        _, _, slope, slope_ratio = self._tangent(**parameters)
+        return np.select([slope_ratio < 1 - 1e-9, slope_ratio <= 1 + 1e-9], [0.0, slope], np.inf)
 
     def _far_log_time(self, log_y: Numeric, **parameters: Numeric) -> Numeric:
-        """log G where y, or a step on the way to G, is too large for a float."""
-        last, time, slope, trend = self._tangent(**parameters)
-        exploded = (last < LOG_FURTHEST) & ~(trend <= 1 + 1e-9)
-        return np.where(exploded, np.inf, np.log(time + slope * (log_y - last)))
+        """log G at times so large that y, or an intermediate result, would overflow.
+
+        The default extrapolates G linearly in log y, or gives inf if G overflowed while its slope
+        was still growing.
+        """
+        last_log_y, time, slope, slope_ratio = self._tangent(**parameters)
+        diverged = (last_log_y < LOG_FURTHEST) & ~(slope_ratio <= 1 + 1e-9)
+        return np.where(diverged, np.inf, np.log(time + slope * (log_y - last_log_y)))
 
     def _tangent(self, **parameters: Numeric) -> tuple[Numeric, Numeric, Numeric, Numeric]:
-        """The last log y at which G is finite; G and its slope in log y; how that slope grows."""
+        """The tangent to G against log y, at the last point of a grid where G is finite.
+
+        Returns that log y, G there, its slope, and the ratio of the slope to that at the previous
+        point of the grid.
+        """
         log_y = np.arange(LOG_FURTHEST, -60, -5)
         y = np.add.outer(np.exp(log_y), np.zeros(np.broadcast(0, *parameters.values()).shape))
         time = self.operational_time(y, **parameters)
         slope = np.exp(self.log_rate(y, **parameters)) * y
         last = np.argmax((np.isfinite(time + slope) & (slope > 0))[:-1], axis=0)
-        time, slope, trend = (
-            np.take_along_axis(values, last[None], 0)[0]
-            for values in (time, slope, slope[:-1] / slope[1:])
-        )
-        return log_y[last], time, slope, trend
+        curves = time, slope, slope[:-1] / slope[1:]
+        time, slope, slope_ratio = (np.take_along_axis(curve, last[None], 0)[0] for curve in curves)
+        return log_y[last], time, slope, slope_ratio
 
 
 class Identity(Clock):
+    """G(y) = y, which gives the ordinary phase-type distribution."""
+
     def start(self, durations: Floats) -> dict[str, float]:
         return {}
 
@@ -139,9 +169,12 @@ class Identity(Clock):
 
 
 class Weibull(Clock):
+    """G(y) = y^θ."""
+
     def start(self, durations: Floats) -> dict[str, float]:
-        spread = float(np.std(np.log(durations)))
-        return {"theta": 1.28 / spread if spread > 1e-9 else 1.0}  # 1.28 is a Gumbel law's spread
+        """Match the standard deviation of log y, which is 1.28 / θ in a Weibull distribution."""
+        sd = float(np.std(np.log(durations)))
+        return {"theta": 1.28 / sd if sd > 1e-9 else 1.0}
 
     def operational_time(self, y: Numeric, theta: Numeric) -> Numeric:
         return y**theta
@@ -173,9 +206,12 @@ class Weibull(Clock):
 
 
 class Gompertz(Clock):
+    """G(y) = (exp(θ y) - 1) / θ."""
+
     def start(self, durations: Floats) -> dict[str, float]:
-        mean, spread = float(np.mean(durations)), float(np.std(durations))
-        return {"theta": min(1 / max(spread, 1e-4 * mean), 10 / np.ptp(np.append(durations, 0)))}
+        mean = float(np.mean(durations))
+        sd = float(np.std(durations))
+        return {"theta": min(1 / max(sd, 1e-4 * mean), 10 / np.ptp(np.append(durations, 0)))}
 
     def operational_time(self, y: Numeric, theta: Numeric) -> Numeric:
         return anp.expm1(theta * y) / theta
@@ -195,19 +231,21 @@ class Gompertz(Clock):
         return np.logaddexp(0, log_time + np.log(theta)) / theta
 
     def _terms(self, y: Numeric, log_y: Numeric, **parameters: Numeric) -> ClockTerms:
-        growth = parameters["theta"] * y
-        fall = -growth
-        ratio = fall / elementary.expm1(fall)
-        log_time = growth - elementary.log(ratio)
+        exponent = parameters["theta"] * y
+        negated = -exponent
+        ratio = negated / elementary.expm1(negated)
+        log_time = exponent - elementary.log(ratio)
         log_time += log_y
         ratio -= 1
-        return ClockTerms(log_time, growth, (ratio,), (growth,))
+        return ClockTerms(log_time, exponent, (ratio,), (exponent,))
 
     def _tail_index(self, **parameters: Numeric) -> Numeric:
         return np.inf
 
 
 class Pareto(Clock):
+    """G(y) = log(1 + y / θ)."""
+
     def start(self, durations: Floats) -> dict[str, float]:
         return {"theta": 2 * float(np.median(durations))}
 
@@ -222,14 +260,21 @@ class Pareto(Clock):
 
     def _terms(self, y: Numeric, log_y: Numeric, **parameters: Numeric) -> ClockTerms:
         theta = parameters["theta"]
-        time, share = np.log1p(y / theta), y / (theta + y)
-        return ClockTerms(np.log(time), -np.log(theta + y), (-share / time,), (share - 1,))
+        time = np.log1p(y / theta)
+        fraction = y / (theta + y)
+        return ClockTerms(np.log(time), -np.log(theta + y), (-fraction / time,), (fraction - 1,))
 
     def _tail_index(self, **parameters: Numeric) -> Numeric:
         return 1.0
 
 
 class LogLogistic(Clock):
+    """G(y) = log(1 + (y / scale)^θ).
+
+    Where log G is below -40, G equals (y / scale)^θ to the last digit. That form is used there,
+    since G itself may underflow.
+    """
+
     def start(self, durations: Floats) -> dict[str, float]:
         return {**Weibull().start(durations), "scale": float(np.median(durations))}
 
@@ -253,25 +298,25 @@ class LogLogistic(Clock):
     def _terms(self, y: Numeric, log_y: Numeric, **parameters: Numeric) -> ClockTerms:
         theta = parameters["theta"]
         power = theta * (log_y - np.log(parameters["scale"]))
-        log_time, log_share = self._far_log_time(log_y, **parameters), -np.logaddexp(0, -power)
-        by_power, rest = np.exp(log_share - log_time), -np.expm1(log_share)
-        return ClockTerms(
-            log_time,
-            log_share + np.log(theta) - log_y,
-            (by_power * power, -by_power * theta),
-            (1 + rest * power, -rest * theta),
-        )
+        log_time = self._far_log_time(log_y, **parameters)
+        log_logistic = -np.logaddexp(0, -power)
+        by_power = np.exp(log_logistic - log_time)
+        complement = -np.expm1(log_logistic)
+        time_by = by_power * power, -by_power * theta
+        rate_by = 1 + complement * power, -complement * theta
+        return ClockTerms(log_time, log_logistic + np.log(theta) - log_y, time_by, rate_by)
 
     def _tail_index(self, **parameters: Numeric) -> Numeric:
         return parameters["theta"]
 
     def _far_log_time(self, log_y: Numeric, **parameters: Numeric) -> Numeric:
         power = parameters["theta"] * (log_y - np.log(parameters["scale"]))
-        # Below -40, G is e^power to the last digit, and may underflow.
         return np.log(np.logaddexp(0, np.maximum(power, -40))) + np.minimum(power + 40, 0)
 
 
 class LogNormal(Clock):
+    """G(y) = log(1 + y / scale)^θ."""
+
     def start(self, durations: Floats) -> dict[str, float]:
         return {"theta": 1.5 * Weibull().start(durations)["theta"], "scale": np.median(durations)}
 
@@ -293,13 +338,11 @@ class LogNormal(Clock):
     def _terms(self, y: Numeric, log_y: Numeric, **parameters: Numeric) -> ClockTerms:
         theta = parameters["theta"]
         inner = Pareto()._terms(y, log_y, theta=parameters["scale"])
-        log_time, by_scale = theta * inner.log_time, inner.log_time_by[0]
-        return ClockTerms(
-            log_time,
-            np.log(theta) + log_time - inner.log_time + inner.log_rate,
-            (log_time, theta * by_scale),
-            (log_time + 1, (theta - 1) * by_scale + inner.log_rate_by[0]),
-        )
+        log_time = theta * inner.log_time
+        by_scale = inner.log_time_by[0]
+        log_rate = np.log(theta) + log_time - inner.log_time + inner.log_rate
+        rate_by = log_time + 1, (theta - 1) * by_scale + inner.log_rate_by[0]
+        return ClockTerms(log_time, log_rate, (log_time, theta * by_scale), rate_by)
 
     def _tail_index(self, **parameters: Numeric) -> Numeric:
         return np.inf ** np.subtract(parameters["theta"], 1)
@@ -319,6 +362,7 @@ CLOCKS: dict[str, Clock] = {
 
 
 def as_clock(clock: str | Clock) -> Clock:
+    """The built-in clock of that name, or the given instance."""
     if isinstance(clock, Clock):
         return clock
     if isinstance(clock, str) and clock in CLOCKS:
@@ -327,12 +371,12 @@ def as_clock(clock: str | Clock) -> Clock:
 
 
 def name_of(clock: str | Clock) -> str | Clock:
-    """The name of a built-in clock, which is what gets saved; a user's clock as it is."""
+    """The name under which a built-in clock is saved. A user's clock is returned as it is."""
     return next((name for name, known in CLOCKS.items() if type(clock) is type(known)), clock)
 
 
 def starting_values(clock: Clock, durations: Floats) -> dict[str, float]:
-    """``clock.start``, after a check that the clock keeps its side of the contract."""
+    """The clock's starting parameters, after checking that G is 0 at time 0 and increases."""
     values = {name: float(value) for name, value in clock.start(durations).items()}
     if not all(0 < value < math.inf for value in values.values()):
         raise ValueError(f"{clock!r}.start must give positive, finite values, but gave {values}.")

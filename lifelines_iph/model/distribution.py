@@ -1,4 +1,4 @@
-"""The inhomogeneous phase-type law of one life."""
+"""The inhomogeneous phase-type distribution of one subject's event time."""
 
 from __future__ import annotations
 
@@ -17,32 +17,33 @@ from lifelines_iph.model.phase_type import PhaseType
 
 
 class IPHDistribution:
-    """An inhomogeneous phase-type law, S(y) = π exp(T G(y)) 1. It is immutable.
+    """An inhomogeneous phase-type distribution, S(y) = π exp(T G(y)) 1. It is immutable.
 
-    It reads like a frozen ``scipy.stats`` law: a scalar gives a float, and an array an array of
-    the same shape. A moment that does not exist is ``inf``.
+    It works like a frozen ``scipy.stats`` distribution: a scalar gives a float, and an array gives
+    an array of the same shape. A moment that does not exist is ``inf``.
 
     Parameters
     ----------
     initial : array of shape (p,)
-        π, the chance to start in each phase.
+        π, the probability of starting in each phase.
     sub_intensity : array of shape (p, p)
         T, with the rates of moves off the diagonal and minus the total rates on it.
     clock : str or Clock
         G: ``"identity"``, ``"weibull"``, ``"gompertz"``, ``"pareto"``, ``"loglogistic"``,
         ``"lognormal"`` or your own.
     exit_rates : array of shape (p,), optional
-        t = -T 1. Give it when T is stiff: beside a rate of 1e12, the row sum has lost it.
+        t = -T 1. Give it when T is stiff, since a row sum loses a small exit rate to rounding
+        beside a rate of 1e12.
     age : float
-        Where the clock stands when the life starts.
+        The clock's time when the chain starts. All other times count from it.
     **clock_parameters
         ``theta`` and ``scale``, where the clock has them.
 
     Examples
     --------
     >>> from lifelines_iph import IPHDistribution
-    >>> law = IPHDistribution([1, 0], [[-3, 2], [0, -1]], "weibull", theta=2)
-    >>> round(law.sf(1.0), 4), round(law.mean(), 4), round(law.residual(1.0).median(), 4)
+    >>> dist = IPHDistribution([1, 0], [[-3, 2], [0, -1]], "weibull", theta=2)
+    >>> round(dist.sf(1.0), 4), round(dist.mean(), 4), round(dist.residual(1.0).median(), 4)
     (0.3679, 0.8862, 0.3012)
     """
 
@@ -51,7 +52,7 @@ class IPHDistribution:
     exit_rates: Floats
     clock: str | Clock
     age: float
-    _lives: ConditionalDistributions
+    _subject: ConditionalDistributions
     _unit: float
 
     def __init__(
@@ -64,32 +65,24 @@ class IPHDistribution:
         age: float = 0.0,
         **clock_parameters: float,
     ) -> None:
-        arrays = start, matrix, exits = _checked(initial, sub_intensity, exit_rates)
+        arrays = start, matrix, exits = _checked_arrays(initial, sub_intensity, exit_rates)
         for array in arrays:
             array.flags.writeable = False
-        if not 0 <= age < np.inf:
-            raise ValueError(f"age must be finite and not negative, but is {age}.")
+        _check_non_negative("age", age)
         parameters = _checked_parameters(as_clock(clock), clock_parameters)
         flows = np.column_stack([matrix - np.diag(np.diag(matrix)), exits])
         sources, targets = (np.ascontiguousarray(index) for index in np.nonzero(flows))
         rates = flows[sources, targets]
-        # T may be near the ends of the floats, as y^theta is. The chain runs in a unit of its own.
+        # The rates may be extreme, to offset y^theta, so the chain gets them in a central unit.
         unit = 2.0 ** np.round(np.log2(rates).mean()) if rates.size else 1.0
-        law = PhaseType(Chain(start.copy(), sources, targets, rates[None] / unit))
-        distributions = ConditionalDistributions(
-            law, as_clock(clock), parameters, np.log([unit]), None, age or None, False
+        phase_type = PhaseType(Chain(start.copy(), sources, targets, rates[None] / unit))
+        subject = ConditionalDistributions(
+            phase_type, as_clock(clock), parameters, np.log([unit]), None, age or None, False
         )
-        vars(self).update(
-            initial=start,
-            sub_intensity=matrix,
-            exit_rates=exits,
-            clock=name_of(clock),
-            age=float(age),
-            _lives=distributions,
-            _unit=unit,
-        )
+        vars(self).update(initial=start, sub_intensity=matrix, exit_rates=exits, age=float(age))
+        vars(self).update(clock=name_of(clock), _subject=subject, _unit=unit)
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("An IPHDistribution is immutable. Make a new one.")
 
     def __delattr__(self, name: str) -> None:
@@ -111,18 +104,18 @@ class IPHDistribution:
     @property
     def clock_parameters(self) -> dict[str, float]:
         """The clock's parameters by name."""
-        return dict(self._lives.parameters)
+        return dict(self._subject.parameters)
 
     def logsf(self, y: ArrayLike) -> Numeric:
-        """The log of the survival function, right far beyond where ``sf`` underflows."""
-        return _shaped(self._lives.log_survival(np.maximum(_column(y), 0)), y)
+        """The log of the survival function, which stays accurate where ``sf`` underflows."""
+        return _shaped(self._subject.log_survival(np.maximum(_column(y), 0)), y)
 
     def sf(self, y: ArrayLike) -> Numeric:
-        """The chance to outlive ``y``."""
+        """The survival function, P(Y > y)."""
         return _shaped(np.exp(self.logsf(y)), y)
 
     def cdf(self, y: ArrayLike) -> Numeric:
-        """The chance to have died by ``y``."""
+        """The distribution function, P(Y ≤ y)."""
         return _shaped(0 - np.expm1(self.logsf(y)), y)
 
     def cumulative_hazard(self, y: ArrayLike) -> Numeric:
@@ -131,7 +124,7 @@ class IPHDistribution:
 
     @ignore_fp_errors
     def hazard(self, y: ArrayLike) -> Numeric:
-        """The rate of death at ``y`` among the living."""
+        """The hazard function, f(y) / S(y)."""
         return _shaped(np.exp(self._log_hazard(y)), y)
 
     @ignore_fp_errors
@@ -148,16 +141,16 @@ class IPHDistribution:
 
     @ignore_fp_errors
     def isf(self, q: ArrayLike) -> Numeric:
-        """The time that a share ``q`` outlives; inf if more than that are cured."""
+        """The time y at which S(y) = q, or inf if the cured fraction is at least ``q``."""
         return self._quantile(-np.log(_column(q)), q)
 
     @ignore_fp_errors
     def ppf(self, q: ArrayLike) -> Numeric:
-        """The time by which a share ``q`` has died."""
+        """The quantile function: the time y at which P(Y ≤ y) = q."""
         return self._quantile(-np.log1p(-_column(q)), q)
 
     def median(self) -> float:
-        """The time by which half have died."""
+        """The median survival time."""
         return self.isf(0.5)
 
     def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Any = None) -> Numeric:
@@ -167,12 +160,11 @@ class IPHDistribution:
 
     def moment(self, order: float) -> float:
         """E[Y^order], for any order from 0 up."""
-        if not 0 <= order < np.inf:
-            raise ValueError(f"order must be finite and not negative, but is {order}.")
-        return float(self._lives.moment(order)[0]) if order else 1.0
+        _check_non_negative("order", order)
+        return float(self._subject.moment(order)[0]) if order else 1.0
 
     def mean(self) -> float:
-        """The life expectancy."""
+        """The mean survival time, or life expectancy."""
         return self.moment(1)
 
     def var(self) -> float:
@@ -189,51 +181,52 @@ class IPHDistribution:
         limits = _column(t)[:, 0]
         if not (limits >= 0).all():
             raise ValueError("t must not be negative or missing.")
-        return _shaped(self._lives[np.zeros(limits.size, np.intp)].moment(1, limits), t)
+        return _shaped(self._subject[np.zeros(limits.size, np.intp)].moment(1, limits), t)
 
     def residual(self, age: float) -> IPHDistribution:
-        """The law of the remaining lifetime, for one who has lived ``age``."""
-        if not 0 <= age < np.inf:
-            raise ValueError(f"age must be finite and not negative, but is {age}.")
-        changes: dict[str, Any] = {"initial": self._shares(_column(age))[0], "age": self.age + age}
-        return IPHDistribution(**self.__getstate__() | changes)
+        """The distribution of the remaining lifetime, given survival to ``age``."""
+        _check_non_negative("age", age)
+        return self._replace(initial=self._phase_probabilities(_column(age))[0], age=self.age + age)
 
     @property
     def tail_rate(self) -> float:
-        """The limit of the hazard over the clock's rate; 0 if some are cured."""
-        law = self._lives.phase_type
-        return 0.0 if law.has_cure else float(law.decay[0] * self._unit)
+        """The limit of the hazard divided by the clock's rate, or 0 with a cured fraction."""
+        phase_type = self._subject.phase_type
+        return 0.0 if phase_type.has_cure else float(phase_type.decay[0] * self._unit)
 
     def occupancy(self, times: ArrayLike) -> pd.DataFrame:
-        """The share in each phase, and the share dead, with ``times`` down the rows."""
-        at = _column(times)
-        if not (at >= 0).all():
+        """The probability of being in each phase, or dead, with a row for each of the ``times``."""
+        column = _column(times)
+        if not (column >= 0).all():
             raise ValueError("times must not be negative or missing.")
-        shares = np.hstack([self._shares(at) * self.sf(at), self.cdf(at)])
+        probabilities = np.hstack(
+            [self._phase_probabilities(column) * self.sf(column), self.cdf(column)]
+        )
         columns = [*range(1, self.initial.size + 1), "dead"]
-        return pd.DataFrame(shares, pd.Index(at[:, 0], name="time"), columns)
+        return pd.DataFrame(probabilities, pd.Index(column[:, 0], name="time"), columns)
 
     def green_matrix(self) -> Floats:
-        """Entry (k, l) is the expected time in phase l of a life that starts in phase k."""
-        starts: list[dict[str, Any]] = [{"initial": row} for row in np.eye(self.initial.size)]
-        laws = [IPHDistribution(**self.__getstate__() | start) for start in starts]
-        return np.array([law._lives.expected_times() for law in laws])
+        """The matrix whose entry (k, l) is the expected time in phase l after a start in k."""
+        by_start = [self._replace(initial=row) for row in np.eye(self.initial.size)]
+        return np.array([distribution._subject.expected_times() for distribution in by_start])
 
     @ignore_fp_errors
     def phase_table(self) -> pd.DataFrame:
-        """The life course by phase.
+        """Summarise the passage through each phase.
 
         Returns
         -------
         DataFrame
-            ``reach``, the chance to get there; ``die_here``, the chance that life ends there;
-            ``die_if_reached``, their ratio; ``expected_time`` spent there, over all lives; and
-            ``cumulative_time``, whose last value is the life expectancy.
+            ``reach``, the probability of visiting the phase; ``die_here``, the probability that
+            the event occurs from it; ``die_if_reached``, their ratio; ``expected_time`` spent
+            there, over all subjects; and ``cumulative_time``, whose last value is the mean.
         """
-        sojourns = self._lives.phase_type.sojourns[0]
-        visits, exits = self.initial @ sojourns, self.exit_rates / self._unit
-        reach, die_here = np.minimum(visits / np.diag(sojourns), 1), visits * exits
-        expected = self._lives.expected_times()
+        sojourns = self._subject.phase_type.sojourns[0]
+        visits = self.initial @ sojourns
+        exits = self.exit_rates / self._unit
+        reach = np.minimum(visits / np.diag(sojourns), 1)
+        die_here = visits * exits
+        expected = self._subject.expected_times()
         columns = {
             "reach": reach,
             "die_here": die_here,
@@ -243,16 +236,22 @@ class IPHDistribution:
         }
         return pd.DataFrame(columns, pd.RangeIndex(1, reach.size + 1, name="phase"))
 
-    def _shares(self, times: Floats) -> Floats:
-        return self._lives.phase_type.shares(self._lives.elapsed(times)[:, 0])
+    def _replace(self, **changes: Numeric) -> IPHDistribution:
+        """A copy with some of the constructor's arguments changed."""
+        return IPHDistribution(**self.__getstate__() | changes)
+
+    def _phase_probabilities(self, times: Floats) -> Floats:
+        """The probability of each phase given survival, with a row for each time."""
+        return self._subject.phase_type.occupancy(self._subject.elapsed(times)[:, 0])
 
     def _log_hazard(self, y: ArrayLike) -> Floats:
         times = _column(y)
-        return np.where(times < 0, -np.inf, self._lives.log_hazard(np.maximum(times, 0)))
+        return np.where(times < 0, -np.inf, self._subject.log_hazard(np.maximum(times, 0)))
 
     def _quantile(self, cumulative_hazard: Floats, like: ArrayLike) -> Numeric:
+        """The times at which the cumulative hazard reaches some values, shaped as ``like``."""
         targets = np.where(cumulative_hazard >= 0, np.abs(cumulative_hazard), np.nan)
-        return _shaped(self._lives.quantile(targets), like)
+        return _shaped(self._subject.quantile(targets), like)
 
 
 def as_generator(random_state: Any) -> np.random.Generator:
@@ -263,18 +262,27 @@ def as_generator(random_state: Any) -> np.random.Generator:
 
 
 def _column(values: ArrayLike) -> Floats:
+    """The values as a column, since the last axis belongs to the one subject."""
     return np.asarray(values, float).reshape(-1, 1)
 
 
 def _shaped(values: Numeric, like: ArrayLike) -> Numeric:
+    """The values in the shape of the user's argument, or a float if that was a scalar."""
     shaped = np.reshape(values, np.shape(like))
     return shaped if shaped.ndim else float(shaped)
 
 
-def _checked(
+def _check_non_negative(name: str, value: float) -> None:
+    if not 0 <= value < np.inf:
+        raise ValueError(f"{name} must be finite and not negative, but is {value}.")
+
+
+def _checked_arrays(
     initial: ArrayLike, sub_intensity: ArrayLike, exit_rates: ArrayLike | None
 ) -> tuple[Floats, Floats, Floats]:
-    start, matrix = np.array(initial, float, ndmin=1), np.array(sub_intensity, float, ndmin=2)
+    """π, T and the exit rates as new arrays, after checking that they define a distribution."""
+    start = np.array(initial, float, ndmin=1)
+    matrix = np.array(sub_intensity, float, ndmin=2)
     if start.ndim != 1 or matrix.shape != (start.size, start.size):
         raise ValueError(
             f"initial must have shape (p,) and sub_intensity (p, p), not {start.shape} and "
@@ -303,6 +311,7 @@ def _checked(
 
 
 def _checked_parameters(clock: Clock, given: dict[str, float]) -> dict[str, float]:
+    """The clock's parameters in its own order, after checking their names and values."""
     names = list(clock.start(np.array([0.5, 1.0, 2.0])))
     if set(given) != set(names):
         raise ValueError(f"The clock {clock!r} takes the parameters {names}, not {list(given)}.")

@@ -1,4 +1,7 @@
-"""Links: how the linear predictor x·β sets the speed of the clock."""
+"""Link functions, which turn the linear predictor x·β into the speed of a subject's clock.
+
+A ``Link`` is either "exp" or a positive function written in ``autograd.numpy``.
+"""
 
 from collections.abc import Callable
 
@@ -7,11 +10,11 @@ from autograd import make_vjp
 
 from lifelines_iph._typing import Floats, Numeric
 
-#: "exp", or a positive function written in ``autograd.numpy``.
 Link = str | Callable[[Numeric], Numeric]
 
 
 def check_link(link: Link) -> None:
+    """Raise a ``ValueError`` unless the link is "exp" or a usable, differentiable function."""
     if link == "exp":
         return
     if not callable(link):
@@ -28,6 +31,6 @@ def check_link(link: Link) -> None:
 
 
 def log_link(link: Callable[[Numeric], Numeric], predictor: Floats) -> tuple[Floats, Floats]:
-    """The log of a user's link, and its derivative."""
+    """The log of a user's link at each linear predictor, and the derivative of that log."""
     pull_back, value = make_vjp(link)(predictor)
     return np.log(value), pull_back(np.ones(np.shape(value))) / value

@@ -1,4 +1,4 @@
-"""Structures: where a life may start, move and end."""
+"""Structures: the phases in which a chain may start, and the jumps that it may make."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,16 +10,28 @@ from lifelines_iph._typing import Integers
 
 @dataclass(frozen=True)
 class Structure:
-    """Which jumps exist. Phases count from 0."""
+    """The pattern of zeros in the initial vector π and the sub-intensity matrix T.
+
+    Attributes
+    ----------
+    free_initial : bool
+        Whether π is estimated. Otherwise every subject starts in the first phase.
+    allows_move : callable
+        Whether a jump from one phase to another exists. Phases count from 0.
+    only_last_exits : bool
+        Whether the event can occur only from the last phase.
+    contains : str or None
+        The name of a structure nested in this one. It is fitted too, so that this one never fits
+        worse.
+    """
 
     free_initial: bool
     allows_move: Callable[[int, int], bool]
     only_last_exits: bool = False
-    #: A structure inside this one. It is fitted too, so that this one never does worse.
     contains: str | None = None
 
     def jumps(self, n_phases: int) -> tuple[Integers, Integers]:
-        """Sources and targets: first the exits, whose target is ``n_phases``, then the moves."""
+        """The source and the target of each jump. Exits come first, with target ``n_phases``."""
         phases = range(n_phases)
         exits = [(k, n_phases) for k in (phases[-1:] if self.only_last_exits else phases)]
         moves = [(k, j) for k in phases for j in phases if k != j and self.allows_move(k, j)]
@@ -27,18 +39,18 @@ class Structure:
         return np.array(sources, np.intp), np.array(targets, np.intp)
 
     def n_identifiable(self, n_phases: int) -> int:
-        """A law with p phases is fixed by 2p - 1 numbers, however many rates describe it."""
+        """The number of identifiable parameters: at most 2p - 1, however many rates there are."""
         return n_phases if self.only_last_exits else 2 * n_phases - 1
 
 
-def _forward(source: int, target: int) -> bool:
+def _is_next(source: int, target: int) -> bool:
     return target == source + 1
 
 
 STRUCTURES = {
-    "coxian": Structure(False, _forward),
-    "generalized_coxian": Structure(True, _forward, contains="coxian"),
+    "coxian": Structure(False, _is_next),
+    "generalized_coxian": Structure(True, _is_next, contains="coxian"),
     "hyperexponential": Structure(True, lambda source, target: False),
-    "generalized_erlang": Structure(False, _forward, only_last_exits=True),
+    "generalized_erlang": Structure(False, _is_next, only_last_exits=True),
     "general": Structure(True, lambda source, target: True, contains="generalized_coxian"),
 }

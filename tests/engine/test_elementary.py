@@ -8,7 +8,7 @@ from lifelines_iph.engine import elementary
 
 NAMES = ["exp", "expm1", "log"]
 #: Long enough for the kernels, since short arrays go to NumPy.
-MANY = 2 * elementary._FEW
+MANY = 2 * elementary._MIN_SIZE
 
 
 def arguments(name):
@@ -23,7 +23,7 @@ def arguments(name):
 def test_it_is_within_two_units_in_the_last_place(name):
     x = arguments(name)
     with mpmath.workdps(40):
-        exact = np.array([float(getattr(mpmath, name)(own)) for own in x])
+        exact = np.array([float(getattr(mpmath, name)(single)) for single in x])
     assert (np.abs(getattr(elementary, name)(x) - exact) <= 2 * np.spacing(np.abs(exact))).all()
 
 
@@ -39,6 +39,6 @@ def test_the_ends_of_the_floats_are_as_in_numpy(name):
 @pytest.mark.parametrize("name", NAMES)
 def test_any_layout_will_do(name):
     x = np.random.default_rng(1).uniform(0.1, 9, (4, MANY))
-    for own in (x, x.T, x[::2, ::-3], np.broadcast_to(x[0], x.shape), x[0, :5], 2.0):
-        found = getattr(elementary, name)(own)
-        np.testing.assert_allclose(found, getattr(np, name)(own), rtol=5e-16, strict=True)
+    for single in (x, x.T, x[::2, ::-3], np.broadcast_to(x[0], x.shape), x[0, :5], 2.0):
+        actual = getattr(elementary, name)(single)
+        np.testing.assert_allclose(actual, getattr(np, name)(single), rtol=5e-16, strict=True)

@@ -1,4 +1,4 @@
-"""The ladder and the table against mpmath, and the E-step against the paper's integrals."""
+"""The ladder and interpolation against mpmath, and the E-step against the paper's integrals."""
 
 from functools import cache
 
@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from lifelines_iph.engine.evaluation import EXACT, ROUGH, Climbed, Tabulated, evaluate
+from lifelines_iph.engine.evaluation import EXACT, ROUGH, Climbed, Interpolated, evaluate
 from lifelines_iph.engine.ladder import (
     DENSITY,
     ENDED,
@@ -30,11 +30,11 @@ def climbed(chain, z, kinds, derivatives=VALUES):
     return Climbed(chain, z, kinds, None, derivatives)
 
 
-def tabulated(chain, z, kinds, derivatives=VALUES):
-    return Tabulated(chain, z, kinds, derivatives, EXACT)
+def interpolated(chain, z, kinds, derivatives=VALUES):
+    return Interpolated(chain, z, kinds, derivatives, EXACT)
 
 
-both_paths = pytest.mark.parametrize("path", [climbed, tabulated])
+both_paths = pytest.mark.parametrize("path", [climbed, interpolated])
 
 
 def every_kind(z):
@@ -43,7 +43,7 @@ def every_kind(z):
 
 def assert_values(chain, z):
     expected = np.array([oracles.log_values(chain, at)[:3] for at in z], float)
-    for path in (climbed, tabulated):
+    for path in (climbed, interpolated):
         values = path(chain, *every_kind(z)).values.reshape(-1, 3)
         assert_allclose(values[:, SURVIVAL], expected[:, SURVIVAL], rtol=1e-10)
         assert_allclose(values, expected, rtol=1e-10, atol=1e-10)
@@ -114,7 +114,7 @@ def test_derivatives_agree_with_differences_in_mpmath(path, derivatives, name, z
 @given(chains(max_phases=3), st.floats(-6, 2))
 def test_derivatives_agree_with_differences_in_mpmath_on_any_chain(chain, power):
     expected = oracles.derivatives(chain, 10**power)[:, :3].T
-    for path in (climbed, tabulated):
+    for path in (climbed, interpolated):
         assert_derivatives(path(chain, *every_kind(10**power), RATES_AND_INITIAL), expected)
 
 
@@ -138,7 +138,7 @@ def test_statistics_of_a_death_within_an_interval(name, lower):
 @given(chains(), st.floats(-12, 6))
 def test_statistics_of_a_death_account_for_the_whole_life(chain, power):
     z, phases = 10**power, chain.initial.size
-    for path in (climbed, tabulated):
+    for path in (climbed, interpolated):
         result = path(chain, np.array([z]), KINDS[1:2], STATISTICS).jacobian()[0]
         jumps, starts, times = np.split(result, [-2 * phases, -phases])
         totals = [jumps[chain.targets == phases].sum(), starts.sum(), times.sum()]
@@ -151,13 +151,13 @@ def test_statistics_of_a_death_account_for_the_whole_life(chain, power):
 @pytest.mark.parametrize("z", [1e-13, 2.0])
 def test_a_narrow_interval_in_the_far_tail_does_not_cancel(name, before, z):
     chain, kinds = CHAINS[name], np.arange(4, dtype=np.int8)
-    result = Climbed(chain, np.full(4, z), kinds, before=before, shares=True)
+    result = Climbed(chain, np.full(4, z), kinds, before=before, occupancy=True)
     assert_allclose(result.values, oracles.log_values(chain, z, before).astype(float), rtol=1e-10)
     living = np.array(oracles.occupancy(chain, z, before)[:-1])
-    assert_allclose(result.shares[0], (living / living.sum()).astype(float), rtol=1e-10)
+    assert_allclose(result.occupancy[0], (living / living.sum()).astype(float), rtol=1e-10)
 
 
-def test_derivatives_of_the_chance_to_have_died():
+def test_derivatives_of_the_probability_of_an_event():
     chain, kinds = CHAINS["cycle"], np.array([ENDED], np.int8)
     result = Climbed(chain, np.array([0.6]), kinds, None, RATES_AND_INITIAL).jacobian()
     assert_allclose(result[0], oracles.derivatives(chain, 0.6)[:-1, ENDED], rtol=1e-10)
@@ -172,8 +172,8 @@ def test_groups_are_evaluated_on_their_own_rates(size, tolerance, error):
     groups = random.choice([0, 1, 3], size)
     result = evaluate(chain, z, kinds, groups, RATES, tolerance)
     for group in (0, 1, 3):
-        rows, own = groups == group, chain._replace(rates=chain.rates[[group]])
-        alone = climbed(own, z[rows], kinds[rows], RATES)
+        rows, single = groups == group, chain._replace(rates=chain.rates[[group]])
+        alone = climbed(single, z[rows], kinds[rows], RATES)
         assert_allclose(result.values[rows], alone.values, rtol=error, atol=error)
         assert_allclose(result.jacobian()[rows], alone.jacobian(), rtol=error, atol=error)
 
@@ -192,12 +192,12 @@ def test_several_chains_at_once_are_each_as_alone(size, n_groups):
     rates = chain.rates * random.lognormal(0, 3, (4, n_groups, chain.rates.size))
     several = chain._replace(initial=random.dirichlet(np.ones(chain.initial.size), 4), rates=rates)
     z, kinds = random.lognormal(0, 3, (4, size)), random.choice(KINDS, size)
-    z[2, 7] = 1e-305  # which a table leaves to the ladder
+    z[2, 7] = 1e-305  # which interpolation leaves to the ladder
     groups, weights = random.integers(n_groups, size=size) if n_groups > 1 else None, np.log(z)
     together = evaluate(several, z, kinds, groups, RATES_AND_INITIAL)
     for i in range(4):
-        own = chain._replace(initial=several.initial[i], rates=rates[i])
-        alone = Climbed(own, z[i], kinds, groups, RATES_AND_INITIAL)
+        single = chain._replace(initial=several.initial[i], rates=rates[i])
+        alone = Climbed(single, z[i], kinds, groups, RATES_AND_INITIAL)
         assert_allclose(together.values[i], alone.values, rtol=1e-10)
         scale = 1 + np.abs(alone.jacobian()).max(axis=1)
         assert_allclose(together.slopes[i] / scale, alone.slopes / scale, atol=1e-8)
@@ -211,5 +211,5 @@ def test_several_chains_at_once_are_each_as_alone(size, n_groups):
 def test_a_lone_point_agrees_with_mpmath_with_or_without_a_ladder(name, events):
     chain = CHAINS[name]
     z = events / np.bincount(chain.sources, chain.rates[0]).max()
-    found = [climbed(chain, np.array([z]), KINDS[[kind]]).values[0] for kind in KINDS]
-    assert_allclose(found, oracles.log_values(chain, z)[:3].astype(float), rtol=1e-11, atol=1e-13)
+    actual = [climbed(chain, np.array([z]), KINDS[[kind]]).values[0] for kind in KINDS]
+    assert_allclose(actual, oracles.log_values(chain, z)[:3].astype(float), rtol=1e-11, atol=1e-13)

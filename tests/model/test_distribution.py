@@ -34,68 +34,74 @@ DISTINCT_RATES = [
 ]
 
 
-def law_of(chain, clock="identity", **settings):
+def iph_of(chain, clock="identity", **settings):
     initial, matrix, exits = oracles.matrices(CHAINS[chain] if isinstance(chain, str) else chain)
     return IPHDistribution(initial, matrix, clock, exit_rates=exits, **settings)
 
 
 @pytest.mark.parametrize("name", CHAINS)
 def test_logs_agree_with_mpmath_however_far_out(name):
-    law, y = law_of(name), [1e-9, 0.8, 7e4, 3e10, 1e25]
+    dist, y = iph_of(name), [1e-9, 0.8, 7e4, 3e10, 1e25]
     expected = np.array([oracles.log_values(CHAINS[name], at) for at in y], float).T
-    assert_allclose(law.logsf(y), expected[0], rtol=1e-10)
-    assert_allclose(law.logpdf(y), expected[1], rtol=1e-10, atol=1e-10)
-    assert_allclose([law.hazard(y), law.cdf(y)], np.exp(expected[2:]), rtol=1e-10)
-    assert_allclose(law.tail_rate, np.exp(expected[2, -1]), rtol=1e-10)
+    assert_allclose(dist.logsf(y), expected[0], rtol=1e-10)
+    assert_allclose(dist.logpdf(y), expected[1], rtol=1e-10, atol=1e-10)
+    assert_allclose([dist.hazard(y), dist.cdf(y)], np.exp(expected[2:]), rtol=1e-10)
+    assert_allclose(dist.tail_rate, np.exp(expected[2, -1]), rtol=1e-10)
 
 
 @pytest.mark.parametrize("clock", CLOCKS)
 @pytest.mark.parametrize("age", [0.0, 2.5])
 @oracles.precisely
 def test_each_clock_from_any_age(clock, age):
-    law = law_of("cycle", clock, age=age, **PARAMETERS[clock])
+    dist = iph_of("cycle", clock, age=age, **PARAMETERS[clock])
 
     def time(y):
         return OPERATIONAL_TIMES[clock](mp.mpf(age) + y, **PARAMETERS[clock])
 
     for y in (1e-12, 3e-6, 2e-3, 0.7, 30.0):
         logs = oracles.log_values(CHAINS["cycle"], time(y) - time(0))
-        assert_allclose(law.logsf(y), float(logs[0]), rtol=1e-11)
-        assert_allclose(law.hazard(y), float(mp.exp(logs[2]) * mp.diff(time, y)), rtol=1e-11)
+        assert_allclose(dist.logsf(y), float(logs[0]), rtol=1e-11)
+        assert_allclose(dist.hazard(y), float(mp.exp(logs[2]) * mp.diff(time, y)), rtol=1e-11)
 
 
 @pytest.mark.parametrize(
-    ("law", "twin"),
+    ("dist", "twin"),
     [
-        (law_of(erlang(30, 2.0)), stats.gamma(30, scale=0.5)),
-        (law_of(erlang(100)), stats.gamma(100)),
-        (law_of(erlang(2), "weibull", theta=0.5), stats.gengamma(2, 0.5)),
-        (law_of(erlang(3), "weibull", theta=0.1), stats.gengamma(3, 0.1)),
-        (law_of(erlang(1), "weibull", theta=2000), stats.weibull_min(2000)),
-        (law_of(erlang(1, 1e-300), "weibull", theta=30), stats.weibull_min(30, scale=1e10)),
-        (law_of(erlang(1, 1e300), "weibull", theta=30), stats.weibull_min(30, scale=1e-10)),
-        (law_of(erlang(1, 2.1), "pareto", theta=1e9), stats.lomax(2.1, scale=1e9)),
+        (iph_of(erlang(30, 2.0)), stats.gamma(30, scale=0.5)),
+        (iph_of(erlang(100)), stats.gamma(100)),
+        (iph_of(erlang(2), "weibull", theta=0.5), stats.gengamma(2, 0.5)),
+        (iph_of(erlang(3), "weibull", theta=0.1), stats.gengamma(3, 0.1)),
+        (iph_of(erlang(1), "weibull", theta=2000), stats.weibull_min(2000)),
+        (iph_of(erlang(1, 1e-300), "weibull", theta=30), stats.weibull_min(30, scale=1e10)),
+        (iph_of(erlang(1, 1e300), "weibull", theta=30), stats.weibull_min(30, scale=1e-10)),
+        (iph_of(erlang(1, 2.1), "pareto", theta=1e9), stats.lomax(2.1, scale=1e9)),
         (
-            law_of(erlang(1, 30.0), "loglogistic", theta=0.1, scale=2),
+            iph_of(erlang(1, 30.0), "loglogistic", theta=0.1, scale=2),
             stats.burr12(0.1, 30, scale=2),
         ),
-        (law_of(erlang(1, 0.7), Burr(), theta=3, scale=1e-9), stats.burr12(3, 0.7, scale=1e-9)),
+        (iph_of(erlang(1, 0.7), Burr(), theta=3, scale=1e-9), stats.burr12(3, 0.7, scale=1e-9)),
     ],
 )
-def test_special_cases_agree_with_scipy(law, twin):
-    shares = np.array([1e-12, 0.01, 0.5, 0.99])
-    y = law.isf(shares)  # older SciPy's own isf is inexact for Burr's law, so its sf judges ours
-    assert_allclose([twin.sf(y), law.ppf(shares)], [shares, twin.ppf(shares)], rtol=1e-10)
-    assert_allclose([law.sf(y), law.pdf(y)], [shares, twin.pdf(y)], rtol=1e-10)
-    assert_allclose([law.mean(), law.moment(2)], [twin.mean(), twin.moment(2)], rtol=1e-10)
-    assert_allclose([law.median(), law.std()], [twin.median(), twin.std()], rtol=1e-8)
+def test_special_cases_agree_with_scipy(dist, twin):
+    probabilities = np.array([1e-12, 0.01, 0.5, 0.99])
+    y = dist.isf(
+        probabilities
+    )  # older SciPy's own isf is inexact for Burr's law, so its sf judges ours
+    assert_allclose(
+        [twin.sf(y), dist.ppf(probabilities)], [probabilities, twin.ppf(probabilities)], rtol=1e-10
+    )
+    assert_allclose([dist.sf(y), dist.pdf(y)], [probabilities, twin.pdf(y)], rtol=1e-10)
+    assert_allclose([dist.mean(), dist.moment(2)], [twin.mean(), twin.moment(2)], rtol=1e-10)
+    assert_allclose([dist.median(), dist.std()], [twin.median(), twin.std()], rtol=1e-8)
 
 
 @pytest.mark.parametrize("order", [0, 0.1, 2.5, 8])
 @pytest.mark.parametrize("theta", [0.1, 2000])
 def test_moments_of_any_order(order, theta):
-    exact = mp.gamma(3 + order / theta) / 2  # E[Z^(order / theta)] for a gamma law of shape 3
-    assert_allclose(law_of(erlang(3), "weibull", theta=theta).moment(order), float(exact), 1e-10)
+    exact = (
+        mp.gamma(3 + order / theta) / 2
+    )  # E[Z^(order / theta)] for a gamma distribution of shape 3
+    assert_allclose(iph_of(erlang(3), "weibull", theta=theta).moment(order), float(exact), 1e-10)
 
 
 @pytest.mark.parametrize(
@@ -104,24 +110,27 @@ def test_moments_of_any_order(order, theta):
     [(13, 1e15, 1e-12), (30, 1e5, 1e-12), (30, 3e6, 1e-12), (30, 1e9, 1e-12), (100, 1e5, 1e-5)],
 )
 def test_the_far_tail_of_many_equal_phases(phases, y, error):
-    law, exact = law_of(erlang(phases)), mp.gammainc(phases, y, regularized=True)
+    dist, exact = iph_of(erlang(phases)), mp.gammainc(phases, y, regularized=True)
     log_survival, hazard = float(mp.log(exact)), mp.mpf(y) ** (phases - 1) * mp.exp(-y) / exact
-    assert_allclose(law.logsf(y), log_survival, rtol=error)
-    assert_allclose(law.hazard(y), float(hazard / mp.gamma(phases)), rtol=error)
-    assert_allclose(law._lives.quantile(-log_survival), y, rtol=error)
+    assert_allclose(dist.logsf(y), log_survival, rtol=error)
+    assert_allclose(dist.hazard(y), float(hazard / mp.gamma(phases)), rtol=error)
+    assert_allclose(dist._subject.quantile(-log_survival), y, rtol=error)
 
 
 def test_the_far_tail_of_many_phases_of_which_few_are_slow():
     # Two phases of rate 1 after 98 of rate 3: the density tends to 1.5^98 (y - 49) e^-y.
-    law = law_of(coxian([3.0] * 98 + [1.0], [0] * 99 + [1.0]))
-    assert_allclose(law.logpdf(1e5), 98 * np.log(1.5) + np.log(1e5 - 49) - 1e5, rtol=1e-12)
+    dist = iph_of(coxian([3.0] * 98 + [1.0], [0] * 99 + [1.0]))
+    assert_allclose(dist.logpdf(1e5), 98 * np.log(1.5) + np.log(1e5 - 49) - 1e5, rtol=1e-12)
 
 
 @given(chains(), st.sampled_from(["identity", "weibull", "gompertz"]), st.sampled_from([0, 3.0]))
 def test_quantiles_invert_the_survival_function(chain, clock, age):
-    law, shares = law_of(chain, clock, age=age, **PARAMETERS[clock]), [1e-200, 1e-10, 0.3, 0.999]
-    assert_allclose(law.sf(law.isf(shares)), shares, rtol=1e-9)
-    assert_allclose(law.cdf(law.ppf(shares[1:])), shares[1:], rtol=1e-9)
+    dist, probabilities = (
+        iph_of(chain, clock, age=age, **PARAMETERS[clock]),
+        [1e-200, 1e-10, 0.3, 0.999],
+    )
+    assert_allclose(dist.sf(dist.isf(probabilities)), probabilities, rtol=1e-9)
+    assert_allclose(dist.cdf(dist.ppf(probabilities[1:])), probabilities[1:], rtol=1e-9)
 
 
 @pytest.mark.parametrize("name", DISTINCT_RATES)
@@ -135,9 +144,9 @@ def test_mean_and_green_matrix_agree_with_the_closed_forms_of_the_paper(name, cl
             return mp.gamma(1 + 1 / mp.mpf(theta)) * rate ** (-1 / mp.mpf(theta))
         return mp.exp(rate / theta) * mp.e1(rate / theta) / theta
 
-    law, green = law_of(name, clock, theta=theta), oracles.integral_of(CHAINS[name], mean)
-    assert_allclose(law.green_matrix(), green, rtol=1e-9, atol=1e-30)
-    assert_allclose(law.mean(), law.initial @ green.sum(axis=1), rtol=1e-10)
+    dist, green = iph_of(name, clock, theta=theta), oracles.integral_of(CHAINS[name], mean)
+    assert_allclose(dist.green_matrix(), green, rtol=1e-9, atol=1e-30)
+    assert_allclose(dist.mean(), dist.initial @ green.sum(axis=1), rtol=1e-10)
 
 
 @pytest.mark.parametrize("phases", [1, 3])
@@ -150,12 +159,12 @@ def test_mean_and_green_matrix_agree_with_the_closed_forms_of_the_paper(name, cl
     ],
 )
 def test_a_mean_that_only_just_exists(phases, rate, clock, parameters):
-    # Y = 2 (e^Z - 1), and E[e^Z] is the gamma law's moment generating function.
-    law, growth = law_of(erlang(phases, rate), clock, **parameters), rate / (rate - 1)
-    assert_allclose(law.mean(), 2 * (growth**phases - 1), rtol=1e-9)
+    # Y = 2 (e^Z - 1), and E[e^Z] is the gamma distribution's moment generating function.
+    dist, growth = iph_of(erlang(phases, rate), clock, **parameters), rate / (rate - 1)
+    assert_allclose(dist.mean(), 2 * (growth**phases - 1), rtol=1e-9)
     by_phase = 2 * growth ** np.arange(1, phases + 1) / rate
-    assert_allclose(law.phase_table()["expected_time"], by_phase, rtol=1e-9)
-    assert (law.var() == np.inf) == (rate < 2)
+    assert_allclose(dist.phase_table()["expected_time"], by_phase, rtol=1e-9)
+    assert (dist.var() == np.inf) == (rate < 2)
 
 
 @pytest.mark.parametrize(
@@ -170,8 +179,8 @@ def test_a_mean_that_only_just_exists(phases, rate, clock, parameters):
     ],
 )
 def test_a_mean_that_does_not_exist_is_infinite(rate, clock, parameters):
-    law = law_of(erlang(2, rate), clock, **parameters)
-    assert law.mean() == law.std() == law.green_matrix()[0, 1] == np.inf
+    dist = iph_of(erlang(2, rate), clock, **parameters)
+    assert dist.mean() == dist.std() == dist.green_matrix()[0, 1] == np.inf
 
 
 @pytest.mark.parametrize(("theta", "rate"), [(1.01, 1.0), (1.1, 0.5), (2.0, 0.002), (2.0, 3.0)])
@@ -179,68 +188,68 @@ def test_the_mean_on_the_lognormal_clock(theta, rate):
     exact = mp.quad(
         lambda u: mp.exp(u - rate * u**theta), [0, 1, 10, *range(50, 600, 50), 1e3, 1e4]
     )
-    law = law_of(erlang(1, rate), "lognormal", theta=theta, scale=1)
-    assert_allclose(law.mean(), float(exact), rtol=1e-9)
+    dist = iph_of(erlang(1, rate), "lognormal", theta=theta, scale=1)
+    assert_allclose(dist.mean(), float(exact), rtol=1e-9)
 
 
 def test_a_phase_that_empties_has_a_finite_time_beside_one_that_does_not():
-    green = law_of(coxian([1.0], [0.01, 0]), "pareto", theta=1).green_matrix()
+    green = iph_of(coxian([1.0], [0.01, 0]), "pareto", theta=1).green_matrix()
     assert_allclose(green, [[100, np.inf], [0, np.inf]], rtol=1e-9)
 
 
 def test_restricted_means_up_to_any_time():
     t = np.array([0, 1e-20, 0.3, 50, 1e12, 1e100, 1e250, np.inf])
-    assert_allclose(law_of("exponential").rmst(t), -np.expm1(-0.7 * t) / 0.7, rtol=1e-11)
-    heavy = law_of(erlang(1, 0.1), "pareto", theta=1)
+    assert_allclose(iph_of("exponential").rmst(t), -np.expm1(-0.7 * t) / 0.7, rtol=1e-11)
+    heavy = iph_of(erlang(1, 0.1), "pareto", theta=1)
     assert_allclose(heavy.rmst(t), np.expm1(0.9 * np.log1p(t)) / 0.9, rtol=1e-11)
     half_cured = coxian([1.0], [1.0, 0])
-    assert_allclose(law_of(half_cured).rmst(t), t / 2 - np.expm1(-2 * t) / 4, rtol=1e-11)
+    assert_allclose(iph_of(half_cured).rmst(t), t / 2 - np.expm1(-2 * t) / 4, rtol=1e-11)
     expected = t / 2 - np.expm1(-np.log1p(t)) / 2
-    assert_allclose(law_of(half_cured, "pareto", theta=1).rmst(t), expected, rtol=1e-11)
-    assert_allclose(law_of(half_cured, "gompertz", theta=1).rmst(t[4:]), t[4:] / 2, rtol=1e-11)
+    assert_allclose(iph_of(half_cured, "pareto", theta=1).rmst(t), expected, rtol=1e-11)
+    assert_allclose(iph_of(half_cured, "gompertz", theta=1).rmst(t[4:]), t[4:] / 2, rtol=1e-11)
 
 
 def test_a_users_clock_with_a_kink():
-    law = law_of(erlang(1), Kinked())
-    assert_allclose(law.mean(), 1 - 2 / 3 * np.exp(-1.3), rtol=1e-7)
-    assert_allclose(law.hazard([0, 1, 2, np.inf]), [1, 1, 3, 3])
-    assert_allclose(law.residual(1.0).isf(np.exp(-3.3)), 1.3)
+    dist = iph_of(erlang(1), Kinked())
+    assert_allclose(dist.mean(), 1 - 2 / 3 * np.exp(-1.3), rtol=1e-7)
+    assert_allclose(dist.hazard([0, 1, 2, np.inf]), [1, 1, 3, 3])
+    assert_allclose(dist.residual(1.0).isf(np.exp(-3.3)), 1.3)
 
 
 @pytest.mark.parametrize(("name", "cured"), CURED.items())
 @pytest.mark.parametrize("clock", CLOCKS)
 def test_a_cured_fraction(name, cured, clock):
-    law = law_of(name, clock, **PARAMETERS[clock])
-    assert_allclose(law.sf([np.inf, law.isf(cured + 1e-6)]), [cured, cured + 1e-6], rtol=1e-10)
-    assert law.mean() == law.var() == law.isf(cured) == law.isf(0.1) == np.inf
-    assert law.tail_rate == law.hazard(np.inf) == law.pdf(np.inf) == 0
-    table = law.phase_table()
+    dist = iph_of(name, clock, **PARAMETERS[clock])
+    assert_allclose(dist.sf([np.inf, dist.isf(cured + 1e-6)]), [cured, cured + 1e-6], rtol=1e-10)
+    assert dist.mean() == dist.var() == dist.isf(cured) == dist.isf(0.1) == np.inf
+    assert dist.tail_rate == dist.hazard(np.inf) == dist.pdf(np.inf) == 0
+    table = dist.phase_table()
     assert_allclose(table["die_here"].sum(), 1 - cured)
     assert_allclose(table["reach"][2], cured)
     assert table["expected_time"][1] < table["expected_time"][2] == np.inf
 
 
 @pytest.mark.parametrize("matrix", [[[-1, 1], [2, -2]], [[0, 0], [0, 0]], [[0, 0], [1, -3]]])
-def test_a_law_in_which_nobody_dies(matrix):
-    law, y = IPHDistribution([1, 0], matrix, "weibull", theta=0.5), [0, 1, np.inf]
-    assert_array_equal([law.sf(y), law.hazard(y)], [[1, 1, 1], [0, 0, 0]])
-    assert_array_equal(law.ppf([0, 0.5]), [0, np.inf])
-    assert_allclose([law.rmst(7.0), law.mean()], [7, np.inf])
+def test_a_distribution_in_which_nobody_dies(matrix):
+    dist, y = IPHDistribution([1, 0], matrix, "weibull", theta=0.5), [0, 1, np.inf]
+    assert_array_equal([dist.sf(y), dist.hazard(y)], [[1, 1, 1], [0, 0, 0]])
+    assert_array_equal(dist.ppf([0, 0.5]), [0, np.inf])
+    assert_allclose([dist.rmst(7.0), dist.mean()], [7, np.inf])
 
 
 @pytest.mark.parametrize("name", CHAINS)
 def test_occupancy_and_residual_life_agree_with_mpmath(name):
-    law, chain = law_of(name, "weibull", theta=2), CHAINS[name]
-    frame = law.occupancy([0, 1.5])
-    assert list(frame.columns) == [*range(1, law.initial.size + 1), "dead"]
+    dist, chain = iph_of(name, "weibull", theta=2), CHAINS[name]
+    frame = dist.occupancy([0, 1.5])
+    assert list(frame.columns) == [*range(1, dist.initial.size + 1), "dead"]
     assert_allclose(frame, np.array([oracles.occupancy(chain, z) for z in (0, 2.25)], float), 1e-10)
     for age in (1.5, 300.0):
         expected = oracles.log_values(chain, age + 0.25, before=age**2)[0]
-        twice = law.residual(1.0).residual(age - 1)
-        assert_allclose([law.residual(age).logsf(0.5), twice.logsf(0.5)], float(expected), 1e-10)
+        twice = dist.residual(1.0).residual(age - 1)
+        assert_allclose([dist.residual(age).logsf(0.5), twice.logsf(0.5)], float(expected), 1e-10)
 
 
-def test_phase_table_of_a_coxian_law():
+def test_phase_table_of_a_coxian_distribution():
     # By hand: the total rates are 3, 0.6 and 1.5, and the forward rates 2 and 0.5.
     expected = {
         "reach": [1, 2 / 3, 5 / 9],
@@ -249,18 +258,18 @@ def test_phase_table_of_a_coxian_law():
         "expected_time": [9 / 27, 30 / 27, 10 / 27],
         "cumulative_time": [9 / 27, 39 / 27, 49 / 27],
     }
-    table = law_of("coxian").phase_table()
+    table = iph_of("coxian").phase_table()
     assert (list(table), list(table.index)) == (list(expected), [1, 2, 3])
     assert_allclose(table.T, list(expected.values()), rtol=1e-11)
 
 
 def test_phase_table_of_cycles_and_of_many_phases():
-    # By hand: a life in the cycle survives phase 1 with chance 3 / 3.1, and phase 3 with 0.8.
+    # By hand: a life in the cycle survives phase 1 with probability 3 / 3.1, and phase 3 with 0.8.
     reach = [0.2 + 0.8 * 0.8, 0.2 * 3 / 3.1 + 0.5 + 0.3 * 0.8 * 3 / 3.1, 0.2 * 3 / 3.1 + 0.8]
-    assert_allclose(law_of("cycle").phase_table()["reach"], reach)
-    assert_allclose(law_of("fast cycle, slow leak").phase_table()["die_here"], [3 / 8, 0, 5 / 8])
-    assert_allclose(law_of("unreachable").phase_table()["expected_time"], [1 / 3, 4 / 9, 0])
-    assert_allclose(law_of(erlang(100, 4.0)).phase_table()["expected_time"], 0.25, rtol=1e-10)
+    assert_allclose(iph_of("cycle").phase_table()["reach"], reach)
+    assert_allclose(iph_of("fast cycle, slow leak").phase_table()["die_here"], [3 / 8, 0, 5 / 8])
+    assert_allclose(iph_of("unreachable").phase_table()["expected_time"], [1 / 3, 4 / 9, 0])
+    assert_allclose(iph_of(erlang(100, 4.0)).phase_table()["expected_time"], 0.25, rtol=1e-10)
 
 
 @pytest.mark.parametrize(
@@ -280,54 +289,54 @@ def test_phase_table_of_cycles_and_of_many_phases():
     ],
 )
 def test_the_ends_of_time(chain, clock, parameters, at_zero, at_infinity):
-    law, y = law_of(chain, clock, **parameters), [-1, 0, np.inf, np.nan]
-    assert_array_equal([law.sf(y), law.cdf(y)], [[1, 1, 0, np.nan], [0, 0, 1, np.nan]])
-    assert_allclose(law.hazard(y), [0, at_zero, at_infinity, np.nan])
-    assert_allclose(law.pdf(y), [0, at_zero, 0, np.nan])
-    assert_array_equal(law.ppf([0, 1, -0.1, 1.1, np.nan]), [0, np.inf, np.nan, np.nan, np.nan])
-    assert_array_equal(law.residual(1.0).sf(y), [1, 1, 0, np.nan])
-    assert_array_equal(law.residual(1.0).isf([1, 0, np.nan]), [0, np.inf, np.nan])
+    dist, y = iph_of(chain, clock, **parameters), [-1, 0, np.inf, np.nan]
+    assert_array_equal([dist.sf(y), dist.cdf(y)], [[1, 1, 0, np.nan], [0, 0, 1, np.nan]])
+    assert_allclose(dist.hazard(y), [0, at_zero, at_infinity, np.nan])
+    assert_allclose(dist.pdf(y), [0, at_zero, 0, np.nan])
+    assert_array_equal(dist.ppf([0, 1, -0.1, 1.1, np.nan]), [0, np.inf, np.nan, np.nan, np.nan])
+    assert_array_equal(dist.residual(1.0).sf(y), [1, 1, 0, np.nan])
+    assert_array_equal(dist.residual(1.0).isf([1, 0, np.nan]), [0, np.inf, np.nan])
 
 
 @pytest.mark.parametrize(
-    "law", [law_of("cure", "weibull", theta=2), law_of("cycle", Kinked(), age=1)]
+    "dist", [iph_of("cure", "weibull", theta=2), iph_of("cycle", Kinked(), age=1)]
 )
-def test_results_have_the_shape_of_the_argument(law):
+def test_results_have_the_shape_of_the_argument(dist):
     functions = "pdf logpdf cdf sf logsf ppf isf hazard cumulative_hazard rmst"
     for name in functions.split():
-        method = getattr(law, name)
+        method = getattr(dist, name)
         assert type(method(0.5)) is float
         assert method(np.full((2, 3), 0.5)).shape == (2, 3)
         assert_allclose(method(np.full((2, 3), 0.5)), method(0.5))
         assert method([]).shape == (0,)
-    assert (law.occupancy([]).shape, law.rvs((2, 0), 0).shape) == ((0, 4), (2, 0))
+    assert (dist.occupancy([]).shape, dist.rvs((2, 0), 0).shape) == ((0, 4), (2, 0))
 
 
-def test_samples_follow_the_law_and_the_seed():
-    sample = law_of(erlang(3), "weibull", theta=2).rvs(2000, random_state=0)
+def test_samples_follow_the_distribution_and_the_seed():
+    sample = iph_of(erlang(3), "weibull", theta=2).rvs(2000, random_state=0)
     assert stats.kstest(sample, stats.gengamma(3, 2).cdf).pvalue > 0.01
-    law = law_of("cure")
-    assert abs(np.isinf(law.rvs(2000, 0)).mean() - CURED["cure"]) < 0.03
-    assert_array_equal(law.rvs(5, np.random.RandomState(1)), law.rvs(5, np.random.RandomState(1)))
+    dist = iph_of("cure")
+    assert abs(np.isinf(dist.rvs(2000, 0)).mean() - CURED["cure"]) < 0.03
+    assert_array_equal(dist.rvs(5, np.random.RandomState(1)), dist.rvs(5, np.random.RandomState(1)))
 
 
 @pytest.mark.parametrize("clock", ["loglogistic", CLOCKS["loglogistic"], Burr()])
 def test_a_pickle_holds_the_arguments_and_the_name_of_a_built_in_clock(clock):
-    law = law_of("stiff", clock, theta=2, scale=3, age=1)
-    saved = pickle.dumps(law)
+    dist = iph_of("stiff", clock, theta=2, scale=3, age=1)
+    saved = pickle.dumps(dist)
     assert b"model.clocks" not in saved
-    assert pickle.loads(saved).logpdf(2.0) == law.logpdf(2.0)
+    assert pickle.loads(saved).logpdf(2.0) == dist.logpdf(2.0)
 
 
 def test_it_is_immutable():
     matrix = np.array([[-1.0]])
-    law = IPHDistribution([1], matrix)
+    dist = IPHDistribution([1], matrix)
     matrix[0, 0] = -2
-    assert law.sub_intensity[0, 0] == -1
+    assert dist.sub_intensity[0, 0] == -1
     with pytest.raises(AttributeError, match="immutable"):
-        law.age = 1
+        dist.age = 1
     with pytest.raises(ValueError, match="read-only"):
-        law.exit_rates[0] = 2
+        dist.exit_rates[0] = 2
 
 
 @pytest.mark.parametrize(
@@ -352,4 +361,4 @@ def test_bad_arguments_are_refused(changes, message):
 @pytest.mark.parametrize("value", [-1.0, np.nan])
 def test_a_negative_or_missing_argument_is_refused(method, value):
     with pytest.raises(ValueError, match="negative"):
-        getattr(law_of("coxian"), method)(value)
+        getattr(iph_of("coxian"), method)(value)

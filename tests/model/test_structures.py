@@ -16,7 +16,7 @@ from lifelines_iph.model.structures import STRUCTURES
         ("general", [0, 1, 2], [(0, 1), (0, 2), (1, 0), (1, 2), (2, 0), (2, 1)]),
     ],
 )
-def test_jumps_and_the_rank_of_their_effect_on_the_law(name, exits, moves):
+def test_jumps_and_the_rank_of_their_effect_on_the_distribution(name, exits, moves):
     structure = STRUCTURES[name]
     sources, targets = structure.jumps(3)
     assert list(zip(sources, targets, strict=True)) == [(k, 3) for k in exits] + moves

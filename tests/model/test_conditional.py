@@ -53,7 +53,7 @@ def exact(distributions, clock, subject, y):
         ("closed cycle", "lognormal", 3),
     ],
 )
-def test_each_subject_has_a_law_of_their_own(name, clock, count):
+def test_each_subject_has_a_distribution_of_their_own(name, clock, count):
     distributions, times = varied(name, CLOCKS[clock], count), np.array([[1e-9], [0.8]])
     expected = np.array(
         [[exact(distributions, clock, i, y) for i in range(3)] for y in times[:, 0]]
@@ -137,6 +137,6 @@ def test_a_mean_exists_for_some_subjects_only(origin):
 
 
 def test_the_chain_takes_scalars():
-    law = PhaseType(erlang(2))
-    assert_allclose(law.log_survival(1.0, None, 999.0), np.log(1.001) - 1, rtol=1e-12)
-    assert_allclose(law.solve(1 - np.log(1.001), None, 999.0), 1, rtol=1e-12)
+    dist = PhaseType(erlang(2))
+    assert_allclose(dist.log_survival(1.0, None, 999.0), np.log(1.001) - 1, rtol=1e-12)
+    assert_allclose(dist.invert(1 - np.log(1.001), None, 999.0), 1, rtol=1e-12)

@@ -32,26 +32,26 @@ def test_it_is_the_integral_of_positive_b_splines():
 
 
 def test_its_derivatives_are_those_of_differences():
-    found = CLOCK._terms(TIMES, np.log(TIMES), theta=1.3, **BENDS)
+    actual = CLOCK._terms(TIMES, np.log(TIMES), theta=1.3, **BENDS)
 
     def at(name, factor):
         moved = {"theta": 1.3, **BENDS}
         moved[name] *= factor
         return np.array([Clock._log_time(CLOCK, TIMES, **moved), CLOCK.log_rate(TIMES, **moved)])
 
-    assert_allclose([found.log_time, found.log_rate], at("theta", 1), atol=1e-12)
+    assert_allclose([actual.log_time, actual.log_rate], at("theta", 1), atol=1e-12)
     for i, name in enumerate(["theta", *BENDS]):
         expected = (at(name, np.exp(1e-5)) - at(name, np.exp(-1e-5))) / 2e-5
-        assert_allclose([found.log_time_by[i], found.log_rate_by[i]], expected, atol=1e-7)
+        assert_allclose([actual.log_time_by[i], actual.log_rate_by[i]], expected, atol=1e-7)
 
 
 @pytest.mark.parametrize("shape", [0.5, 1.0, 2.0])
 def test_without_bends_it_is_the_weibull_clock(shape):
-    law = IPHDistribution([1], [[-1]], CLOCK, theta=0.8 * shape, **dict.fromkeys(BENDS, 1.0))
+    dist = IPHDistribution([1], [[-1]], CLOCK, theta=0.8 * shape, **dict.fromkeys(BENDS, 1.0))
     weibull = IPHDistribution([1], [[-np.exp(-shape)]], "weibull", theta=shape)
-    law, times = pickle.loads(pickle.dumps(law)), [0, *TIMES, np.inf]
+    dist, times = pickle.loads(pickle.dumps(dist)), [0, *TIMES, np.inf]
     for name in ("sf", "hazard"):
-        assert_allclose(getattr(law, name)(times), getattr(weibull, name)(times), rtol=1e-9)
+        assert_allclose(getattr(dist, name)(times), getattr(weibull, name)(times), rtol=1e-9)
     assert_allclose(
-        [law.mean(), *law.ppf([0, 0.3, 1])], [weibull.mean(), *weibull.ppf([0, 0.3, 1])]
+        [dist.mean(), *dist.ppf([0, 0.3, 1])], [weibull.mean(), *weibull.ppf([0, 0.3, 1])]
     )
