@@ -1,4 +1,4 @@
-"""Small bundled tables, so that the examples run with no download."""
+"""Small example data sets, which are bundled so that the examples need no download."""
 
 from lifelines_iph.datasets.loaders import load_danish_mortality, load_pbc, load_veterans
 

@@ -1,4 +1,4 @@
-"""Read the CSV files beside this module. CREDITS.md says where each is from."""
+"""Load the CSV files beside this module. CREDITS.md gives the source of each."""
 
 from importlib import resources
 

@@ -1,1 +1,1 @@
-"""The one place where a frame is checked and becomes arrays."""
+"""Check the user's frames and arguments, and convert them to arrays for the layers below."""

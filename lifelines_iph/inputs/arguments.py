@@ -1,4 +1,4 @@
-"""Arguments other than frames: times, probabilities and starting points."""
+"""Check and convert arguments other than frames, such as times, counts and starting values."""
 
 import math
 from collections.abc import Hashable, Mapping, Sequence, Sized
@@ -15,7 +15,7 @@ from lifelines_iph.inputs.limits import MAX_COUNTS, MAX_GRID, MAX_TIMES, MAX_VAL
 
 
 def read_times(times: Any, name: str = "times", most: int = MAX_TIMES) -> Floats:
-    """One or more times, none negative or missing."""
+    """Return a number or a list of times as a flat array, refusing negative or missing values."""
     if _longer_than(times, most):
         raise ValueError(f"{name} holds too many values: the limit is {most:,}.")
     given = np.atleast_1d(np.asarray(times))
@@ -27,23 +27,20 @@ def read_times(times: Any, name: str = "times", most: int = MAX_TIMES) -> Floats
         raise ValueError(f"{name} must hold numbers, not {listing(given, 3)}.") from None
     if np.ma.isMaskedArray(times):
         values[np.atleast_1d(np.ma.getmaskarray(times))] = np.nan
-    if not (values >= 0).all():
-        wrong = listing(values[~(values >= 0)], 3)
-        raise ValueError(f"{name} must not be negative or missing, but holds {wrong}.")
+    if (wrong := values[~(values >= 0)]).size:
+        raise ValueError(f"{name} must not be negative or missing, but holds {listing(wrong, 3)}.")
     return values
 
 
-def _longer_than(values: Any, most: int) -> bool:
-    if isinstance(values, range):  # it can be too long for len()
-        return bool(values[most:])
-    return isinstance(values, Sized) and getattr(values, "ndim", 1) > 0 and len(values) > most
+def _longer_than(values: Any, limit: int) -> bool:
+    """Whether there are more than `limit` values. A range is sliced, as ``len`` can overflow."""
+    if isinstance(values, range):
+        return bool(values[limit:])
+    return isinstance(values, Sized) and getattr(values, "ndim", 1) > 0 and len(values) > limit
 
 
 def read_per_subject(values: Any, df: pd.DataFrame, name: str) -> Numeric:
-    """One time for all subjects as a float, or one for each row.
-
-    They go by position, but a Series with the labels of `df` in another order goes by those.
-    """
+    """Return one time for all subjects as a float, or an array with a time for each row of `df`."""
     values = to_pandas(values) if is_frame(values) else values
     if not isinstance(values, range) and np.ndim(values) == 2 and np.shape(values)[1] == 1:
         values = values.iloc[:, 0] if isinstance(values, pd.DataFrame) else np.ravel(values)
@@ -54,18 +51,25 @@ def read_per_subject(values: Any, df: pd.DataFrame, name: str) -> Numeric:
         raise ValueError(
             f"{name} needs one value, or one for each of {len(df)} rows: got {times.size}."
         )
-    return _aligned(times, values.index, df.index, name) if isinstance(values, pd.Series) else times
+    if isinstance(values, pd.Series):
+        return _align(times, values.index.to_flat_index(), df.index.to_flat_index(), name)
+    return times
 
 
-def _aligned(values: Floats, own: pd.Index, rows: pd.Index, name: str) -> Floats:
-    own, rows = own.to_flat_index(), rows.to_flat_index()
-    if own.equals(rows):
+def _align(values: Floats, labels: pd.Index, rows: pd.Index, name: str) -> Floats:
+    """Put the values of a Series, whose index is `labels`, in the order of a frame's `rows`.
+
+    They are matched by label if both indexes hold the same unique labels. They are matched by
+    position if either index is the default one, or if the two have no label in common. Any other
+    case is ambiguous, and is refused.
+    """
+    if labels.equals(rows):
         return values
-    shared = rows.isin(own)
-    if own.is_unique and rows.is_unique and shared.all():
-        return values[own.get_indexer(rows)]
-    unlabelled = pd.RangeIndex(len(rows))
-    if own.equals(unlabelled) or rows.equals(unlabelled) or not shared.any():
+    is_shared = rows.isin(labels)
+    if labels.is_unique and rows.is_unique and is_shared.all():
+        return values[labels.get_indexer(rows)]
+    default = pd.RangeIndex(len(rows))
+    if labels.equals(default) or rows.equals(default) or not is_shared.any():
         return values
     raise ValueError(
         f"{name} is a Series whose labels are like those of the rows, but do not match them one "
@@ -74,21 +78,23 @@ def _aligned(values: Floats, own: pd.Index, rows: pd.Index, name: str) -> Floats
 
 
 def read_list(values: Any) -> list[Any]:
-    """Several values as plain ones, whatever holds them, or one value as a list of one."""
+    """Return the values in any container as a list, and a single value as a list of one."""
     if _longer_than(values, MAX_VALUES):
         raise ValueError(f"Too many values were given: the limit is {MAX_VALUES:,}.")
-    if hasattr(values, "to_pylist"):  # Arrow's scalars are not numbers
+    if hasattr(values, "to_pylist"):  # Iterating over Arrow arrays does not give Python numbers.
         return values.to_pylist()
     return list(values) if pd.api.types.is_list_like(values) else [values]
 
 
 def check_probability(name: str, value: Any, closed: bool = False) -> float:
+    """Return `value` as a float if it lies in (0, 1), or in [0, 1] when `closed` is true."""
     if not isinstance(value, Real) or not (0 < float(value) < 1 or (closed and value in (0, 1))):
         raise ValueError(f"{name} must be one number between 0 and 1, not {value!r}.")
     return float(value)
 
 
 def check_grid(n_subjects: int, n_times: int, values_each: int = 1) -> None:
+    """Refuse a prediction that is too large, with `values_each` floats per subject and time."""
     if n_subjects * n_times * values_each > MAX_GRID:
         raise ValueError(
             f"{n_subjects:,} subjects at {n_times:,} times is too large for memory: the limit is "
@@ -97,19 +103,21 @@ def check_grid(n_subjects: int, n_times: int, values_each: int = 1) -> None:
 
 
 def read_initial_point(point: Any, labels: Sequence[tuple[str, Hashable]]) -> Floats:
-    """Values for ``params_``: a Series like it, a dict of its blocks, or an array in its order."""
-    given: dict[Any, Any] = {}
-    if isinstance(point, Mapping) or (
-        isinstance(point, pd.Series) and point.index.dtype.kind == "O"
-    ):
+    """Return starting values in the order of `labels`, the (block, name) pairs of ``params_``.
+
+    `point` is a Series like ``params_``, a dict with an entry for each block, or a flat array.
+    """
+    given: dict[Hashable, Any] = {}
+    is_labelled_series = isinstance(point, pd.Series) and point.index.dtype.kind == "O"
+    if isinstance(point, Mapping) or is_labelled_series:
         for key, values in point.items():
-            own = [label for label in labels if label[0] == key] or [key]
+            block_labels = [label for label in labels if label[0] == key] or [key]
             if isinstance(values, pd.Series | Mapping):
                 given |= {(key, name): value for name, value in values.items()}
-            elif np.size(values) == len(own):
-                given.update(zip(own, np.ravel(values), strict=True))
+            elif np.size(values) == len(block_labels):
+                given.update(zip(block_labels, np.ravel(values), strict=True))
             else:
-                raise ValueError(f"initial_point[{key!r}] must hold {len(own)} values.")
+                raise ValueError(f"initial_point[{key!r}] must hold {len(block_labels)} values.")
     elif np.shape(point) == (len(labels),):
         given = dict(zip(labels, np.asarray(point), strict=True))
     missing = [label for label in labels if label not in given]
@@ -125,7 +133,7 @@ def read_initial_point(point: Any, labels: Sequence[tuple[str, Hashable]]) -> Fl
 
 
 def read_options(options: Any, name: str = "fit_options") -> dict[str, Any]:
-    """A copy of an argument that is a dict or None."""
+    """Return a copy of a dict of options, or an empty dict for None."""
     if options is not None and not isinstance(options, Mapping):
         raise TypeError(f"{name} must be a dict, not {options!r}.")
     return dict(options or {})
@@ -139,7 +147,11 @@ def read_formulas(
     regressors: Mapping[str, Any] | None = None,
     fit_intercept: bool | None = None,
 ) -> ByDesign[Any]:
-    """What names each design's covariates: a formula, a list of columns, or None for all."""
+    """Return each design's covariates, as a formula, a list of columns, or None for all columns.
+
+    For `ancillary`, `exits` and `moves`, True means the covariates of `formula`, and None or False
+    means no covariates. `regressors` is lifelines' other way to give `formula` and `ancillary`.
+    """
     if fit_intercept is not None and not fit_intercept:
         raise ValueError(
             "fit_intercept=False does not apply: the rates in T carry the scale, and are always "
@@ -164,27 +176,25 @@ def read_formulas(
         given[block] = spec
     intensity = given["beta_"]
 
-    def chosen(spec: Any) -> Any:
+    def resolve(spec: Any) -> Any:
         if spec is None or isinstance(spec, bool | np.bool_):
             return intensity if spec else []
         return spec
 
-    return ByDesign(intensity, *map(chosen, (given["theta_"], exits, moves)))
+    return ByDesign(intensity, resolve(given["theta_"]), resolve(exits), resolve(moves))
 
 
 def check_count(name: str, value: Any, most: float | None = None, least: int = 1) -> None:
-    """By default, `most` is the limit for arguments of this name."""
+    """Require an integer from `least` to `most`, which defaults to ``MAX_COUNTS[name]``."""
     most = MAX_COUNTS.get(name, np.inf) if most is None else most
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, Integral)
-        or not least <= int(value) <= most
-    ):
+    is_integer = isinstance(value, Integral) and not isinstance(value, bool)
+    if not (is_integer and least <= int(value) <= most):
         limits = f"from {least} to {most:,}" if most < np.inf else f"of at least {least}"
         raise ValueError(f"{name} must be a whole number {limits}, not {value!r}.")
 
 
 def check_jobs(n_jobs: Any) -> None:
+    """Require None or a nonzero integer. Negative values count back from the number of cores."""
     most = MAX_COUNTS["n_jobs"]
     if n_jobs is not None and not (isinstance(n_jobs, Integral) and 0 != int(n_jobs) <= most):
         raise ValueError(

@@ -1,4 +1,8 @@
-"""An event column that says which of several causes ended each life."""
+"""Read the event column of competing-risks data, which gives each subject's cause of failure.
+
+A cause needs at least ``_MIN_EVENTS`` events. With fewer, its estimated hazard would reflect the
+priors and not the data.
+"""
 
 from collections.abc import Hashable
 from typing import Any
@@ -12,45 +16,53 @@ from lifelines_iph.estimation.ties import Ties
 from lifelines_iph.exceptions import warn
 from lifelines_iph.inputs.columns import column, listing, refuse_missing, show
 
-#: With fewer events than this, a cause's hazard is the priors' and not the data's.
-_FEWEST_EVENTS = 3
-_MOST_CAUSES = 50
+_MIN_EVENTS = 3
+_MAX_CAUSES = 50
 _NO_EVENT = {"censored", "censor", "cens", "censoring", "alive", "none", "no event", "event-free"}
 
 
 def read_causes(
     df: pd.DataFrame, name: Hashable, censored: Any, weights: Numeric
 ) -> tuple[Integers, list[Any]]:
-    """Each row's place among the causes, or -1 if it is censored; and the causes, in order."""
+    """Return each row's index into the causes (-1 if it is censored), and the list of causes.
+
+    The causes of a categorical column keep its order. Others are sorted, numbers before text.
+    """
     series = column(df, name)
-    codes, labels = pd.factorize(series, sort=isinstance(series.dtype, pd.CategoricalDtype))
-    found = [_plain(label) for label in labels]
-    refuse_missing(
-        df, (codes < 0) | np.isin(codes, [i for i, v in enumerate(found) if v == ""]), name
-    )
-    causes = [label for label in dict.fromkeys(found) if _key(label) != _key(_plain(censored))]
-    if not isinstance(series.dtype, pd.CategoricalDtype):
+    is_categorical = isinstance(series.dtype, pd.CategoricalDtype)
+    codes, distinct = pd.factorize(series, sort=is_categorical)
+    labels = [_normalize(label) for label in distinct]
+    blank_codes = [code for code, label in enumerate(labels) if label == ""]
+    refuse_missing(df, (codes < 0) | np.isin(codes, blank_codes), name)
+    causes = [label for label in dict.fromkeys(labels) if _key(label) != _key(_normalize(censored))]
+    if not is_categorical:
         causes.sort(key=lambda label: (isinstance(label, str), label))
-    doubtful = [label for label in causes if _key(label) in _NO_EVENT]
-    if doubtful and censored == 0:
+    suspects = [label for label in causes if _key(label) in _NO_EVENT]
+    if suspects and censored == 0:
         raise ValueError(
-            f"Column {show(name)} has the label {show(doubtful[0])}, which would be taken for a "
-            f"cause. Pass censored={show(doubtful[0])}, or rename it if it is one."
+            f"Column {show(name)} has the label {show(suspects[0])}, which would be taken for a "
+            f"cause. Pass censored={show(suspects[0])}, or rename it if it is one."
         )
-    if censored != 0 and len(causes) == len(set(found)):
+    if censored != 0 and len(causes) == len(set(labels)):
         raise ValueError(f"Column {show(name)} has no {show(censored)}, but {listing(causes)}.")
-    if not 1 <= len(causes) <= _MOST_CAUSES:
+    if not 1 <= len(causes) <= _MAX_CAUSES:
         raise ValueError(
             f"Column {show(name)} has {len(causes):,} causes, but must have from 1 to "
-            f"{_MOST_CAUSES}. It should be {show(censored)} for a censored row, and else the cause."
+            f"{_MAX_CAUSES}. It should be {show(censored)} for a censored row, and else the cause."
         )
-    places = np.array([causes.index(label) if label in causes else -1 for label in found])[codes]
-    _check_counts(name, causes, np.bincount(places + 1, weights, len(causes) + 1)[1:])
-    return places, causes
+    indices = np.array([causes.index(label) if label in causes else -1 for label in labels])[codes]
+    counts = np.bincount(indices + 1, weights, len(causes) + 1)[1:]
+    if rare := [cause for cause, count in zip(causes, counts, strict=True) if count < _MIN_EVENTS]:
+        raise ValueError(
+            f"In column {show(name)}, the cause {listing(rare)} has too few events for a model of "
+            f"its own: fewer than {_MIN_EVENTS}. Merge it with another cause. Do not count it "
+            "as censored, which would overstate the incidence of the others."
+        )
+    return indices, causes
 
 
 def warn_of_periods(lifetimes: Lifetimes) -> None:
-    """For the deaths of all causes together."""
+    """Warn if event times are grouped in a few periods. `lifetimes` has all causes as events."""
     if Ties.of(lifetimes).are_periods:
         warn(
             "The event times are a few periods, within which the causes' order is not known. A "
@@ -59,18 +71,8 @@ def warn_of_periods(lifetimes: Lifetimes) -> None:
         )
 
 
-def _check_counts(name: Hashable, causes: list[Any], counts: Any) -> None:
-    rare = [cause for cause, count in zip(causes, counts, strict=True) if count < _FEWEST_EVENTS]
-    if rare:
-        raise ValueError(
-            f"In column {show(name)}, the cause {listing(rare)} has too few events for a model of "
-            f"its own: fewer than {_FEWEST_EVENTS}. Merge it with another cause. Do not count it "
-            "as censored, which would overstate the incidence of the others."
-        )
-
-
-def _plain(label: Any) -> Any:
-    """Text without its margins, and a whole number as one."""
+def _normalize(label: Any) -> Any:
+    """Return a label as a Python value, with text stripped and a whole float as an integer."""
     label = label.item() if isinstance(label, np.generic) else label
     if isinstance(label, str):
         return label.strip()
@@ -78,5 +80,5 @@ def _plain(label: Any) -> Any:
 
 
 def _key(label: Any) -> str:
-    """The same for 0, False, "0" and "0.0"."""
+    """Return a key for comparing labels, under which 0, False, "0" and "0.0" are equal."""
     return str(int(label) if isinstance(label, bool) else label).lower().removesuffix(".0")

@@ -1,4 +1,9 @@
-"""The subjects of a frame, which has one row for each or one for each spell of their lives."""
+"""Read the subjects of a frame, which has one row per subject or is in counting-process form.
+
+In counting-process form a row is a *spell*: an interval (start, stop] over which a subject's
+covariates are constant. To allow for rounding, a spell may start within a relative distance of
+``_JOIN_TOLERANCE`` from the stop of the spell before it.
+"""
 
 from __future__ import annotations
 
@@ -9,80 +14,98 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lifelines_iph._typing import Flags, Floats, Integers
+from lifelines_iph._typing import Flags, Floats, Integers, Numeric
 from lifelines_iph.estimation.observations import Lifetimes
 from lifelines_iph.estimation.parameters import Covariates
 from lifelines_iph.estimation.time_varying import CovariateHistory
 from lifelines_iph.inputs.columns import listing, numbers, show, to_pandas
 from lifelines_iph.inputs.outcomes import OutcomeColumns, group_codes
 
-#: A spell may start this far from the last one's end, relative to that time: rounding does as much.
-_JOINED = 1e-9
+_JOIN_TOLERANCE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
 class Cohort:
-    #: Where the covariates are. Spells are in order of subject and then of time.
+    """The subjects' outcomes, and the rows that hold their covariates.
+
+    The last three attributes are None unless the rows are spells.
+
+    Attributes
+    ----------
+    rows
+        The covariates. Spells are sorted by subject, and then by time.
+    lifetimes, index
+        The outcome and the label of each subject.
+    of_frame
+        The subject of each row of the user's frame, in that frame's order.
+    subjects, stops
+        The subject and the stop time of each of ``rows``.
+    """
+
     rows: pd.DataFrame
-    #: One for each subject, as is the index.
     lifetimes: Lifetimes
     index: pd.Index
-    #: The subject of each row of the frame that was read, if the rows are spells.
     of_frame: Integers | None = None
-    #: The subject and the end of each of ``rows``, if they are spells.
     subjects: Integers | None = None
     stops: Floats | None = None
 
     @property
     def is_last(self) -> Flags:
+        """Whether each spell is its subject's last."""
         return np.diff(np.asarray(self.subjects), append=-1) != 0
 
     @property
     def row_weights(self) -> Floats:
-        """A subject's weight is shared among the spells by length, so a split changes nothing."""
-        lifetimes, subjects = self.lifetimes, self.subjects
-        if subjects is None or self.stops is None:
-            return lifetimes.weights
+        """The weight of each row.
+
+        A subject's weight is divided among its spells in proportion to their lengths, so that
+        splitting a spell in two changes no weighted summary of the covariates.
+        """
+        if self.subjects is None or self.stops is None:
+            return self.lifetimes.weights
         is_first = np.roll(self.is_last, 1)
-        lengths = self.stops - np.where(is_first, lifetimes.entry[subjects], np.roll(self.stops, 1))
-        totals = np.bincount(subjects, lengths)[subjects]
-        shares = np.divide(lengths, totals, out=np.ones(lengths.size), where=totals > 0)
-        return lifetimes.weights[subjects] * shares
+        starts = np.where(is_first, self.lifetimes.entry[self.subjects], np.roll(self.stops, 1))
+        lengths = self.stops - starts
+        totals = np.bincount(self.subjects, lengths)[self.subjects]
+        proportions = np.divide(lengths, totals, out=np.ones(lengths.size), where=totals > 0)
+        return self.lifetimes.weights[self.subjects] * proportions
 
     @property
     def last_rows(self) -> pd.DataFrame:
+        """Each subject's covariates at exit."""
         return self.rows if self.subjects is None else self.rows[self.is_last]
 
-    def by_row(self, values: Any) -> Any:
-        """A value for each subject, as one for each row of the frame that was read."""
+    def by_row(self, values: Numeric) -> Numeric:
+        """Expand an array with one value per subject to one per row of the user's frame."""
         return values if self.of_frame is None else values[self.of_frame]
 
     def counted(self) -> Cohort:
-        """Without those of weight 0, who must not even add a category or move a spline's knot."""
+        """Drop subjects of weight 0, so that they add no category and move no spline knot."""
         kept = self.lifetimes.weights > 0
         if kept.all():
             return self
-        lifetimes, index = self.lifetimes.take(kept), self.index[kept]
+        lifetimes = self.lifetimes.take(kept)
+        index = self.index[kept]
         if self.subjects is None or self.stops is None:
             return Cohort(self.rows[kept], lifetimes, index)
-        own = kept[self.subjects]
-        subjects = np.cumsum(kept)[self.subjects[own]] - 1
-        return Cohort(self.rows[own], lifetimes, index, None, subjects, self.stops[own])
+        rows = kept[self.subjects]
+        subjects = np.cumsum(kept)[self.subjects[rows]] - 1
+        return Cohort(self.rows[rows], lifetimes, index, None, subjects, self.stops[rows])
 
     def joined(self, matrices: Sequence[Floats]) -> Cohort:
-        """With one spell for each run of a subject's spells that are equal in the matrices."""
+        """Merge a subject's consecutive spells where their rows of every design matrix agree."""
         if self.subjects is None or self.stops is None:
             return self
-        ends = self.is_last
+        kept = self.is_last
         for matrix in matrices:
-            ends[:-1] |= (matrix[1:] != matrix[:-1]).any(axis=1)
-        if ends.all():
+            kept[:-1] |= (matrix[1:] != matrix[:-1]).any(axis=1)
+        if kept.all():
             return self
-        subjects, stops = self.subjects[ends], self.stops[ends]
-        return replace(self, rows=self.rows[ends], subjects=subjects, stops=stops)
+        rows = self.rows[kept]
+        return replace(self, rows=rows, subjects=self.subjects[kept], stops=self.stops[kept])
 
     def split(self, covariates: Covariates) -> tuple[Covariates, CovariateHistory | None]:
-        """The covariates of the rows, as each subject's last and those that came before."""
+        """Split the rows' covariates into each subject's last, and any earlier spells."""
         if self.subjects is None or self.stops is None or self.is_last.all():
             return covariates, None
         last = self.is_last
@@ -91,6 +114,11 @@ class Cohort:
 
 
 def read_cohort(df: Any, columns: OutcomeColumns, *, fitting: bool = True) -> Cohort:
+    """Read and check a frame's subjects. `fitting` is as in :meth:`OutcomeColumns.read`.
+
+    A spell of length zero adds nothing to the likelihood. It is dropped, unless the subject would
+    then have no row at all.
+    """
     df = to_pandas(df)
     if columns.id_col is None:
         return Cohort(df, columns.read(df, fitting=fitting), df.index)
@@ -99,49 +127,47 @@ def read_cohort(df: Any, columns: OutcomeColumns, *, fitting: bool = True) -> Co
     _refuse(ids[of_frame[backwards]], "have a row that stops before it starts", "Correct it.")
     spells = columns.read(df, fitting=fitting)
     order = np.lexsort((spells.lower, spells.entry, of_frame))
-    spells, subjects = spells.take(order), of_frame[order]
+    spells = spells.take(order)
+    subjects = of_frame[order]
     _check_spells(spells, subjects, ids, columns)
-    first, last = (np.diff(subjects, **{end: -1}) != 0 for end in ("prepend", "append"))
-    lifetimes = replace(spells.take(last), entry=spells.entry[first])
-    # A spell of no length has no bearing, unless it is all that there is of a subject.
-    kept = (spells.lower > spells.entry) | (last & (lifetimes.lower == lifetimes.entry)[subjects])
-    return Cohort(
-        df.iloc[order[kept]], lifetimes, ids, of_frame, subjects[kept], spells.lower[kept]
-    )
+    is_first = np.diff(subjects, prepend=-1) != 0
+    is_last = np.diff(subjects, append=-1) != 0
+    lifetimes = replace(spells.take(is_last), entry=spells.entry[is_first])
+    never_at_risk = (lifetimes.lower == lifetimes.entry)[subjects]
+    kept = (spells.lower > spells.entry) | (is_last & never_at_risk)
+    rows = df.iloc[order[kept]]
+    return Cohort(rows, lifetimes, ids, of_frame, subjects[kept], spells.lower[kept])
 
 
 def _check_spells(
     spells: Lifetimes, subjects: Integers, ids: pd.Index, columns: OutcomeColumns
 ) -> None:
-    """Compare each spell with the same subject's next."""
-    goes_on, gaps = np.diff(subjects) == 0, spells.entry[1:] - spells.lower[:-1]
-    slack = _JOINED * spells.lower[:-1]
-    faults = {
-        "have a row after their event": (
-            spells.has_event[:-1],
-            "A life ends once: only a subject's last row may have the event. For repeated events, "
-            "give each its own id, and the subject as cluster_col.",
-        ),
-        "have rows that overlap": (gaps < -slack, "Each row must start where the last one stops."),
-        "have a gap between rows": (
-            gaps > slack,
-            "The hidden phase moves on during a gap, at a pace that its covariates set. Add a row "
-            "for it.",
-        ),
-        f"change their weight {show(columns.weights_col)} from row to row": (
-            np.diff(spells.weights) != 0,
-            "A weight belongs to a whole life.",
-        ),
-    }
+    """Require each subject's spells to adjoin, with one weight, one cluster and no early event."""
+
+    def refuse_if(flags: Flags, problem: str, fix: str) -> None:
+        """`flags` has an entry for each pair of consecutive spells."""
+        _refuse(ids[subjects[:-1][flags & (np.diff(subjects) == 0)]], problem, fix)
+
+    fix = (
+        "A life ends once: only a subject's last row may have the event. For repeated events, "
+        "give each its own id, and the subject as cluster_col."
+    )
+    refuse_if(spells.has_event[:-1], "have a row after their event", fix)
+    gaps = spells.entry[1:] - spells.lower[:-1]
+    tolerance = _JOIN_TOLERANCE * spells.lower[:-1]
+    fix = "Each row must start where the last one stops."
+    refuse_if(gaps < -tolerance, "have rows that overlap", fix)
+    fix = "The hidden phase moves on during a gap, at a pace that its covariates set."
+    refuse_if(gaps > tolerance, "have a gap between rows", f"{fix} Add a row for it.")
+    problem = f"change their weight {show(columns.weights_col)} from row to row"
+    refuse_if(np.diff(spells.weights) != 0, problem, "A weight belongs to a whole life.")
     if spells.clusters is not None:
         problem = f"change their cluster {show(columns.cluster_col)} from row to row"
-        faults[problem] = np.diff(spells.clusters) != 0, "A subject belongs to one cluster."
-    for problem, (found, fix) in faults.items():
-        _refuse(ids[subjects[:-1][goes_on & found]], problem, fix)
+        refuse_if(np.diff(spells.clusters) != 0, problem, "A subject belongs to one cluster.")
 
 
 def _refuse(ids: pd.Index, problem: str, fix: str) -> None:
+    """Raise an error that names the subjects in `ids`, if there are any."""
     if len(ids):
-        raise ValueError(
-            f"The subjects with {show(ids.name)} {listing(ids.unique())} {problem}. {fix}"
-        )
+        subjects = f"{show(ids.name)} {listing(ids.unique())}"
+        raise ValueError(f"The subjects with {subjects} {problem}. {fix}")

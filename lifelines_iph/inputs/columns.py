@@ -1,4 +1,11 @@
-"""Single columns as arrays, and the wording that every complaint about a frame shares."""
+"""Read single columns of a frame as arrays, and word the errors about them.
+
+An error about a frame names the column, counts the rows at fault, shows the first few of them and
+says how to correct them. :func:`refuse` builds such a message.
+
+Text is read as a number only if it matches ``_CLEAN_NUMBER``. This is stricter than ``float``,
+which reads "1_2" as 12.
+"""
 
 import difflib
 import re
@@ -13,20 +20,19 @@ import pandas as pd
 from lifelines_iph._typing import Flags, Floats, Integers
 from lifelines_iph.exceptions import UnknownColumnError
 
-ROWS_SHOWN = 3
+_ROWS_SHOWN = 3
 TEXT_FIX = (
     "Remove stray marks, and write decimal commas as points: "
     "pd.read_csv does so with na_values=[...], thousands= and decimal=','."
 )
-_DATES = {"date", "datetime", "datetime64", "period", "time", "timedelta", "timedelta64"}
-_NUMBERS = {"boolean", "decimal", "floating", "integer", "mixed-integer-float"}
-# Stricter than float(), which takes "1_2" for 12.
+_DATE_DTYPES = {"date", "datetime", "datetime64", "period", "time", "timedelta", "timedelta64"}
+_NUMBER_DTYPES = {"boolean", "decimal", "floating", "integer", "mixed-integer-float"}
 _CLEAN_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)", re.IGNORECASE)
-_TRUTH = {"true": "1", "yes": "1", "false": "0", "no": "0"}
+_TRUTH_VALUES = {"true": "1", "yes": "1", "false": "0", "no": "0"}
 
 
 def show(value: Any) -> str:
-    """Write a label or a value as the user would type it."""
+    """Format a label or a value as the user would type it."""
     if isinstance(value, tuple):
         return f"({', '.join(map(show, value))})"
     if isinstance(value, float | np.floating):
@@ -35,22 +41,27 @@ def show(value: Any) -> str:
 
 
 def listing(values: Iterable[Any], limit: int = 10) -> str:
-    """Write the first few of some labels or values."""
+    """Format the first `limit` labels or values, and count the rest."""
     values = list(values)
     more = f" and {len(values) - limit:,} more" if len(values) > limit else ""
     return ", ".join(map(show, values[:limit])) + more
 
 
+def count_of(count: int, noun: str) -> str:
+    """Format a count with its noun, as in "1 row" or "2,000 rows"."""
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
 def describe_rows(df: pd.DataFrame, rows: Flags, *names: Hashable) -> str:
-    """Count the flagged rows, and give the first by index label with their values in `names`."""
+    """Count the flagged rows, and show the first few with their values in the columns `names`."""
     positions = np.flatnonzero(rows)
-    first = []
-    for position in positions[:ROWS_SHOWN]:
+    examples = []
+    for position in positions[:_ROWS_SHOWN]:
         values = ", ".join(f"{name}={show(df[name].iloc[position])}" for name in names)
-        first.append(f"row {show(df.index[position])}" + (f": {values}" if names else ""))
-    if len(positions) > ROWS_SHOWN:
-        first.append("...")
-    return f"{len(positions):,} row{'s' * (len(positions) != 1)} ({'; '.join(first)})"
+        examples.append(f"row {show(df.index[position])}" + (f": {values}" if names else ""))
+    if len(positions) > _ROWS_SHOWN:
+        examples.append("...")
+    return f"{count_of(len(positions), 'row')} ({'; '.join(examples)})"
 
 
 def refuse(df: pd.DataFrame, rows: Flags, names: list[Hashable], problem: str, fix: str) -> None:
@@ -65,32 +76,35 @@ def refuse_missing(df: pd.DataFrame, rows: Flags, name: Hashable) -> None:
 
 
 def is_frame(value: Any) -> bool:
+    """Whether `value` is a data frame of any library, or an Arrow table."""
     known = isinstance(nw.from_native(value, pass_through=True), nw.DataFrame | nw.LazyFrame)
     return known or (hasattr(value, "__arrow_c_stream__") and hasattr(value, "schema"))
 
 
 def to_pandas(df: Any) -> pd.DataFrame:
-    """Take a pandas frame as it is, and convert any other: polars, eager or lazy, or Arrow."""
+    """Return a pandas frame as it is, and convert a polars frame (eager or lazy) or Arrow data.
+
+    polars is converted column by column, because its ``to_pandas`` needs pyarrow, which its users
+    may not have.
+    """
     if isinstance(df, pd.DataFrame):
         return df
     if not is_frame(df):
-        raise TypeError(
-            "Expected a DataFrame of pandas or polars, or an Arrow table, but got "
-            f"{type(df).__name__}."
-        )
+        expected = "a DataFrame of pandas or polars, or an Arrow table"
+        raise TypeError(f"Expected {expected}, but got {type(df).__name__}.")
     frame = nw.from_native(df, pass_through=True)
     if isinstance(frame, nw.LazyFrame):
         frame = frame.collect()
     if not isinstance(frame, nw.DataFrame):
-        frame = nw.from_arrow(df, backend="pyarrow")  # record batches
+        frame = nw.from_arrow(df, backend="pyarrow")  # These are Arrow record batches.
     if not frame.implementation.is_polars():
         return frame.to_pandas()
-    # polars' own conversion needs pyarrow, which its users need not have.
     columns = {series.name: _from_polars(series) for series in frame.iter_columns()}
     return pd.DataFrame(columns, pd.RangeIndex(len(frame)), copy=False)
 
 
-def _from_polars(series: Any) -> Any:
+def _from_polars(series: Any) -> pd.Categorical | pd.Series | np.ndarray:
+    """Convert one column, keeping its categories and any values that NumPy has no dtype for."""
     if isinstance(series.dtype, nw.Enum):
         return pd.Categorical(series.to_numpy(), series.dtype.categories, ordered=True)
     if series.dtype == nw.Categorical:
@@ -106,7 +120,7 @@ def check_frame(df: Any) -> None:
 
 
 def as_frame(subjects: Any) -> pd.DataFrame:
-    """Take any frame, and a Series or a dict as one subject."""
+    """Convert any frame to pandas, and a Series or a dict to a frame of one subject."""
     if isinstance(subjects, pd.Series | Mapping):
         for name, value in subjects.items():
             if pd.api.types.is_list_like(value):
@@ -123,30 +137,31 @@ def as_frame(subjects: Any) -> pd.DataFrame:
 
 def check_roles(roles: Mapping[str, Hashable]) -> None:
     """Check that arguments such as ``duration_col`` are labels, and name different columns."""
-    taken: dict[Hashable, str] = {}
+    role_of: dict[Hashable, str] = {}
     for role, name in roles.items():
         if not pd.api.types.is_hashable(name):
             raise TypeError(f"{role} must be the name of a column, not a {type(name).__name__}.")
-        if name is not None and taken.setdefault(name, role) != role:
+        if name is not None and role_of.setdefault(name, role) != role:
             raise ValueError(
-                f"Column {show(name)} is given as both {taken[name]} and {role}. "
+                f"Column {show(name)} is given as both {role_of[name]} and {role}. "
                 "Each needs a column of its own."
             )
 
 
 def unknown_column(df: pd.DataFrame, name: Hashable) -> UnknownColumnError:
+    """Return the error for a missing column, suggesting similar names."""
     labels = {str(label).casefold(): label for label in df.columns}
     near = [labels[text] for text in difflib.get_close_matches(str(name).casefold(), labels, n=2)]
-    guess = f" Did you mean {' or '.join(map(show, near))}?" if near else ""
+    hint = f" Did you mean {' or '.join(map(show, near))}?" if near else ""
     if name in df.index.names:
-        guess = " It is in the index: call reset_index() first."
+        hint = " It is in the index: call reset_index() first."
     return UnknownColumnError(
-        f"There is no column {show(name)}.{guess} The columns are: {listing(df.columns, 20)}."
+        f"There is no column {show(name)}.{hint} The columns are: {listing(df.columns, 20)}."
     )
 
 
 def column(df: pd.DataFrame, name: Hashable) -> pd.Series:
-    """Look up the one column called `name`."""
+    """Return the column called `name`, refusing a name that is missing or repeated."""
     check_frame(df)
     if name not in df.columns:
         raise unknown_column(df, name)
@@ -160,16 +175,19 @@ def column(df: pd.DataFrame, name: Hashable) -> pd.Series:
 
 
 def is_numeric(series: pd.Series) -> bool:
+    """Whether the dtype is boolean, integer or float."""
     return series.dtype.kind in "biuf"
 
 
 def holds_numbers(series: pd.Series) -> bool:
-    return is_numeric(series) or pd.api.types.infer_dtype(series) in _NUMBERS
+    """Whether the values are numbers, even if the dtype is ``object``."""
+    return is_numeric(series) or pd.api.types.infer_dtype(series) in _NUMBER_DTYPES
 
 
 def refuse_dates(df: pd.DataFrame, name: Hashable) -> None:
+    """Refuse dates and timedeltas, since only the user can choose their origin and unit."""
     series = df[name]
-    if series.dtype.kind in "mM" or pd.api.types.infer_dtype(series) in _DATES:
+    if series.dtype.kind in "mM" or pd.api.types.infer_dtype(series) in _DATE_DTYPES:
         fix = (
             "Convert them to numbers in a unit of your choice: (end - start).dt.days for dates, "
             "or column / pd.Timedelta(days=1) for timedeltas."
@@ -178,23 +196,30 @@ def refuse_dates(df: pd.DataFrame, name: Hashable) -> None:
 
 
 def distinct_text(series: pd.Series) -> tuple[Integers, list[str]]:
-    """Give a column's distinct values as stripped text, and each row's place among them.
+    """Return each row's index into the distinct values, and those values as stripped text.
 
-    A missing value is the empty text, which comes last.
+    The list always ends with the empty text, which stands for a missing value and has index -1.
     """
     try:
         codes, distinct = series.factorize()
-    except TypeError:  # cells that hold lists or the like
+    except TypeError:  # The cells hold lists or other unhashable values.
         codes, distinct = series.astype(str).factorize()
     return codes, [*(str(value).strip() for value in distinct.tolist()), ""]
 
 
-def is_empty(texts: list[str]) -> Flags:
+def complete_text(df: pd.DataFrame, name: Hashable) -> tuple[Integers, list[str]]:
+    """Return :func:`distinct_text` of a column, refusing missing and blank values."""
+    codes, texts = distinct_text(df[name])
+    refuse_missing(df, _is_blank(texts)[codes], name)
+    return codes, texts
+
+
+def _is_blank(texts: list[str]) -> Flags:
     return np.array([not text for text in texts])
 
 
 def text_to_numbers(texts: list[str]) -> Floats:
-    """Read cleanly written numbers, and give NaN for any other text."""
+    """Parse plainly written numbers, "True" and "False". Any other text becomes NaN."""
     texts = [{"True": "1", "False": "0"}.get(text, text) for text in texts]
     return np.array([float(text) if _CLEAN_NUMBER.fullmatch(text) else np.nan for text in texts])
 
@@ -228,41 +253,45 @@ def numbers(
 
 
 def _objects_to_numbers(df: pd.DataFrame, name: Hashable, fix: str) -> Floats:
+    """Convert a column of Python objects or text. Blank cells become NaN."""
     series = df[name]
     if holds_numbers(series):
         return series.to_numpy(dtype=object, na_value=np.nan).astype(float)
     codes, texts = distinct_text(series)
     values = text_to_numbers(texts)
-    unreadable = np.isnan(values) & ~is_empty(texts)
+    unreadable = np.isnan(values) & ~_is_blank(texts)
     refuse(df, unreadable[codes], [name], "has text that is not a number", fix)
     return values[codes]
 
 
 def events(df: pd.DataFrame, name: Hashable) -> Flags:
-    """Read a column of bools, of 0 and 1, or of true/false/yes/no in any letter case."""
+    """Read an event indicator: booleans, 0 and 1, or true/false/yes/no in any letter case."""
     series = column(df, name)
     if is_numeric(series):
         values = numbers(df, name)
     else:
-        codes, texts = distinct_text(series)
-        refuse_missing(df, is_empty(texts)[codes], name)
-        values = text_to_numbers([_TRUTH.get(text.lower(), text) for text in texts])[codes]
-    happened = values == 1
-    other = ~happened & (values != 0)
-    if other.any():
-        # As the frame holds them, so that the comparison below finds them.
-        cells = series[~pd.Index(distinct_text(series)[0]).duplicated()]
-        found = sorted(
-            cells, key=lambda cell: (0, cell) if isinstance(cell, Real) else (1, str(cell))
-        )
-        several = (
+        codes, texts = complete_text(df, name)
+        values = text_to_numbers([_TRUTH_VALUES.get(text.lower(), text) for text in texts])[codes]
+    if (invalid := (values != 0) & (values != 1)).any():
+        refuse(df, invalid, [name], "is neither 0 nor 1", _recoding_advice(series, name))
+    return values == 1
+
+
+def _recoding_advice(series: pd.Series, name: Hashable) -> str:
+    """Say how to recode an event column.
+
+    The codes are shown as the frame holds them, so that the suggested comparison matches them.
+    """
+    cells = series[~pd.Index(distinct_text(series)[0]).duplicated()]
+    codes = sorted(cells, key=lambda code: (0, code) if isinstance(code, Real) else (1, str(code)))
+    advice = (
+        f"Its codes are {listing(codes)}, but an event must be 1 and a censored row 0 (or "
+        "true/false, yes/no). Say which code is the event, as in "
+        f"df[{show(name)}] = df[{show(name)}] == {show(codes[-1])}."
+    )
+    if len(codes) > 2:
+        advice += (
             " If the codes are competing causes, with 0 for censored, CompetingRisksFitter takes "
             "the column as it is."
         )
-        fix = (
-            f"Its codes are {listing(found)}, but an event must be 1 and a censored row 0 (or "
-            "true/false, yes/no). Say which code is the event, as in "
-            f"df[{show(name)}] = df[{show(name)}] == {show(found[-1])}."
-        )
-        refuse(df, other, [name], "is neither 0 nor 1", fix + several * (len(found) > 2))
-    return happened
+    return advice

@@ -1,4 +1,9 @@
-"""Curves in place of straight lines: more columns of a design, for a prior to hold back."""
+"""Nonlinear effects of numeric covariates, as penalised natural cubic splines.
+
+A *curve* adds spline columns to a design, beside the covariate's linear term. A prior shrinks their
+coefficients towards zero, and so shrinks the effect towards a straight line. The knots are at the
+covariate's ``_KNOT_QUANTILES``, and the effect is linear beyond the outer two.
+"""
 
 from __future__ import annotations
 
@@ -16,38 +21,55 @@ from lifelines_iph.estimation.observations import weighted_quantiles
 from lifelines_iph.inputs.columns import listing, numbers, show
 from lifelines_iph.inputs.formulas.design import Design
 
-#: The quantiles of a column at which its curve has knots. Beyond the outer ones it is straight.
-_SHARES = np.linspace(0.025, 0.975, 7)
+_KNOT_QUANTILES = np.linspace(0.025, 0.975, 7)
 
 
 class Curve(NamedTuple):
-    """Natural cubic splines in one column, uncorrelated with it and with each other."""
+    """A basis of natural cubic splines in one covariate, of the Demmler–Reinsch kind.
+
+    In the fitted data the basis functions have mean 0 and variance 1, and are uncorrelated with the
+    covariate and with each other. The roughness penalty is diagonal in this basis.
+
+    Attributes
+    ----------
+    column
+        The covariate's name.
+    knots
+        In the covariate's units, in increasing order.
+    heights
+        The value of each basis function at each knot, with shape (n_knots, n_knots - 2).
+    roughness
+        The penalty of each basis function relative to the first, which is the smoothest.
+    """
 
     column: Hashable
     knots: Floats
-    #: Of each spline (across) at each knot (down).
     heights: Floats
-    #: How much more each spline bends than the first, which is the smoothest.
     roughness: Floats
 
     @classmethod
     def learn(cls, column: Hashable, values: Floats, weights: Floats) -> Curve:
-        knots = np.unique(weighted_quantiles(values, weights, _SHARES))
-        if knots.size < 3:  # nearly all have one value, so place the knots among the others
+        """Build the basis from the covariate's values in the fitted data.
+
+        If nearly all rows share one value, the knots are quantiles of the distinct values. The
+        penalty is the sum of squared second differences of the heights. It ignores the spacing of
+        the knots, so a curve can bend most where the data are dense.
+        """
+        knots = np.unique(weighted_quantiles(values, weights, _KNOT_QUANTILES))
+        if knots.size < 3:
             distinct = np.unique(values)
-            knots = np.unique(weighted_quantiles(distinct, np.ones(distinct.size), _SHARES))
+            knots = np.unique(weighted_quantiles(distinct, np.ones(distinct.size), _KNOT_QUANTILES))
         if knots.size < 3:
             raise ValueError(
                 f"Column {show(column)} has fewer than three values, so it cannot have a curve. "
                 "Leave it out of curved."
             )
-        basis, shares = _splines(knots, np.eye(knots.size), values), weights / weights.sum()
-        gram = basis.T @ (basis * shares[:, None])
-        bent = null_space(np.vander(_scaled(knots, knots), 2).T @ gram)
-        # Slopes are compared from knot to knot, so a curve bends most where the data are dense.
-        bends = np.diff(bent, 2, axis=0)
-        roughness, axes = eigh(bends.T @ bends, bent.T @ gram @ bent)
-        heights = bent @ axes
+        basis = _natural_splines(knots, np.eye(knots.size), values)
+        gram = basis.T @ (basis * (weights / weights.sum())[:, None])
+        nonlinear = null_space(np.vander(_rescale(knots, knots), 2).T @ gram)
+        differences = np.diff(nonlinear, 2, axis=0)
+        roughness, eigenvectors = eigh(differences.T @ differences, nonlinear.T @ gram @ nonlinear)
+        heights = nonlinear @ eigenvectors
         return cls(column, knots, heights * np.sign(heights[0]), roughness / roughness[0])
 
     @property
@@ -55,30 +77,33 @@ class Curve(NamedTuple):
         return f"curve({self.column})"
 
     def matrix(self, df: pd.DataFrame) -> Floats:
-        return _splines(self.knots, self.heights, numbers(df, self.column))
+        """Evaluate the basis, with shape (n_rows, n_knots - 2)."""
+        return _natural_splines(self.knots, self.heights, numbers(df, self.column))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CurvedDesign(Design):
-    """A design, and after its columns those of some curves."""
+    """A design whose columns are those of `straight`, followed by those of each of `curves`."""
 
     straight: Design
     curves: Sequence[Curve]
 
     @classmethod
     def of(cls, straight: Design, curves: Sequence[Curve]) -> CurvedDesign:
-        extra = [f"{own.name}[{k + 1}]" for own in curves for k in range(own.roughness.size)]
+        """Append the curves to a design, naming their columns as in ``curve(age)[1]``."""
+        extra = [f"{curve.name}[{k + 1}]" for curve in curves for k in range(curve.roughness.size)]
         names = [*straight.names, *extra]
         return cls(names, straight.levels, straight.formula, straight=straight, curves=curves)
 
     @property
     def places(self) -> dict[str, tuple[slice, Floats]]:
-        """By name, each curve's columns and their roughness."""
-        result, first = {}, len(self.straight.names)
+        """For each curve's name, the slice of its columns in the design, and their roughness."""
+        places = {}
+        start = len(self.straight.names)
         for curve in self.curves:
-            result[curve.name] = slice(first, first + curve.roughness.size), curve.roughness
-            first += curve.roughness.size
-        return result
+            places[curve.name] = (slice(start, start + curve.roughness.size), curve.roughness)
+            start += curve.roughness.size
+        return places
 
     def sources(self, df: pd.DataFrame) -> list[set[Hashable]]:
         extra = [{curve.column} for curve in self.curves for _ in curve.roughness]
@@ -92,22 +117,26 @@ class CurvedDesign(Design):
 def with_curves(
     design: Design, columns: Sequence[Hashable], df: pd.DataFrame, weights: Floats
 ) -> Design:
+    """Add a curve for each of `columns`, which must be numeric main effects of the design."""
     if not columns or isinstance(design, CurvedDesign):
         return design
     numeric = [name for name in design.names if design.levels.get(name, []) is None]
-    if unfit := [name for name in columns if name not in numeric]:
+    if invalid := [name for name in columns if name not in numeric]:
         raise ValueError(
-            f"curved names {listing(unfit)}, but a curve takes the place of a numeric column that "
-            f"is a term of formula by itself. Those are: {listing(numeric) or 'none'}."
+            f"curved names {listing(invalid)}, but a curve takes the place of a numeric column "
+            f"that is a term of formula by itself. Those are: {listing(numeric) or 'none'}."
         )
     return CurvedDesign.of(design, [Curve.learn(c, numbers(df, c), weights) for c in columns])
 
 
-def _splines(knots: Floats, heights: Floats, values: Floats) -> Floats:
-    at = _scaled(values, knots)
-    inside, spline = at.clip(0, 1), CubicSpline(_scaled(knots, knots), heights, bc_type="natural")
-    return spline(inside) + spline(inside, 1) * (at - inside)[:, None]
+def _natural_splines(knots: Floats, heights: Floats, values: Floats) -> Floats:
+    """Interpolate each column of `heights` at `values`, linearly beyond the outer knots."""
+    spline = CubicSpline(_rescale(knots, knots), heights, bc_type="natural")
+    x = _rescale(values, knots)
+    inside = x.clip(0, 1)
+    return spline(inside) + spline(inside, 1) * (x - inside)[:, None]
 
 
-def _scaled(values: Floats, knots: Floats) -> Floats:
+def _rescale(values: Floats, knots: Floats) -> Floats:
+    """Map the outer knots to 0 and 1."""
     return (values - knots[0]) / (knots[-1] - knots[0])

@@ -1,6 +1,26 @@
-"""Whether the data can tell the effects of a design matrix's columns."""
+"""Check that the coefficients of a design matrix can be estimated.
+
+They cannot be if a column is constant, if columns are collinear, or if the covariates separate the
+events from the censored rows (monotone likelihood). A column is *held* if a penalty or a prior
+keeps its coefficient finite, in which case it may be constant or collinear.
+
+Attributes
+----------
+_CHUNK_ROWS
+    The rows that are processed at a time, few enough to fit in the processor's cache.
+_ZERO_VARIANCE
+    A linear combination of standardised columns with less variance than this is constant.
+_ROUNDING_ERROR
+    The standard deviation of a linear combination, relative to the size of its terms, that rounding
+    alone could give.
+_MIN_LOADING
+    A column takes part in a constant combination if its loading exceeds this.
+_FEW_CENSORED
+    Up to this many censored rows may all lie at one extreme of a column by chance.
+"""
 
 from collections.abc import Hashable, Iterator, Sequence
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -11,32 +31,29 @@ from lifelines_iph.estimation.observations import Lifetimes
 from lifelines_iph.estimation.scaling import covariance_root, is_constant, nearly_collinear
 from lifelines_iph.inputs.columns import listing, show
 
-_CHUNK = 16_384
-#: The variance of a standardised combination below which only rounding keeps it from 0.
-_NO_VARIANCE = 1e-12
-#: The spread of a combination, against the size of its terms, that rounding alone could give.
-_ONLY_ROUNDING = 1e-13
-#: The share in such a combination from which a column counts as involved.
-_INVOLVED = 1e-4
-#: So few censored rows may all lie at a column's extreme by chance.
-_BY_CHANCE = 5
+_CHUNK_ROWS = 16_384
+_ZERO_VARIANCE = 1e-12
+_ROUNDING_ERROR = 1e-13
+_MIN_LOADING = 1e-4
+_FEW_CENSORED = 5
 
 
 def check_variation(matrix: Floats, names: Sequence[Hashable], held: Flags) -> None:
-    """Refuse a variance that a float cannot hold, and a constant column that is not ``held``."""
+    """Refuse a constant column unless it is `held`, and one whose variance a float cannot hold."""
     if not len(names):
         return
-    low, high, steady = matrix.min(axis=0), matrix.max(axis=0), is_constant(matrix)
-    if (constant := steady & ~held).any():
-        first = int(constant.argmax())
-        others = [names[place] for place in np.flatnonzero(constant)[1:]]
+    low, high = matrix.min(axis=0), matrix.max(axis=0)
+    constant = is_constant(matrix)
+    if (refused := np.flatnonzero(constant & ~held)).size:
+        first = refused[0]
+        others = [names[index] for index in refused[1:]]
         raise ValueError(
             f"Covariate {show(names[first])} is constant: it is {show(low[first])} in every row "
             "that is fitted, so it has no effect to estimate. "
             "Drop it, or leave it out of formula; the model has its own intercept."
             + (f" Also constant: {listing(others)}." if others else "")
         )
-    if (extreme := np.abs(np.log10(np.where(steady, 1, high / 2 - low / 2))) > 100).any():
+    if (extreme := np.abs(np.log10(np.where(constant, 1, high / 2 - low / 2))) > 100).any():
         first = int(extreme.argmax())
         raise ValueError(
             f"Covariate {show(names[first])} runs from {show(low[first])} to {show(high[first])}, "
@@ -47,100 +64,110 @@ def check_variation(matrix: Floats, names: Sequence[Hashable], held: Flags) -> N
 def check_independence(
     standardized: Floats, names: Sequence[Hashable], held: Flags, offsets: Floats
 ) -> None:
-    """Refuse collinear columns, among those that no penalty holds.
+    """Refuse collinear columns among those that are not `held`.
 
-    ``offsets`` are the means over the spreads: a column far from 0 has fewer digits of its own.
+    `offsets` are the columns' means divided by their standard deviations. A column far from 0 keeps
+    fewer significant digits when it is centred, so it is allowed a larger rounding error.
     """
     free = np.flatnonzero(~held)
     if not nearly_collinear(standardized, free):
         return
     rounding = 1 + np.abs(offsets[free])
-    _, lengths, axes = np.linalg.svd(covariance_root(standardized, free) / rounding)
-    flat = (axes[lengths < _ONLY_ROUNDING] / rounding).T
-    if flat.size:
-        shares = np.linalg.norm(flat / np.linalg.norm(flat, axis=0), axis=1)
-        involved = [names[place] for place in free[shares > _INVOLVED]]
-        is_spline = any(str(name).startswith(("cr(", "cs(", "cc(")) for name in involved)
+    _, singular_values, directions = np.linalg.svd(covariance_root(standardized, free) / rounding)
+    null_space = (directions[singular_values < _ROUNDING_ERROR] / rounding).T
+    if null_space.size:
+        loadings = np.linalg.norm(null_space / np.linalg.norm(null_space, axis=0), axis=1)
+        involved = [names[index] for index in free[loadings > _MIN_LOADING]]
+        fix = f"Drop {null_space.shape[1]} of them, or let a penalizer or a prior hold them."
+        if any(str(name).startswith(("cr(", "cs(", "cc(")) for name in involved):
+            fix += " A cubic spline's columns add up to 1: give it constraints='center'."
         raise ValueError(
-            f"Covariates {listing(involved)} are collinear: a "
-            "combination of them is constant, so their effects cannot be told apart. "
-            f"Drop {flat.shape[1]} of them, or let a penalizer or a prior hold them."
-            + " A cubic spline's columns add up to 1: give it constraints='center'."
-            * is_spline
+            f"Covariates {listing(involved)} are collinear: a combination of them is constant, so "
+            f"their effects cannot be told apart. {fix}"
         )
 
 
 def separating_covariates(
     matrix: Floats, names: Sequence[Hashable], lifetimes: Lifetimes
 ) -> list[Hashable]:
-    """Name the columns that separate lives that ended from those that did not.
+    """Return the columns that separate the subjects with an event from the right-censored ones.
 
-    With left censoring the mirror image counts too: lives seen to last, against the others.
+    Left censoring has the mirror image, which is checked too: columns that separate the subjects
+    known to have survived for some time from the left-censored ones.
     """
-    ended, lasted = lifetimes.has_event_time, lifetimes.lower > lifetimes.entry
-    counted = (lifetimes.weights > 0) & (ended | lasted)
+    survived = lifetimes.lower > lifetimes.entry
+    informative = (lifetimes.weights > 0) & (lifetimes.has_event_time | survived)
     separating = np.zeros(len(names), dtype=bool)
-    for flags in (ended, lasted):
-        events, others = counted & flags, counted & ~flags
-        if len(names) and events.any() and others.any():
-            separating |= _separating(matrix, events, others)
-    return [name for name, found in zip(names, separating, strict=True) if found]
+    for outcome in (lifetimes.has_event_time, survived):
+        events = informative & outcome
+        censored = informative & ~outcome
+        if len(names) and events.any() and censored.any():
+            separating |= _separating(matrix, events, censored)
+    return list(compress(names, separating))
 
 
-def _separating(matrix: Floats, events: Flags, others: Flags) -> Flags:
-    (low, high), (others_low, others_high) = _extremes(matrix, events), _extremes(matrix, others)
-    span = np.maximum(high, others_high) - np.minimum(low, others_low)
-    # A tie counts only if some of the others lie beyond it: a group without censoring is sound.
-    split = ((high <= others_low) & (high < others_high)) | (
-        (low >= others_high) & (low > others_low)
-    )
-    split &= (low == high) | (np.count_nonzero(others) > _BY_CHANCE)
-    return split | _separating_together(matrix, events, others, np.where(span > 0, span, 1))
+def _separating(matrix: Floats, events: Flags, censored: Flags) -> Flags:
+    """Flag the columns that separate the two groups of rows, alone or in a linear combination.
+
+    The groups may tie at the boundary, but some censored rows must lie beyond it. A category that
+    merely has no censoring has a finite coefficient.
+    """
+    low, high = _column_ranges(matrix, events)
+    censored_low, censored_high = _column_ranges(matrix, censored)
+    events_below = (high <= censored_low) & (high < censored_high)
+    events_above = (low >= censored_high) & (low > censored_low)
+    beyond_chance = (low == high) | (np.count_nonzero(censored) > _FEW_CENSORED)
+    span = np.maximum(high, censored_high) - np.minimum(low, censored_low)
+    jointly = _separating_jointly(matrix, events, censored, np.where(span > 0, span, 1))
+    return ((events_below | events_above) & beyond_chance) | jointly
 
 
-def _separating_together(matrix: Floats, events: Flags, others: Flags, span: Floats) -> Flags:
-    """Look for a combination that is constant over the events, with all others on one side.
+def _separating_jointly(matrix: Floats, events: Flags, censored: Flags, span: Floats) -> Flags:
+    """Flag the columns of a combination that is constant over the events and separates the rest.
 
-    A reference category without events is one: the other indicators sum to 1 at every event.
+    A reference category without events is an example: the other indicators sum to 1 at every event.
+    A linear programme searches the null space of the events' covariance for a direction with all
+    censored rows on one side. The shortest equivalent direction is then taken, because it leaves
+    out columns that are merely collinear.
     """
     mean, covariance = _moments(matrix, events, span)
-    flat = _flat_directions(covariance)
-    if flat.size:
-        offsets = (((matrix[others] - mean) / span) @ flat).round(9)
+    variances, directions = np.linalg.eigh(covariance)
+    null_space = directions[:, variances < _ZERO_VARIANCE]
+    if null_space.size:
+        offsets = (((matrix[censored] - mean) / span) @ null_space).round(9)
         offsets = pd.DataFrame(offsets).drop_duplicates().to_numpy()
         best = linprog(offsets.sum(axis=0), offsets, np.zeros(len(offsets)), bounds=(-1, 1))
-        if best.success and (offsets @ best.x).min() < -_INVOLVED:
-            # The shortest such direction leaves out columns that are merely collinear.
-            direction = np.linalg.lstsq(offsets, offsets @ best.x, rcond=1e-7)[0]
-            return np.abs(flat @ direction) > _INVOLVED
+        if best.success and (offsets @ best.x).min() < -_MIN_LOADING:
+            shortest = np.linalg.lstsq(offsets, offsets @ best.x, rcond=1e-7)[0]
+            return np.abs(null_space @ shortest) > _MIN_LOADING
     return np.zeros(len(span), dtype=bool)
 
 
 def _chunks(matrix: Floats, rows: Flags) -> Iterator[Floats]:
-    """The chosen rows in pieces that fit the cache, with one covariate per row."""
-    for start in range(0, len(matrix), _CHUNK):
-        chunk, chosen = matrix[start : start + _CHUNK].T, rows[start : start + _CHUNK]
-        if chosen.any():
+    """Yield the flagged rows in transposed pieces, each with shape (n_columns, n_rows_in_piece)."""
+    for start in range(0, len(matrix), _CHUNK_ROWS):
+        chunk = matrix[start : start + _CHUNK_ROWS].T
+        if (chosen := rows[start : start + _CHUNK_ROWS]).any():
             yield chunk if chosen.all() else chunk.compress(chosen, axis=1)
 
 
-def _extremes(matrix: Floats, rows: Flags) -> tuple[Floats, Floats]:
-    ends = np.array([(chunk.min(axis=1), chunk.max(axis=1)) for chunk in _chunks(matrix, rows)])
-    return ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)
+def _column_ranges(matrix: Floats, rows: Flags) -> tuple[Floats, Floats]:
+    """Return each column's minimum and maximum over the flagged rows."""
+    ranges = np.array([(chunk.min(axis=1), chunk.max(axis=1)) for chunk in _chunks(matrix, rows)])
+    return ranges[:, 0].min(axis=0), ranges[:, 1].max(axis=0)
 
 
 def _moments(matrix: Floats, rows: Flags, span: Floats) -> tuple[Floats, Floats]:
-    """The mean of the chosen rows, and their covariance in units of `span`."""
+    """Return the mean of the flagged rows, and their covariance in units of `span`.
+
+    This is the corrected two-pass algorithm, which removes the rounding error of the mean.
+    """
     count = np.count_nonzero(rows)
     mean = np.sum([chunk.sum(axis=1) for chunk in _chunks(matrix, rows)], axis=0) / count
-    gram, drift = np.zeros((len(span), len(span))), np.zeros(len(span))
+    gram = np.zeros((len(span), len(span)))
+    mean_error = np.zeros(len(span))
     for chunk in _chunks(matrix, rows):
         centred = (chunk - mean[:, None]) / span[:, None]
         gram += centred @ centred.T
-        drift += centred.sum(axis=1) / count
-    return mean, gram / count - np.outer(drift, drift)
-
-
-def _flat_directions(covariance: Floats) -> Floats:
-    variances, directions = np.linalg.eigh(covariance)
-    return directions[:, variances < _NO_VARIANCE]
+        mean_error += centred.sum(axis=1) / count
+    return mean, gram / count - np.outer(mean_error, mean_error)

@@ -1,7 +1,8 @@
-"""The columns that say when lives ended, checked and turned into lifetimes."""
+"""Check the outcome columns of a frame, and convert them to :class:`Lifetimes`."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -24,7 +25,13 @@ from lifelines_iph.inputs.columns import (
 
 @dataclass(frozen=True)
 class OutcomeColumns:
-    """Which columns of a frame hold the outcome, and how it is censored."""
+    """The type of censoring, and the names of the columns that hold the outcome.
+
+    A column that is not used is None. Interval-censored data have the two bounds, and other data
+    have ``duration_col``. With ``id_col``, the frame is in counting-process form: each row is one
+    spell of a subject, from ``entry_col`` to ``duration_col``. No column may have two roles, except
+    that the subjects' ids may also be the clusters.
+    """
 
     censoring: Literal["right", "left", "interval"]
     duration_col: Hashable = None
@@ -35,12 +42,11 @@ class OutcomeColumns:
     weights_col: Hashable = None
     cluster_col: Hashable = None
     background_col: Hashable = None
-    #: With it, a row is one spell of a subject, from ``entry_col`` to ``duration_col``.
     id_col: Hashable = None
 
     def __post_init__(self) -> None:
-        shared = self.cluster_col is not None and self.cluster_col == self.id_col
-        check_roles(self._roles | ({"cluster_col": None} if shared else {}))
+        clustered_by_id = self.cluster_col is not None and self.cluster_col == self.id_col
+        check_roles(self._roles | ({"cluster_col": None} if clustered_by_id else {}))
         if self.background_col is not None and self.censoring != "right":
             raise ValueError(
                 "background_col needs exact or right-censored times. The chance of a death within "
@@ -61,19 +67,20 @@ class OutcomeColumns:
         return list(dict.fromkeys(name for name in self._roles.values() if name is not None))
 
     def read(self, df: pd.DataFrame, *, fitting: bool = True) -> Lifetimes:
-        """Give one lifetime per row, in arrays that share no memory with `df`.
+        """Return one lifetime per row, in arrays that share no memory with `df`.
 
-        Data to fit must also say something about when lives end. Data to score need not, and
-        may lack the weights and the clusters.
+        With `fitting`, the data must also be informative about the event time. Data that are only
+        scored need not be, and may lack the weights and the clusters.
         """
         check_frame(df)
-        entry, weights = np.zeros(len(df)), np.ones(len(df))
+        entry = np.zeros(len(df))
+        weights = np.ones(len(df))
         if self.entry_col is not None:
             entry[:] = numbers(df, self.entry_col, allow_negative=False)
         if self.weights_col is not None and (fitting or self.weights_col in df.columns):
             weights[:] = numbers(df, self.weights_col, allow_negative=False)
-        window = self._intervals if self.censoring == "interval" else self._durations
-        lower, upper = window(df, entry)
+        read_bounds = self._intervals if self.censoring == "interval" else self._durations
+        lower, upper = read_bounds(df, entry)
         clusters = None
         if self.cluster_col is not None and fitting:
             clusters = group_codes(df, self.cluster_col)[0]
@@ -84,48 +91,49 @@ class OutcomeColumns:
         return lifetimes
 
     def _background(self, df: pd.DataFrame, died: Flags) -> Floats:
-        """Only a death needs its value."""
+        """Return the population hazard at exit. Only deaths use it, so others may lack it."""
         hazards = numbers(df, self.background_col, allow_missing=True, allow_negative=False)
         refuse_missing(df, died & np.isnan(hazards), self.background_col)
         return np.nan_to_num(hazards)
 
     def _durations(self, df: pd.DataFrame, entry: Floats) -> tuple[Floats, Floats]:
+        """Return the bounds on each event time, for right- or left-censored data."""
         time = numbers(df, self.duration_col, allow_negative=False)
         exact = True if self.event_col is None else events(df, self.event_col)
-        if self.censoring == "right":
-            lower, upper = time.copy(), np.where(exact, time, np.inf)
-        else:
-            lower, upper = np.where(exact, time, entry), time.copy()
+        lower = time.copy() if self.censoring == "right" else np.where(exact, time, entry)
+        upper = np.where(exact, time, np.inf) if self.censoring == "right" else time.copy()
         self._check_at_risk(df, self.duration_col, time, upper, entry)
         return lower, upper
 
     def _intervals(self, df: pd.DataFrame, entry: Floats) -> tuple[Floats, Floats]:
+        """Return the bounds on each event time, for interval-censored data.
+
+        A missing upper bound is infinite. A lower bound that is missing, or is before the entry
+        time, becomes the entry time.
+        """
         bounds = [self.lower_bound_col, self.upper_bound_col]
-        lower = numbers(df, bounds[0], allow_missing=True, allow_negative=False)
-        upper = numbers(
-            df, bounds[1], allow_missing=True, allow_infinite=True, allow_negative=False
-        )
+        read_bound = partial(numbers, df, allow_missing=True, allow_negative=False)
+        lower = read_bound(self.lower_bound_col)
+        upper = read_bound(self.upper_bound_col, allow_infinite=True)
         fix = "Give at least one bound, or drop these rows."
         refuse(df, np.isnan(lower) & np.isnan(upper), bounds, "and the upper bound are empty", fix)
         fix = "Correct these rows, or check that the two columns are not swapped."
         refuse(df, lower > upper, bounds, "has a lower bound above the upper bound", fix)
         if self.event_col is not None:
-            refuse(
-                df,
-                events(df, self.event_col) != (lower == upper),
-                [self.event_col, *bounds],
-                "disagrees with the bounds",
+            disagrees = events(df, self.event_col) != (lower == upper)
+            fix = (
                 "It must be 1 just where the time is exact, with equal bounds. "
-                "Leave out event_col, since the bounds say it all.",
+                "Leave out event_col, since the bounds say it all."
             )
+            refuse(df, disagrees, [self.event_col, *bounds], "disagrees with the bounds", fix)
         upper = np.fmin(upper, np.inf)
         self._check_at_risk(df, self.upper_bound_col, upper, upper, entry)
         return np.fmax(lower, entry), upper
 
     def _check_at_risk(
-        self, df: pd.DataFrame, name: Hashable, leaves: Floats, upper: Floats, entry: Floats
+        self, df: pd.DataFrame, name: Hashable, exits: Floats, upper: Floats, entry: Floats
     ) -> None:
-        """Refuse lives that left before they entered, or ended with no time at risk."""
+        """Refuse subjects who exit before they enter, or have an event with no time at risk."""
         fix = (
             "A life must last some time before it ends. Drop these rows, or give them a small "
             "positive time, such as half the unit of measurement."
@@ -134,11 +142,12 @@ class OutcomeColumns:
         if self.entry_col is not None:
             names = [self.entry_col, name]
             fix = "Entry and exit count from the same origin. Correct or drop these rows."
-            refuse(df, entry > leaves, names, "has an entry after the exit", fix)
+            refuse(df, entry > exits, names, "has an entry after the exit", fix)
             fix = "A life must be at risk before it ends. Drop these rows, or enter them earlier."
             refuse(df, entry == upper, names, "has an entry at the very time of the event", fix)
 
     def _check_informative(self, df: pd.DataFrame, lifetimes: Lifetimes) -> None:
+        """Refuse data that are all right- or all left-censored: the likelihood has no maximum."""
         if len(df) == 0:
             raise ValueError("The frame has no rows to fit.")
         counted = lifetimes.weights > 0
@@ -168,7 +177,10 @@ def spell_columns(
     start_col: Hashable,
     *others: Hashable,
 ) -> OutcomeColumns:
-    """The columns of a long frame. ``others`` are the weights, the clusters and the background."""
+    """Return the outcome columns of a frame in counting-process form.
+
+    `others` are ``weights_col``, ``cluster_col`` and ``background_col``, in that order.
+    """
     roles = {"id_col": id_col, "start_col": start_col, "stop_col": stop_col}
     check_roles(roles | {"event_col": event_col})
     for role, name in roles.items():
@@ -179,7 +191,7 @@ def spell_columns(
 
 
 def group_codes(df: pd.DataFrame, name: Hashable) -> tuple[Integers, pd.Index]:
-    """A number for each row's label, and the labels in the order of their first rows."""
+    """Return each row's index into the column's labels, and the labels in order of appearance."""
     codes, labels = pd.factorize(column(df, name))
     refuse_missing(df, codes < 0, name)
     return codes, pd.Index(labels, name=name)

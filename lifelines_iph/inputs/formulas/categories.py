@@ -1,4 +1,4 @@
-"""Which covariates are categories, what their levels are, and which level a row has."""
+"""Decide which covariates are categorical, learn their levels, and match rows to levels."""
 
 import re
 import unicodedata
@@ -15,9 +15,9 @@ from lifelines_iph.exceptions import warn
 from lifelines_iph.inputs.columns import (
     TEXT_FIX,
     column,
+    complete_text,
     distinct_text,
     holds_numbers,
-    is_empty,
     listing,
     refuse,
     refuse_dates,
@@ -27,9 +27,7 @@ from lifelines_iph.inputs.columns import (
 )
 from lifelines_iph.inputs.limits import MAX_LEVELS, MAX_TEXT_LEVELS
 
-#: Up to this many different whole numbers, written as text, are more likely codes than amounts.
 _FEW_CODES = 10
-
 _DECIMAL_COMMA = r"[+-]?[\d.,' ]*,\d+(?:[eE][+-]?\d+)?"
 _GROUPED_DIGITS = r"[+-]?\d{1,3}(?:[,'’\s]\d{3})+(?:\.\d*)?"
 _MARKED_NUMBER = r"\W*\d[\d.,' ]*\D*"
@@ -37,47 +35,53 @@ _DATE = r"(?:\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2\d{4})(?:[ T].*)?"
 
 
 def is_categorical(df: pd.DataFrame, name: Hashable) -> bool:
-    """Tell categories from numbers, and refuse text that is meant as neither."""
+    """Whether a column is categorical, as opposed to numeric.
+
+    Text is categorical unless all of it is numbers. It is refused if it looks like badly formatted
+    numbers, dates or ids. A few numbers with marks, such as "<=20" and ">50" or "10 mg" and
+    "20 mg", do count as categories.
+    """
     series = column(df, name)
     if isinstance(series.dtype, pd.CategoricalDtype):
         return True
     if holds_numbers(series):
         return False
     refuse_dates(df, name)
-    codes, texts = distinct_text(series)
-    refuse_missing(df, is_empty(texts)[codes], name)
+    codes, texts = complete_text(df, name)
     is_number = ~np.isnan(text_to_numbers(texts))
-    words = ~is_number[codes]
-    if not words.any():
+    text_rows = ~is_number[codes]
+    if not text_rows.any():
         return False
-
     count = len(texts) - 1
 
     def mostly(pattern: str) -> bool:
-        fits = is_number | [re.fullmatch(pattern, text) is not None for text in texts]
-        return bool(fits[codes].mean() > 0.5 or (count > 10 and fits.mean() > 0.5))
+        """Whether most rows, or most of many distinct values, are numbers or match `pattern`."""
+        matches = is_number | [re.fullmatch(pattern, text) is not None for text in texts]
+        return bool(matches[codes].mean() > 0.5 or (count > 10 and matches.mean() > 0.5))
 
     declare = f"If they really are categories, use df[{show(name)}].astype('category')."
-    # A few marked numbers, such as "<=20" and ">50" or "10 mg" and "20 mg", are categories.
     if mostly(f"{_DECIMAL_COMMA}|{_GROUPED_DIGITS}") or (count > 10 and mostly(_MARKED_NUMBER)):
         problem = "looks like numbers, but has text that is not a number"
-        refuse(df, words, [name], problem, f"{TEXT_FIX} {declare}")
+        refuse(df, text_rows, [name], problem, f"{TEXT_FIX} {declare}")
     if mostly(_DATE):
         fix = "Convert them to numbers, such as days since a fixed date, or drop the column."
-        refuse(df, words, [name], "holds dates as text", fix)
+        refuse(df, text_rows, [name], "holds dates as text", fix)
     if count > MAX_TEXT_LEVELS or count > max(10, len(df) / 2) or count == len(df) > 4:
         fix = f"Drop the column, or name the covariates in formula. {declare}"
-        refuse(df, words, [name], f"looks like an id, with {count:,} different texts", fix)
+        refuse(df, text_rows, [name], f"looks like an id, with {count:,} different texts", fix)
     return True
 
 
 def warn_of_codes(df: pd.DataFrame, name: Hashable) -> None:
-    """Warn if a column that enters as a number is text that looks like codes."""
-    series = df[name]
-    if holds_numbers(series):
+    """Warn if a text column of digits, which is read as a number, looks like category codes.
+
+    It does if it has at most ``_FEW_CODES`` values, or has leading zeros, or if its values repeat
+    and either run 1, 2, 3, ... or have one length without being years. Two values need no warning,
+    because a slope and an indicator are then the same model.
+    """
+    if holds_numbers(df[name]):
         return
-    texts = sorted(set(distinct_text(series)[1][:-1]), key=lambda text: (len(text), text))
-    # With two values, a line and an indicator are the same model.
+    texts = sorted(set(distinct_text(df[name])[1][:-1]), key=lambda text: (len(text), text))
     if len(texts) < 3 or not all(map(str.isdecimal, texts)):
         return
     padded = any(len(text) > 1 and text[0] == "0" for text in texts)
@@ -94,35 +98,47 @@ def warn_of_codes(df: pd.DataFrame, name: Hashable) -> None:
         )
 
 
-def warn_of_spellings(levels: list[Any], name: Hashable) -> None:
-    """Warn of levels that differ only by spaces, letter case or the encoding of a letter."""
-    first: dict[str, str] = {}
+def column_levels(df: pd.DataFrame, name: Hashable, allow_constant: bool) -> list[Any]:
+    """Return the levels of a categorical column, refusing missing values."""
+    series = column(df, name)
+    refuse_missing(df, series.isna().to_numpy(), name)
+    levels = learn_levels(series, name, allow_constant)
+    if not isinstance(series.dtype, pd.CategoricalDtype):
+        _warn_of_spellings(levels, name)
+    return levels
+
+
+def _warn_of_spellings(levels: list[Any], name: Hashable) -> None:
+    """Warn of levels that differ only in spacing, letter case or Unicode encoding.
+
+    Case is significant in codes of one or two letters, such as the genotypes "Aa" and "AA".
+    """
+    spellings: dict[str, str] = {}
     for level in (level for level in levels if isinstance(level, str)):
         text = " ".join(unicodedata.normalize("NFKC", level).split())
-        # In a short code, such as the genotypes "Aa" and "AA", the case is the meaning.
-        if (twin := first.setdefault(text.casefold() if len(text) > 2 else text, level)) != level:
+        key = text.casefold() if len(text) > 2 else text
+        if (first := spellings.setdefault(key, level)) != level:
             warn(
-                f"Column {show(name)} has both {twin!a} and {level!a}, which count as different "
+                f"Column {show(name)} has both {first!a} and {level!a}, which count as different "
                 "categories. Spell them alike, or if they do differ, use "
                 f"df[{show(name)}].astype('category')."
             )
             return
 
 
-def _plain(level: Any) -> Any:
-    """A level as a number or text, so that a saved model holds no pandas object."""
+def _plain(level: Any) -> float | str:
+    """Return a level as a Python number or text, so that a saved model holds no pandas object."""
     level = level.item() if isinstance(level, np.generic) else level
     return level if type(level) in (bool, int, float) else str(level)
 
 
 def learn_levels(values: pd.Series, name: Hashable, allow_constant: bool = False) -> list[Any]:
-    """List the levels that occur, in their categorical order or else sorted."""
+    """Return the levels that occur, in categorical order or sorted. The first is the reference."""
     if isinstance(values.dtype, pd.CategoricalDtype):
-        found = values.cat.remove_unused_categories().cat.categories
-        levels = [_plain(level) for level in found]
+        levels = [_plain(level) for level in values.cat.remove_unused_categories().cat.categories]
     else:
-        found = {_plain(level) for level in _factorize(values)[1]}
-        levels = sorted(found, key=lambda level: (isinstance(level, str), level))
+        distinct = {_plain(level) for level in _factorize(values)[1]}
+        levels = sorted(distinct, key=lambda level: (isinstance(level, str), level))
     if len(levels) == 1 and not allow_constant:
         raise ValueError(
             f"Covariate {show(name)} is constant: it is {show(levels[0])} in every row, so it has "
@@ -137,6 +153,7 @@ def learn_levels(values: pd.Series, name: Hashable, allow_constant: bool = False
 
 
 def _factorize(values: pd.Series) -> tuple[Integers, list[Any]]:
+    """Return each row's index into the distinct values, and those values."""
     try:
         codes, distinct = values.factorize()
     except TypeError as error:
@@ -146,42 +163,47 @@ def _factorize(values: pd.Series) -> tuple[Integers, list[Any]]:
     return codes, distinct.tolist()
 
 
-def _loose(level: Any) -> Any:
-    """What 2, 2.0 and "2" have in common, since dtypes drift between fitting and predicting."""
+def _match_key(level: Any) -> Any:
+    """Return a key under which 2, 2.0 and "2" are equal.
+
+    A column's dtype often differs between fitting and predicting. Text is tried as an integer
+    first, because floats would merge long codes.
+    """
     if not isinstance(level, str):
         return level if isinstance(level, Real) else str(level)
-    for number in (int, float):  # a float would merge long codes
+    for number in (int, float):
         with suppress(ValueError):
             return number(level)
     return level
 
 
 def _same_text(value: Any, level: Any) -> bool:
-    """As text, the codes "07" and "7" differ, and so do "250.10" and "250.1"."""
+    """False for two texts that spell a number differently, as "07" and "7" do."""
     if not (isinstance(value, str) and isinstance(level, str)):
         return True
     return value.strip().removesuffix(".0") == level.strip().removesuffix(".0")
 
 
 def level_codes(values: pd.Series, levels: list[Any]) -> Integers:
-    """Give each row's place in `levels`, or -1 if it has none."""
+    """Return each row's index into `levels`, or -1 if its value is missing or is not a level."""
     codes, distinct = _factorize(values)
-    exact = {level: place for place, level in enumerate(levels)}
-    loose = {_loose(level): place for place, level in enumerate(levels)}
+    by_value = {level: index for index, level in enumerate(levels)}
+    by_key = {_match_key(level): index for index, level in enumerate(levels)}
 
-    def place_of(value: Any) -> int:
-        place = exact.get(value, loose.get(_loose(value), -1))
-        return place if place >= 0 and _same_text(value, levels[place]) else -1
+    def index_of(value: Hashable) -> int:
+        index = by_value.get(value, by_key.get(_match_key(value), -1))
+        return index if index >= 0 and _same_text(value, levels[index]) else -1
 
-    return np.array([*map(place_of, distinct), -1], dtype=np.intp)[codes]
+    return np.array([*map(index_of, distinct), -1], dtype=np.intp)[codes]
 
 
 def unseen_fix(levels: list[Any]) -> str:
+    """Return the advice that ends an error about an unseen category."""
     return f"The model knows only {listing(levels)}. Recode or drop these rows."
 
 
 def read_codes(df: pd.DataFrame, name: Hashable, levels: list[Any]) -> Integers:
-    """Give each row's place in `levels`, and refuse rows that have none."""
+    """Return each row's index into `levels`, refusing missing values and unseen categories."""
     series = column(df, name)
     codes = level_codes(series, levels)
     if (unseen := codes < 0).any():

@@ -1,4 +1,8 @@
-"""One block of covariates: how a frame's columns become a design matrix."""
+"""The recipe that turns a frame's columns into the design matrix of one block of covariates.
+
+A *raw column* is a column of the user's frame. ``Levels`` maps each raw column that a design reads
+to its levels, or to None if it is numeric.
+"""
 
 from __future__ import annotations
 
@@ -13,34 +17,28 @@ import pandas as pd
 
 from lifelines_iph._typing import Floats
 from lifelines_iph.estimation.blocks import ByDesign
-from lifelines_iph.inputs.columns import (
-    check_frame,
-    column,
-    is_frame,
-    listing,
-    numbers,
-    refuse_missing,
-)
-from lifelines_iph.inputs.formulas.categories import (
-    is_categorical,
-    learn_levels,
-    read_codes,
-    warn_of_codes,
-    warn_of_spellings,
-)
+from lifelines_iph.inputs.columns import check_frame, is_frame, listing, numbers
+from lifelines_iph.inputs.formulas import categories
 from lifelines_iph.inputs.formulas.formula import Formula
 from lifelines_iph.inputs.formulas.syntax import Factor, parse_terms
 from lifelines_iph.inputs.limits import check_design_size
 
-#: The levels of each raw column, or None for a numeric one.
 Levels = dict[Hashable, list[Any] | None]
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """The columns of a design matrix, labelled by `names`. None is an intercept.
+    """What was learnt from the fitted data to build the same design matrix for any frame.
 
-    `formula` is None where each raw column enters by itself, as a number or as indicators.
+    Attributes
+    ----------
+    names
+        The labels of the matrix's columns. There is no intercept column.
+    levels
+        The levels of each raw column, or None for a numeric one.
+    formula
+        None if there are only main effects of raw columns. Each then enters as a number, or as an
+        indicator for every level but the first.
     """
 
     names: list[Hashable]
@@ -56,9 +54,10 @@ class Design:
         *,
         allow_constant: bool = False,
     ) -> Design:
-        """Learn from a formula, a list of columns, or None for all that are not `reserved`.
+        """Learn a design from a formula, a list of columns, or None for all that are not reserved.
 
-        With `allow_constant`, a category may have a single level, and then makes no column.
+        `reserved` are the outcome's columns. With `allow_constant`, a categorical covariate may
+        have a single level, and then adds no column.
         """
         check_frame(df)
         terms = parse_terms(df, spec, reserved) if isinstance(spec, str) else []
@@ -79,24 +78,22 @@ class Design:
                 f"The covariates include {listing(taken)}, which the fit already uses for the "
                 "outcome. Leave it out of formula, or copy it to a column of another name."
             )
-        levels = {
-            label: _learn_column(df, label, factors, allow_constant)
-            for label in dict.fromkeys(labels)
-        }
-        bare = {label for f in factors if f.is_column for label in f.inputs.values()}
-        for label, known in levels.items():
-            if known is None and (label in bare or not terms):
-                warn_of_codes(df, label)
+        levels: Levels = {}
+        for label in dict.fromkeys(labels):
+            levels[label] = _learn_column(df, label, factors, allow_constant)
+        untransformed = {factor.inputs[factor.code] for factor in factors if factor.is_column}
+        for label in levels:
+            if levels[label] is None and (label in untransformed or not terms):
+                categories.warn_of_codes(df, label)
         if all(len(term) == 1 and term[0].is_column for term in terms):
-            check_design_size(
-                len(df), sum(1 if own is None else len(own) - 1 for own in levels.values())
-            )
-            return cls([name for item in levels.items() for name in _names(*item)], levels)
-        columns = _read(df, levels)
-        formula = Formula.learn(df, terms, columns, allow_constant)
-        own_labels = {str(label): label for label in levels}
-        names = formula.expand(df.head(1), _read(df.head(1), levels)).names
-        return cls([own_labels.get(name, name) for name in names], levels, formula)
+            widths = [1 if known is None else len(known) - 1 for known in levels.values()]
+            check_design_size(len(df), sum(widths))
+            names = [name for label in levels for name in _column_names(label, levels[label])]
+            return cls(names, levels)
+        formula = Formula.learn(df, terms, _read_columns(df, levels), allow_constant)
+        label_of = {str(label): label for label in levels}
+        expanded = formula.expand(df.head(1), _read_columns(df.head(1), levels))
+        return cls([label_of.get(name, name) for name in expanded.names], levels, formula)
 
     def __post_init__(self) -> None:
         if repeated := [name for name, count in Counter(self.names).items() if count > 1]:
@@ -111,9 +108,9 @@ class Design:
         *,
         allow_constant: bool = False,
     ) -> ByDesign[Design]:
-        """Learn each design, unless it is one already."""
+        """Learn a design from each of `specs`. One that is already a design is kept."""
         learn = partial(cls.learn, df, reserved=reserved, allow_constant=allow_constant)
-        return ByDesign(*(s if isinstance(s, cls) else learn(s) for s in specs))
+        return ByDesign(*(spec if isinstance(spec, cls) else learn(spec) for spec in specs))
 
     @property
     def columns(self) -> list[Hashable]:
@@ -121,17 +118,17 @@ class Design:
         return list(self.levels)
 
     def sources(self, df: pd.DataFrame) -> list[set[Hashable]]:
-        """The raw columns that each column is made from. One row of `df` is enough."""
+        """Return the raw columns behind each column of the matrix. One row of `df` is enough."""
         if self.formula is not None:
-            return self.formula.expand(df, _read(df, self.levels)).sources
-        return [{label} for label, levels in self.levels.items() for _ in _names(label, levels)]
+            return self.formula.expand(df, _read_columns(df, self.levels)).sources
+        return [{label} for label in self.levels for _ in _column_names(label, self.levels[label])]
 
     def matrix(self, df: pd.DataFrame) -> Floats:
-        """Give a new array in Fortran order, with one row for each of `df`."""
+        """Return the design matrix of `df`, as a new (n_rows, n_names) array in Fortran order."""
         check_frame(df)
         check_design_size(len(df), len(self.names))
         if self.formula is not None and len(df) > 0:
-            return self.formula.expand(df, _read(df, self.levels)).matrix
+            return self.formula.expand(df, _read_columns(df, self.levels)).matrix
         matrix = np.empty((len(df), len(self.names)), order="F")
         if len(df) > 0:
             targets = iter(matrix.T)
@@ -139,7 +136,7 @@ class Design:
                 if levels is None:
                     next(targets)[:] = numbers(df, label)
                     continue
-                codes = read_codes(df, label, levels)
+                codes = categories.read_codes(df, label, levels)
                 for code in range(1, len(levels)):
                     next(targets)[:] = codes == code
         return matrix
@@ -148,63 +145,72 @@ class Design:
 def _learn_column(
     df: pd.DataFrame, label: Hashable, factors: list[Factor], allow_constant: bool
 ) -> list[Any] | None:
-    uses = [factor.declares_category for factor in factors if label in factor.inputs.values()]
-    if (uses and all(uses)) or is_categorical(df, label):
-        series = column(df, label)
-        refuse_missing(df, series.isna().to_numpy(), label)
-        levels = learn_levels(series, label, allow_constant)
-        if not isinstance(series.dtype, pd.CategoricalDtype):
-            warn_of_spellings(levels, label)
-        return levels
+    """Return a raw column's levels, or None if it is numeric.
+
+    A column of numbers is categorical if the formula uses it only as ``C(column)``.
+    """
+    declared = [factor.declares_category for factor in factors if label in factor.inputs.values()]
+    if (declared and all(declared)) or categories.is_categorical(df, label):
+        return categories.column_levels(df, label, allow_constant)
     return None
 
 
-def _names(label: Hashable, levels: list[Any] | None) -> list[Hashable]:
+def _column_names(label: Hashable, levels: list[Any] | None) -> list[Hashable]:
+    """Name the columns of a main effect, with treatment contrasts if it is categorical."""
     return [label] if levels is None else [f"{label}[T.{level}]" for level in levels[1:]]
 
 
-def _read(df: pd.DataFrame, levels: Levels) -> dict[Hashable, pd.Series]:
-    """The raw columns, checked, on a plain index, and copied: a formula may write to them."""
-    return {
-        label: pd.Series(
-            numbers(df, label).copy()
-            if known is None
-            else pd.Categorical.from_codes(read_codes(df, label, known), known, ordered=True)
-        )
-        for label, known in levels.items()
-    }
+def _read_columns(df: pd.DataFrame, levels: Levels) -> dict[Hashable, pd.Series]:
+    """Return the checked raw columns on a default index, copied since a formula may alter them."""
+    columns = {}
+    for label, known in levels.items():
+        if known is None:
+            columns[label] = pd.Series(numbers(df, label).copy())
+        else:
+            codes = categories.read_codes(df, label, known)
+            columns[label] = pd.Series(pd.Categorical.from_codes(codes, known, ordered=True))
+    return columns
 
 
 def central_values(df: pd.DataFrame, designs: Iterable[Design], weights: Floats) -> pd.DataFrame:
-    """Give a typical subject: the median of each number, and the mode of each category."""
-    designs, medians, modes = list(designs), {}, {}
+    """Return a typical subject, with the weighted median or mode of each raw column.
+
+    The mode is used for categorical columns, and for numbers that a formula turns into categories.
+    A median of integers or booleans can fall between two values, where a term such as
+    ``I(old & treated)`` is undefined. It is then rounded down.
+    """
+    designs = list(designs)
+    medians = {}
+    modes = {}
     for design in designs:
         grouped = design.formula.grouped_columns if design.formula else set()
         for label, levels in design.levels.items():
             if levels is not None:
-                modes[label] = levels[np.bincount(read_codes(df, label, levels), weights).argmax()]
+                codes = categories.read_codes(df, label, levels)
+                modes[label] = levels[np.bincount(codes, weights).argmax()]
             elif label in grouped:
                 modes[label] = pd.Series(weights).groupby(numbers(df, label)).sum().idxmax()
             else:
-                medians[label] = _median(numbers(df, label), weights)
+                medians[label] = _weighted_median(numbers(df, label), weights)
     typical = medians | modes
     ordered = {label: [typical[label]] for label in df.columns if label in typical}
     subject = pd.DataFrame(ordered, index=["baseline"])
     for design in designs:
-        whole = design.formula.typed_columns if design.formula else set()
-        if halves := [label for label in whole if label in medians and typical[label] % 1]:
+        typed = design.formula.typed_columns if design.formula else set()
+        if fractional := [label for label in typed if label in medians and typical[label] % 1]:
             try:
                 design.matrix(subject)
-            except ValueError:  # a term such as I(old & treated) has no value between two subjects
-                for label in halves:
+            except ValueError:
+                for label in fractional:
                     subject[label] = np.floor(typical[label])
     return subject
 
 
-def _median(values: Floats, weights: Floats) -> float:
-    if np.ptp(weights) == 0:  # no need to sort
+def _weighted_median(values: Floats, weights: Floats) -> float:
+    """Return the mean of the lower and upper weighted medians. Equal weights need no sorting."""
+    if np.ptp(weights) == 0:
         return float(np.median(values))
     order = np.argsort(values)
-    reached = np.cumsum(weights[order])
-    half = reached[-1] / 2
-    return float(values[order[[(reached < half).sum(), (reached <= half).sum()]]].mean())
+    cumulative = np.cumsum(weights[order])
+    half = cumulative[-1] / 2
+    return float(values[order[[(cumulative < half).sum(), (cumulative <= half).sum()]]].mean())

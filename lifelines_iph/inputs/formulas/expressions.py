@@ -1,8 +1,9 @@
-"""A term's Python, run so that no column's type gives a wrong number in silence.
+"""Evaluate the Python code of a factor so that no column's dtype silently gives a wrong number.
 
-pandas lets whole numbers overflow, adds two boolean columns with "or", takes the log of one in
-half precision, and finds 3 unequal to "3". Here arithmetic gives what it would on floats, and text
-that is compared with numbers is read as a number. All else is left to pandas.
+pandas lets integers overflow, adds two boolean columns as a logical "or", takes the log of a
+boolean column in half precision, and finds 3 unequal to "3". Here every operator and call goes
+through :func:`_call`. Arithmetic then gives what it would give on floats, and text that is compared
+with numbers is read as a number. Everything else is left to pandas.
 """
 
 import ast
@@ -10,6 +11,7 @@ import functools
 import operator
 from collections.abc import Callable, Collection
 from itertools import compress
+from types import CodeType
 from typing import Any
 
 import numpy as np
@@ -40,18 +42,18 @@ _LOOKUPS = {"map", "replace"}
 
 
 def run(code: str, names: dict[str, Any], columns: Collection[pd.Series]) -> Any:
-    """Evaluate `code`, where `columns` are those of `names` that come from the frame."""
-    own = {"_call_": functools.partial(_call, columns), "_operators_": _OPERATORS}
-    return eval(_compiled(code), names | own)
+    """Evaluate `code` in the namespace `names`. `columns` are its values that are raw columns."""
+    hooks = {"_call_": functools.partial(_call, columns), "_operators_": _OPERATORS}
+    return eval(_compile(code), names | hooks)
 
 
 @functools.lru_cache(maxsize=1024)
-def _compiled(code: str) -> Any:
-    tree: Any = _ThroughCall().visit(ast.parse(code.strip(), mode="eval"))
+def _compile(code: str) -> CodeType:
+    tree: Any = _CallRewriter().visit(ast.parse(code.strip(), mode="eval"))
     return compile(ast.fix_missing_locations(tree), "<formula>", "eval")
 
 
-class _ThroughCall(ast.NodeTransformer):
+class _CallRewriter(ast.NodeTransformer):
     """Rewrites ``a + b`` and ``f(a)`` as calls of :func:`_call`."""
 
     def visit(self, node: ast.AST) -> ast.AST:
@@ -68,16 +70,23 @@ class _ThroughCall(ast.NodeTransformer):
     def _operation(node: ast.AST, name: str, *operands: ast.expr) -> ast.AST:
         if name not in _OPERATORS:
             return node
-        function = ast.Subscript(
-            ast.Name("_operators_", ast.Load()), ast.Constant(name), ast.Load()
-        )
+        operators = ast.Name("_operators_", ast.Load())
+        function = ast.Subscript(operators, ast.Constant(name), ast.Load())
         return ast.Call(ast.Name("_call_", ast.Load()), [function, *operands], [])
 
 
-def _call(columns: Collection[pd.Series], function: Any, /, *args: Any, **kwargs: Any) -> Any:
-    name, owner = getattr(function, "__name__", ""), getattr(function, "__self__", None)
+def _call(
+    columns: Collection[pd.Series], function: Callable[..., Any], /, *args: Any, **kwargs: Any
+) -> Any:
+    """Call `function`, after correcting the types in a comparison, a lookup or arithmetic.
+
+    A method such as ``age.add(1)`` is treated as the function ``pd.Series.add(age, 1)``.
+    """
+    name = getattr(function, "__name__", "")
+    owner = getattr(function, "__self__", None)
     if isinstance(owner, pd.Series) and name in _ARITHMETIC | _COMPARISONS | _LOOKUPS:
-        function, args = getattr(pd.Series, name), (owner, *args)
+        function = getattr(pd.Series, name)
+        args = (owner, *args)
     if name in _COMPARISONS or function in (_OPERATORS["In"], _OPERATORS["NotIn"]):
         if any(_dtype_kind(arg) in "biuf" for arg in args[:2]):
             args = tuple(map(_as_numbers, args))
@@ -88,14 +97,15 @@ def _call(columns: Collection[pd.Series], function: Any, /, *args: Any, **kwargs
     return function(*args, **kwargs)
 
 
-def _dtype_kind(value: Any) -> str:
+def _dtype_kind(value: object) -> str:
+    """Return NumPy's letter for the type of an array or a Python number, and "O" for others."""
     if isinstance(value, int | float):
         return "f" if isinstance(value, float) else "i"
     return getattr(getattr(value, "dtype", None), "kind", "O")
 
 
 def _as_numbers(value: Any) -> Any:
-    """Text that is a number as that number, also in a list and among a dict's keys."""
+    """Convert text that spells a number to that number, also in a list or a dict's keys."""
     if isinstance(value, str):
         number = text_to_numbers([value.strip()])[0]
         return value if np.isnan(number) else number
@@ -105,28 +115,30 @@ def _as_numbers(value: Any) -> Any:
 
 
 def _as_on_floats(function: Any, args: tuple[Any, ...], columns: Collection[pd.Series]) -> Any:
-    """The result on floats, or on the types as they are if that is whole and the same."""
-    whole = [
-        _dtype_kind(arg) in "iu" or (_dtype_kind(arg) == "b" and any(arg is own for own in columns))
-        for arg in args
-    ]
-    if not any(whole):
+    """Apply `function` with its integer arguments and boolean raw columns as floats.
+
+    The result on the original types is returned instead in two cases. One is a function that needs
+    integers, such as ``np.bitwise_and`` or ``"ab" * 2``. The other is an integer result that agrees
+    with the floats up to rounding. Floats lose the last digits of long codes, whereas an integer
+    overflow is wrong by about 2^64, so the two errors are easy to tell apart.
+    """
+    boolean_ids = {id(series) for series in columns if _dtype_kind(series) == "b"}
+    is_integer = [_dtype_kind(arg) in "iu" or id(arg) in boolean_ids for arg in args]
+    if not any(is_integer):
         return function(*args)
     try:
-        wide = function(
-            *(arg * 1.0 if flag else arg for arg, flag in zip(args, whole, strict=True))
-        )
-    except TypeError:  # it needs whole numbers, as np.bitwise_and and "ab" * 2 do
+        floats = [arg * 1.0 if flag else arg for arg, flag in zip(args, is_integer, strict=True)]
+        on_floats = function(*floats)
+    except TypeError:
         return function(*args)
-    if _dtype_kind(wide) != "f":
-        return wide
+    if _dtype_kind(on_floats) != "f":
+        return on_floats
     try:
         exact = function(*args)
-    except (TypeError, ValueError, NotImplementedError, OverflowError):  # such as age ** -1
-        return wide
+    except (TypeError, ValueError, NotImplementedError, OverflowError):  # As for age ** -1.
+        return on_floats
     if np.asarray(exact).dtype.kind not in "biu":
-        return wide
-    # Floats err in the last digits of long codes, where an overflow is off by some 2^64.
-    rounding = 1e-15 * sum(np.abs(arg * 1.0) for arg in compress(args, whole))
-    same = np.abs(exact * 1.0 - wide) <= rounding + 1e-15 * np.abs(exact * 1.0)
-    return exact if np.all(same) else wide
+        return on_floats
+    rounding = 1e-15 * sum(np.abs(arg * 1.0) for arg in compress(args, is_integer))
+    agrees = np.abs(exact * 1.0 - on_floats) <= rounding + 1e-15 * np.abs(exact * 1.0)
+    return exact if np.all(agrees) else on_floats

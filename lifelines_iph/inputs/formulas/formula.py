@@ -1,4 +1,4 @@
-"""A formula with transforms or interactions, and what it has learnt from the fitted data."""
+"""A formula with transforms or interactions, and its expansion into a design matrix."""
 
 from __future__ import annotations
 
@@ -18,71 +18,80 @@ from formulaic.transforms import C
 
 from lifelines_iph._typing import Floats
 from lifelines_iph.inputs.columns import describe_rows
-from lifelines_iph.inputs.formulas import transforms
+from lifelines_iph.inputs.formulas import factors
 from lifelines_iph.inputs.formulas.categories import learn_levels, level_codes, unseen_fix
-from lifelines_iph.inputs.formulas.kinds import Kinds, learn_kinds, with_kinds
+from lifelines_iph.inputs.formulas.factors import Category, Columns, Kinds, Memory
 from lifelines_iph.inputs.formulas.syntax import Factor
-from lifelines_iph.inputs.formulas.transforms import Category, Columns, Memory
 from lifelines_iph.inputs.limits import MAX_CROSSED, MAX_LEVELS, check_design_size
 
 
 class Expanded(NamedTuple):
+    """A design matrix, with each column's name and the raw columns that it is made from."""
+
     names: list[str]
     matrix: Floats
-    #: For each column of the matrix, the raw columns that it is made from.
     sources: list[set[Hashable]]
 
 
 @dataclass(frozen=True, eq=False)
 class Formula:
-    """Terms, with each factor's `memory`, `kinds` and, if categorical, `levels`, by its code."""
+    """A formula's terms, and what was learnt about each factor from the fitted data.
+
+    The three dicts are keyed by the factor's ``code``.
+
+    Attributes
+    ----------
+    terms
+        Each term is a list of the factors that it multiplies. The intercept is left out.
+    memory
+        The state of the factor's stateful transforms, such as knots and means.
+    levels
+        The levels of each categorical factor.
+    kinds
+        The types in which the factor needs its raw columns. This is None in a model saved in
+        format 1, whose factors were evaluated as plain Python on floats.
+    """
 
     terms: list[list[Factor]]
     memory: dict[str, Memory]
     levels: dict[str, list[Any]]
-    #: None in a model saved in format 1, whose terms were fitted as plain Python on floats.
     kinds: dict[str, Kinds] | None = None
 
     @classmethod
     def learn(
         cls, df: pd.DataFrame, terms: list[list[Factor]], columns: Columns, allow_constant: bool
     ) -> Formula:
+        """Evaluate each factor on the fitted data, and record what a prediction will need."""
         kinds: dict[str, Kinds] = {}
-        formula, widths = cls(terms, {}, {}, kinds), {}
+        formula = cls(terms, {}, {}, kinds)
+        widths = {}
         for factor in formula.factors:
             memory = formula.memory[factor.code] = []
-            kinds[factor.code] = learn_kinds(df, factor, columns)
-            typed = with_kinds(df, columns, kinds[factor.code])
-            values = transforms.evaluate(df, factor, typed, memory)
-            widths[factor.code] = transforms.width(values)
+            kinds[factor.code] = factors.learn_kinds(df, factor, columns)
+            typed = factors.with_kinds(df, columns, kinds[factor.code])
+            values = factors.evaluate(df, factor, typed, memory)
+            widths[factor.code] = factors.width(values)
             check_design_size(len(df), sum(widths.values()))
             if not factor.is_column:
-                transforms.check_row_by_row(factor, typed, memory, values)
+                factors.check_row_by_row(factor, typed, memory, values)
             if isinstance(values, Category):
-                data = pd.Series(values.data)
-                if values.levels is not None:
-                    listed = list(itertools.islice(values.levels, MAX_LEVELS + 1))
-                    if len(listed) > MAX_LEVELS:
-                        raise ValueError(
-                            f"{factor.name} lists over {MAX_LEVELS:,} levels, which is the limit."
-                        )
-                    data = pd.Series(pd.Categorical.from_codes(level_codes(data, listed), listed))
-                formula.levels[factor.code] = learn_levels(data, factor.name, allow_constant)
+                formula.levels[factor.code] = _factor_levels(values, factor.name, allow_constant)
         formula._check_size(len(df), widths)
         return formula
 
     def _check_size(self, n_rows: int, widths: dict[str, int]) -> None:
-        """Count the columns without making them.
+        """Refuse a formula with too many columns, which are counted without building them.
 
-        A term spans its numbers times each subset of its categories. What terms share counts once.
+        A term spans the product of its numeric factors with the contrasts of each subset of its
+        categorical factors. A product that several terms span is counted once.
         """
         spanned: set[frozenset[str]] = {frozenset()}
         sizes = widths | {code: len(levels) - 1 for code, levels in self.levels.items()}
         total = 0
         for term in self.terms:
             codes = [factor.code for factor in term]
-            alone = math.prod(max(sizes[code], 1) + (code in self.levels) for code in codes)
-            check_design_size(0, alone - 1)
+            full_width = math.prod(max(sizes[code], 1) + (code in self.levels) for code in codes)
+            check_design_size(0, full_width - 1)
             choices = [(code, "") if code in self.levels else (code,) for code in codes]
             parts = {frozenset(filter(None, part)) for part in itertools.product(*choices)}
             if len(parts - spanned) > 2**MAX_CROSSED:
@@ -96,11 +105,12 @@ class Formula:
 
     @property
     def factors(self) -> list[Factor]:
+        """The distinct factors of all terms."""
         return list({factor.code: factor for term in self.terms for factor in term}.values())
 
     @property
     def typed_columns(self) -> set[Hashable]:
-        """The raw columns that some factor needs as other than floats."""
+        """The raw columns that some factor needs as booleans, integers or text."""
         return {label for kinds in (self.kinds or {}).values() for label in kinds}
 
     @property
@@ -110,12 +120,14 @@ class Formula:
         return {label for factor in grouping for label in factor.inputs.values()}
 
     def expand(self, df: pd.DataFrame, columns: Columns) -> Expanded:
-        """Code the terms as if the design had an intercept."""
-        values = {factor.name: self._values(df, factor, columns) for factor in self.factors}
+        """Build the design matrix, coded as if it had an intercept but without that column.
+
+        The factors are evaluated here. formulaic only looks them up, applies contrasts and
+        multiplies. The intercept is spelt "+1" for it, because a column may be called "1".
+        """
+        values = {factor.name: self._evaluate(df, factor, columns) for factor in self.factors}
         if len(values) < len(self.factors):
             raise ValueError("A column has the same name as a term of the formula. Rename it.")
-        # formulaic only looks the finished factors up: it applies contrasts and multiplies.
-        # The intercept is spelt "+1" because a column may be called "1".
         terms = [types.Term([types.Factor("+1", eval_method="literal")])] + [
             types.Term([types.Factor(factor.name, eval_method="lookup") for factor in term])
             for term in self.terms
@@ -133,22 +145,35 @@ class Formula:
         inputs = {factor.name: factor.inputs.values() for factor in self.factors}
         sources = [
             {label for factor in term.factors for label in inputs.get(factor.expr, ())}
-            for term, places in result.model_spec.term_indices.items()
-            for _ in places
+            for term, indices in result.model_spec.term_indices.items()
+            for _ in indices
         ]
         return Expanded(list(result.model_spec.column_names[1:]), matrix, sources[1:])
 
-    def _values(self, df: pd.DataFrame, factor: Factor, columns: Columns) -> Any:
+    def _evaluate(self, df: pd.DataFrame, factor: Factor, columns: Columns) -> Any:
+        """Return a factor's values for formulaic, on the fitted levels if it is categorical.
+
+        Integers become floats, because their products in an interaction could overflow.
+        """
         memory = copy.deepcopy(self.memory[factor.code])
-        columns = with_kinds(df, columns, (self.kinds or {}).get(factor.code, {}))
-        values = transforms.evaluate(df, factor, columns, memory, plain=self.kinds is None)
+        columns = factors.with_kinds(df, columns, (self.kinds or {}).get(factor.code, {}))
+        values = factors.evaluate(df, factor, columns, memory, plain=self.kinds is None)
         if factor.code not in self.levels:
-            is_whole = getattr(values, "dtype", np.dtype(float)).kind in "biu"
-            return values * 1.0 if is_whole else values  # or an interaction could overflow
+            is_integer = getattr(values, "dtype", np.dtype(float)).kind in "biu"
+            return values * 1.0 if is_integer else values
         levels = self.levels[factor.code]
         codes = level_codes(pd.Series(values.data), levels)
         if (rows := codes < 0).any():
-            raise transforms.rows_error(
-                df, factor, rows, "has an unseen category", unseen_fix(levels)
-            )
+            raise factors.rows_error(df, factor, rows, "has an unseen category", unseen_fix(levels))
         return C(pd.Series(pd.Categorical.from_codes(codes, levels)), values.contrasts)
+
+
+def _factor_levels(values: Category, name: str, allow_constant: bool) -> list[Any]:
+    """Return the levels that occur, in the order of ``C(..., levels=)`` if that was given."""
+    data = pd.Series(values.data)
+    if values.levels is not None:
+        listed = list(itertools.islice(values.levels, MAX_LEVELS + 1))
+        if len(listed) > MAX_LEVELS:
+            raise ValueError(f"{name} lists over {MAX_LEVELS:,} levels, which is the limit.")
+        data = pd.Series(pd.Categorical.from_codes(level_codes(data, listed), listed))
+    return learn_levels(data, name, allow_constant)

@@ -1,13 +1,14 @@
-"""A formula's text as terms, with a safe alias standing for each column.
+"""Parse the text of a formula into terms and factors.
 
-formulaic evaluates transforms as Python, where ``lambda`` and ``sample.yr`` are not names. With
-aliases every label works, and no label ever becomes code.
+formulaic evaluates transforms as Python, in which labels such as ``lambda`` and ``sample.yr`` are
+not valid names. Each column is therefore replaced by an alias such as ``_column_3_`` before
+parsing. Every label then works, and no label is ever run as code.
 """
 
-import functools
 import re
 from collections.abc import Collection, Hashable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import formulaic
@@ -40,7 +41,17 @@ _NUMBER = re.compile(r"[\d.]+(?:[eE]\d*)?")
 
 @dataclass(frozen=True)
 class Factor:
-    """One multiplicand of a term: `name` as the user wrote it, `code` with aliases."""
+    """One of the expressions that a term multiplies, such as ``log(age)`` in ``log(age):sex``.
+
+    Attributes
+    ----------
+    name
+        The expression as the user wrote it.
+    code
+        The same expression with aliases in place of columns.
+    inputs
+        The label of the raw column behind each alias in `code`.
+    """
 
     name: str
     code: str
@@ -48,6 +59,7 @@ class Factor:
 
     @property
     def is_column(self) -> bool:
+        """Whether this is a raw column without any transform."""
         return self.code in self.inputs
 
     @property
@@ -57,34 +69,51 @@ class Factor:
 
 
 class _Aliases:
-    """Replaces the columns in a formula by aliases, and remembers which is which."""
+    """Replaces the columns in a formula by aliases, as the callback of ``_TOKEN.sub``.
+
+    Attributes
+    ----------
+    labels
+        The column's label for each alias.
+    by_text
+        The alias for each label as text. A label that is text wins over one that only prints so.
+    unreserved
+        The aliases that "." stands for.
+    spelling
+        How the user first wrote each alias's column, for names and messages.
+    dots_length
+        The characters that writing out "." has added so far.
+    """
 
     def __init__(self, df: pd.DataFrame, reserved: Collection[Hashable]) -> None:
         self.df = df
-        self.labels = {f"_column_{place}_": label for place, label in enumerate(df.columns)}
+        self.labels = {f"_column_{index}_": label for index, label in enumerate(df.columns)}
         self.by_text = {str(label): alias for alias, label in self.labels.items()}
         self.by_text |= {name: alias for alias, name in self.labels.items() if type(name) is str}
-        self.free = [alias for alias, label in self.labels.items() if label not in reserved]
+        self.unreserved = [alias for alias, label in self.labels.items() if label not in reserved]
         self.spelling: dict[str, str] = {}
-        self.written_out = 0
+        self.dots_length = 0
 
     def __call__(self, token: re.Match[str]) -> str:
+        """Return the replacement for one token.
+
+        The part of a word before a dot may be a column too, as in ``age.clip(upper=80)``.
+        """
         if (text := token["backticked"] or token["quoted"]) is not None:
             if text not in self.by_text:
                 raise unknown_column(self.df, text)
             return self._alias(text, token[0])
         word = token["word"]
         if word == "." and token.string[: token.start()][-1:] not in (")", "]", "`"):
-            check_design_size(0, len(self.free))
-            others = f"({' + '.join(self.free) or 1})"
-            self.written_out += len(others)
-            _check_length(self.written_out)
+            check_design_size(0, len(self.unreserved))
+            others = f"({' + '.join(self.unreserved) or 1})"
+            self.dots_length += len(others)
+            _check_length(self.dots_length)
             return others
         if word is None or _NUMBER.fullmatch(word):
             return token[0]
         if word in self.by_text and not token["not_a_value"]:
             return self._alias(word, word)
-        # What is left of the last dot may be a column, as in age.clip(upper=80).
         while word := word.rpartition(".")[0]:
             if word in self.by_text and word not in ("np", "contr"):
                 return self._alias(word, word) + token[0].removeprefix(word)
@@ -95,6 +124,7 @@ class _Aliases:
         return self.by_text[text]
 
     def restore(self, code: str) -> str:
+        """Put the user's spelling back in place of each alias."""
         return _ALIAS.sub(lambda alias: self.spelling.get(alias[0], alias[0]), code)
 
     def factor(self, code: str) -> Factor:
@@ -102,8 +132,8 @@ class _Aliases:
         return Factor(str(inputs[code]) if code in inputs else self.restore(code), code, inputs)
 
 
-class _Limited(DefaultOperatorResolver):
-    """formulaic's operators, which refuse before they multiply out too many terms."""
+class _LimitedOperators(DefaultOperatorResolver):
+    """formulaic's operators, made to count their work and to refuse an oversized expansion."""
 
     products = 0
 
@@ -112,23 +142,25 @@ class _Limited(DefaultOperatorResolver):
         operators = super().operators
         for operator in operators:
             if operator.arity == 2 and not operator.structural:
-                operator.to_terms = functools.partial(
-                    self._apply, operator.symbol, operator.to_terms
-                )
+                operator.to_terms = partial(self._apply, operator.symbol, operator.to_terms)
         return operators
 
     def _apply(self, symbol: str, to_terms: Any, left: Any, right: Any, **context: Any) -> Any:
+        """Apply a binary operator to two sets of terms, if the cost stays within the limits.
+
+        Cost is counted in products of terms. Copying a term costs about a twentieth of one.
+        """
         if symbol in ("**", "^"):
             text = str(next(iter(right), ""))
             power = int(text) if text.isdecimal() else 1
             self.products += power * len(left) ** min(power, 64)
         elif symbol in ("*", ":"):
             self.products += len(left) * len(right)
-        else:  # copying a term costs about a twentieth of multiplying two
+        else:
             self.products += (len(left) + len(right)) // 20
         if self.products <= MAX_PRODUCTS:
             terms = to_terms(left, right, **context)
-            if len(terms) <= MAX_COLUMNS + 1:  # with the intercept
+            if len(terms) <= MAX_COLUMNS + 1:  # The extra term is the intercept.
                 return terms
         raise ValueError(
             f"The formula has too many terms: the limit is {MAX_COLUMNS:,}, and {MAX_PRODUCTS:,} "
@@ -145,35 +177,35 @@ def _check_length(length: int) -> None:
         )
 
 
-def _short(text: str, most: int = 300) -> str:
-    return text if len(text) <= most else f"{text[:most]}..."
+def _abbreviate(text: str, limit: int = 300) -> str:
+    return text if len(text) <= limit else f"{text[:limit]}..."
 
 
-def _parse(aliased: str) -> Any:
-    tokens = list(tokenize(aliased))[1:]  # R's "~ age" has nothing on the left
+def _parse(aliased: str) -> formulaic.Formula:
+    """Parse a one-sided formula. A leading tilde is allowed, as in R's ``~ age``."""
+    tokens = list(tokenize(aliased))[1:]
     if any(token.kind is Token.Kind.OPERATOR and "~" in token.token for token in tokens):
         raise ValueError(
             "A formula lists covariates only, as in 'age + sex', and has no '~'. The outcome's "
             "columns are named by the other arguments, and a negation is written I(~old)."
         )
-    return formulaic.Formula(aliased, _parser=DefaultFormulaParser(_Limited()))
+    return formulaic.Formula(aliased, _parser=DefaultFormulaParser(_LimitedOperators()))
 
 
 def parse_terms(df: pd.DataFrame, text: str, reserved: Collection[Hashable]) -> list[list[Factor]]:
-    """List the terms other than the intercept; ``.`` is every column that is not `reserved`."""
+    """Return the terms other than the intercept. ``.`` is every column that is not `reserved`."""
     _check_length(len(text))
     aliases = _Aliases(df, reserved)
     aliased = _TOKEN.sub(aliases, text)
     try:
         formula = _parse(aliased)
-    except (RecursionError, MemoryError):  # how Python's own parser gives up
-        raise ValueError(
-            "The formula is nested too deeply. Compute its terms as columns."
-        ) from None
+    except (RecursionError, MemoryError):  # Python's parser raises these on deep nesting.
+        message = "The formula is nested too deeply. Compute its terms as columns."
+        raise ValueError(message) from None
     except (FormulaicError, SyntaxError) as error:
         reason = aliases.restore(str(error).splitlines()[0])
         raise ValueError(
-            f"Cannot read the formula {_short(text)!r}: {_short(reason)} "
+            f"Cannot read the formula {_abbreviate(text)!r}: {_abbreviate(reason)} "
             "A name with spaces or signs goes in backticks, as in `tumour size`."
         ) from None
     if not isinstance(formula, formulaic.SimpleFormula):

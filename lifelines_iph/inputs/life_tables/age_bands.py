@@ -1,7 +1,8 @@
-"""The age bands of a life table: how wide they are, and whether they fit together.
+"""Read the age bands of a life table, find their widths, and check that they fit together.
 
-This is the one rule for widths. A width that is stated, in a column or by a label, holds. Any other
-band of a table runs to the next age. Any other row to predict for goes by the fitted table alone.
+The rule for widths is as follows. A width that is stated, in a column or by a label, is used. Any
+other band of a whole table runs to the next age of its population. Any other row to predict for
+takes its width from the fitted table, so that it does not depend on the rows passed with it.
 """
 
 import re
@@ -16,42 +17,55 @@ from lifelines_iph._typing import Flags, Floats, Integers
 from lifelines_iph.exceptions import warn
 from lifelines_iph.inputs.columns import (
     column,
+    complete_text,
     describe_rows,
-    distinct_text,
     holds_numbers,
-    is_empty,
     listing,
     numbers,
     refuse,
     refuse_dates,
-    refuse_missing,
     show,
     text_to_numbers,
 )
 
 WIDTH_FIX = "Add a column 'width', or name one with width_col."
-#: What tables print for the width of an open band.
-_NO_WIDTH = ["∞", "+", "-", "–", "—", ".", "..", "...", "…", "ω", "open"]
+_OPEN_WIDTH_MARKS = ["∞", "+", "-", "–", "—", ".", "..", "...", "…", "ω", "open"]
+
+_AGE = r"(\d+(?:\.\d+)?)"
+_DASHES = str.maketrans("‐‑‒–—―−~〜_", "--------- ")
+_FILLER = re.compile(r"(?<![a-z])(?:ages?|aged|years?|yrs?|y|old|of)(?![a-z])\.?|[*†‡']")
+_BELOW = re.compile(rf"(?:<|under|below|less than|lt) ?{_AGE}")
+_RANGE = re.compile(rf"{_AGE} ?(?:-+|to) ?{_AGE}")
+_HALF_OPEN = re.compile(rf"\[{_AGE}, ?(\d+(?:\.\d+)?|inf)\)|{_AGE} ?(?:-|to) ?(?:<|under) ?{_AGE}")
+_OPEN = re.compile(
+    rf"{_AGE} ?(?:\+|-|plus|(?:and|or|&) (?:over|above|older|more|up))|(?:>=|≥|ge) ?{_AGE}"
+)
+_ABOVE = re.compile(rf"(?:>|over|above) ?{_AGE}")
 
 
 class Bands(NamedTuple):
-    """One for each row of a frame."""
+    """The age band of each row of a frame.
+
+    Attributes
+    ----------
+    age, width
+        The band runs from ``age`` to ``age + width``. An open band has an infinite width.
+    guessed
+        Whether the width was inferred, because neither a column nor a label stated it.
+    """
 
     age: Floats
     width: Floats
-    #: Where neither a column nor a label stated the width.
     guessed: Flags
 
 
 def read_ages(df: pd.DataFrame, name: Hashable) -> Floats:
-    """Each row's :class:`Label`, as three rows: age, width and upper."""
-    series = column(df, name)
-    if holds_numbers(series):
+    """Return the age, width and upper age of each row's :class:`Label`, with shape (3, n_rows)."""
+    if holds_numbers(column(df, name)):
         age = numbers(df, name, allow_negative=False)
         return np.vstack([age, np.full((2, age.size), np.nan)])
     refuse_dates(df, name)
-    codes, texts = distinct_text(series)
-    refuse_missing(df, is_empty(texts)[codes], name)
+    codes, texts = complete_text(df, name)
     labels = [
         Label(number) if 0 <= number < np.inf else read_label(text) or Label(np.nan)
         for text, number in zip(texts, text_to_numbers(texts), strict=True)
@@ -72,13 +86,19 @@ def table_bands(
     groups: Integers,
     gapless: bool = False,
 ) -> Bands:
-    """The bands of a whole table. If it is ``gapless``, any ages will do, and none is missing."""
+    """Return the bands of a whole table.
+
+    With `gapless`, as for a table of survivors, irregular ages are no sign of a missing row. A band
+    without a stated width then always runs to the next age, and the last one is open.
+
+    A range such as "1-5" may or may not include its second age, so a column of widths may agree
+    with either reading.
+    """
     age, width, upper = read_ages(df, age_col)
     step = steps(age, groups)
     width = labelled_widths(age, width, upper, step)
     if width_col is not None:
         given = _stated_widths(df, width_col)
-        # A range is a year narrower if it excludes its second age, which the column can settle.
         agrees = np.isclose(given, width) | (given == upper - age) | (given == upper - age + 1)
         differs = ~(agrees | np.isnan(given) | np.isnan(width))
         refuse(df, differs, [width_col, age_col], "contradicts the label", "Correct or drop it.")
@@ -90,18 +110,18 @@ def table_bands(
     if gapless:
         width = np.where(guessed, np.nan_to_num(step, nan=np.inf), width)
     elif guessed.any():
-        width = _to_next_age(df, age_col, age, width, groups)
+        width = _infer_widths(df, age_col, age, width, groups)
     return Bands(age, width, guessed)
 
 
 def asked_bands(
     df: pd.DataFrame, age_col: Hashable, width_col: Hashable, known: Mapping[float, float]
 ) -> Bands:
-    """The bands of rows to predict for, each by itself. ``known`` has the fitted widths by age."""
+    """Return the bands of rows to predict for. `known` maps the fitted ages to their widths."""
     age, width, upper = read_ages(df, age_col)
-    usual, off_grid = _on_grid(age, known)
+    fitted_width, off_grid = _fitted_widths(age, known)
     span = upper - age
-    excludes = np.isclose(span, usual) | _is_round(age, upper)
+    excludes = np.isclose(span, fitted_width) | _is_round(age, upper)
     width = np.where(np.isnan(upper), width, span + ~excludes)
     if width_col in df.columns:
         given = _stated_widths(df, width_col)
@@ -116,33 +136,44 @@ def asked_bands(
             "row is taken as one year, while a row at which a fitted band starts is that whole "
             f"band. For single years throughout, add a column {show(width_col)} of 1."
         )
-    return Bands(age, np.where(guessed, usual, width), guessed)
+    return Bands(age, np.where(guessed, fitted_width, width), guessed)
 
 
 def steps(age: Floats, groups: Integers) -> Floats:
-    """How far it is to the next age of each row's population; NaN from its last."""
-    bands, place = _distinct_bands(age, groups)
-    return (bands["age"].groupby(bands["group"]).shift(-1) - bands["age"]).to_numpy()[place]
+    """Return the distance from each row's age to its population's next, or NaN from the last."""
+    bands, index = _distinct_bands(age, groups)
+    return (bands["age"].groupby(bands["group"]).shift(-1) - bands["age"]).to_numpy()[index]
 
 
 def labelled_widths(age: Floats, width: Floats, upper: Floats, step: Floats) -> Floats:
-    """Add the widths of ranges. Where the next band starts shows if one includes its second age."""
+    """Return `width`, with the widths of ranges such as "1-4" and "1-5" filled in.
+
+    The `step` to the next age shows whether a range includes its second age. Where it does not, the
+    range follows the majority of the table's other ranges, or failing those :func:`_is_round`.
+    """
     span = upper - age
-    excludes, includes = np.isclose(span, step), np.isclose(span + 1, step)
-    custom = excludes.sum() > includes.sum() if (excludes | includes).any() else None
-    excludes |= ~includes & (span > 0) & (_is_round(age, upper) if custom is None else custom)
+    excludes = np.isclose(span, step)
+    includes = np.isclose(span + 1, step)
+    has_evidence = (excludes | includes).any()
+    by_default = excludes.sum() > includes.sum() if has_evidence else _is_round(age, upper)
+    excludes |= ~includes & (span > 0) & by_default
     return np.where(np.isnan(upper), width, span + ~excludes)
 
 
 def _is_round(age: Floats, upper: Floats) -> Flags:
-    """60-65 and 1-5 end where the next band starts. Nobody prints bands of six years."""
+    """Flag ranges such as 60-65 and 1-5, which exclude their second age by convention.
+
+    Read inclusively, 60-65 would be a band of six years, which tables do not use.
+    """
     return (upper > age) & (upper % 5 == 0) & ((age % 5 == 0) | (age == 1))
 
 
 def _stated_widths(df: pd.DataFrame, name: Hashable) -> Floats:
+    """Read a column of widths. Blanks, and the marks printed for an open band, become NaN."""
     series = column(df, name)
     if not holds_numbers(series):
-        df = series.astype(object).mask(series.astype(str).str.strip().isin(_NO_WIDTH)).to_frame()
+        is_mark = series.astype(str).str.strip().isin(_OPEN_WIDTH_MARKS)
+        df = series.astype(object).mask(is_mark).to_frame()
     width = numbers(df, name, allow_missing=True, allow_infinite=True)
     fix = "A band needs a positive width; inf is an open one."
     refuse(df, width < 0, [name], "has negative values", fix)
@@ -150,50 +181,59 @@ def _stated_widths(df: pd.DataFrame, name: Hashable) -> Floats:
     return width
 
 
-def _on_grid(age: Floats, known: Mapping[float, float]) -> tuple[Floats, Flags]:
-    """The widths by the fitted grid, continued at both ends; and the ages inside its wide bands."""
+def _fitted_widths(age: Floats, known: Mapping[float, float]) -> tuple[Floats, Flags]:
+    """Return each age's width on the fitted grid of bands, and flag ages inside a wide band.
+
+    An age at which a fitted band starts has that band's width. The grid continues beyond both ends
+    in steps of the nearest closed band. An age off the grid gets a width of at most one year.
+    """
     starts, widths = np.array(sorted(item for item in known.items() if item[1] > 0)).T
-    place = (np.searchsorted(starts, age + 1e-9) - 1).clip(0)
-    closed = pd.Series(widths).replace(np.inf, np.nan).ffill().fillna(1.0).to_numpy()[place]
-    count = (age - starts[place]) / closed
-    in_step = np.isclose(count, count.round())
-    width = np.where(in_step, closed, np.minimum(closed, 1))
-    return np.where(np.isclose(count, 0), widths[place], width), ~in_step & (closed > 1 + 1e-9)
+    band = (np.searchsorted(starts, age + 1e-9) - 1).clip(0)
+    step = pd.Series(widths).replace(np.inf, np.nan).ffill().fillna(1.0).to_numpy()[band]
+    n_steps = (age - starts[band]) / step
+    on_grid = np.isclose(n_steps, n_steps.round())
+    width = np.where(on_grid, step, np.minimum(step, 1))
+    return np.where(np.isclose(n_steps, 0), widths[band], width), ~on_grid & (step > 1 + 1e-9)
 
 
 def _distinct_bands(age: Floats, groups: Integers) -> tuple[pd.DataFrame, Integers]:
+    """Return the sorted distinct (group, age) pairs, and each row's index into them."""
     rows = pd.DataFrame({"group": groups, "age": age}).groupby(["group", "age"])
     return rows.size().index.to_frame(index=False), rows.ngroup().to_numpy()
 
 
-def _to_next_age(
+def _infer_widths(
     df: pd.DataFrame, age_col: Hashable, age: Floats, stated: Floats, groups: Integers
 ) -> Floats:
-    """Let each band run to its population's next age, unless a row is evidently missing."""
-    bands, place = _distinct_bands(age, groups)
-    group, given = bands["group"], pd.Series(stated).groupby(place).first()
+    """Let each band without a `stated` width run to the next age, unless a row seems missing.
 
+    A population whose steps between ages are wider than the others' at most ages has a grid of its
+    own. One whose steps are wider only here and there lacks rows, so it takes the others' widths,
+    with a warning. A population with a single age needs the others to agree on its width. A last
+    band that no other population settles is as wide as the one before it.
+    """
+    bands, index = _distinct_bands(age, groups)
+    group = bands["group"]
+    given = pd.Series(stated).groupby(index).first()
     step = bands["age"].groupby(group).shift(-1) - bands["age"]
     narrowest = step.groupby(bands["age"]).transform("min")
     widest = step.groupby(bands["age"]).transform("max")
     wider = step > narrowest * (1 + 1e-9)
-    # A population that is wider than the others at most ages has a grid of its own. One that is
-    # so only here and there lacks rows. One with a lone age needs the others to agree.
-    share_wider = wider.groupby(group).sum() / step.groupby(group).count()
-    on_grid = (group.map(share_wider) <= 0.5) | np.isclose(narrowest, widest)
+    proportion_wider = wider.groupby(group).sum() / step.groupby(group).count()
+    on_grid = (group.map(proportion_wider) <= 0.5) | np.isclose(narrowest, widest)
     width = given.fillna(narrowest.where(on_grid, step))
-    width = width.fillna(width.groupby(group).shift()).to_numpy()[place]
+    width = width.fillna(width.groupby(group).shift()).to_numpy()[index]
     problem = "has a lone age, whose band has no known width,"
     refuse(df, np.isnan(width), [age_col], problem, WIDTH_FIX)
 
-    before, after = step.groupby(group).shift(1), step.groupby(group).shift(-1)
-    stands_out = np.isclose(before, after) & (step > 1.5 * before)
-    closed = wider & on_grid
+    previous = step.groupby(group).shift(1)
+    stands_out = np.isclose(previous, step.groupby(group).shift(-1)) & (step > 1.5 * previous)
+    narrowed = wider & on_grid
     for gaps, reading in [
-        (closed, "These bands get the width that other populations have at that age."),
-        (stands_out & ~closed, "These bands run to the next age, wider than their neighbours."),
+        (narrowed, "These bands get the width that other populations have at that age."),
+        (stands_out & ~narrowed, "These bands run to the next age, wider than their neighbours."),
     ]:
-        if (flagged := (gaps & given.isna()).to_numpy()[place]).any():
+        if (flagged := (gaps & given.isna()).to_numpy()[index]).any():
             where = describe_rows(df, flagged, age_col)
             warn(f"An age seems to be missing after {where}. {reading} {WIDTH_FIX}")
     return width
@@ -207,23 +247,26 @@ def check_bands(
     groups: Integers,
     suggest_formula: bool,
 ) -> None:
-    """Refuse repeated ages and overlaps; `names` are the table's own columns, the age first."""
+    """Refuse repeated ages and overlapping bands within a population.
+
+    `names` are the life table's columns, with the age first. For repeated ages, the error names the
+    other columns that differ between the rows, except those with fractions, which are measurements
+    and not labels. Bands may overlap by 0.1%, to allow for fractional ages that were rounded.
+    """
     order = np.lexsort((age, groups))
-    earlier, later = order[:-1], order[1:]
-    together = groups[earlier] == groups[later]
-    earlier, later = earlier[together], later[together]
+    pairs = np.array([order[:-1], order[1:]])
+    pairs = pairs[:, groups[pairs[0]] == groups[pairs[1]]]
+    earlier, later = pairs
     step = age[later] - age[earlier]
     flagged = np.zeros(len(df), dtype=bool)
-
-    if (repeated := step == 0).any():
-        earlier, later = earlier[repeated], later[repeated]
-        flagged[earlier] = flagged[later] = True
+    if (repeated := pairs[:, step == 0]).size:
+        flagged[repeated] = True
         differing = [
             name
             for name, values in df.items()
             if name not in names
-            and not (values.dtype.kind == "f" and (values % 1 > 0).any())  # a measurement
-            and not np.array_equal(*(values.iloc[rows].astype(str) for rows in (earlier, later)))
+            and not (values.dtype.kind == "f" and (values % 1 > 0).any())
+            and not np.array_equal(*(values.iloc[rows].astype(str) for rows in repeated))
         ]
         hint = f" They differ in {listing(differing)}." if differing else ""
         pool = "pool the rows by summing deaths and exposures by age"
@@ -231,62 +274,61 @@ def check_bands(
             scope = "that no covariate tells apart"
             fix = f"{pool}, or name what tells them apart in formula"
         else:
-            scope, fix = "in one year", f"or {pool} and year"
+            scope = "in one year"
+            fix = f"or {pool} and year"
         raise ValueError(
             f"Column {show(names[0])} has several rows for one age {scope}, "
             f"in {describe_rows(df, flagged, names[0])}.{hint} Filter the table to one population, "
             f"{fix}."
         )
-
-    # The slack lets through fractional ages that were rounded when the table was written.
     flagged[earlier] = width[earlier] > step * 1.001
     fix = "Each band must end by the next age of its population, so only the last can be open."
     refuse(df, flagged, names[:1], "has a band that overlaps the next one", fix)
 
 
-_AGE = r"(\d+(?:\.\d+)?)"
-_DASHES = str.maketrans("‐‑‒–—―−~〜_", "--------- ")
-# Words that add nothing, and the Y of Eurostat's codes: Y_LT1, Y1-4, Y_GE85.
-_FILLER = re.compile(r"(?<![a-z])(?:ages?|aged|years?|yrs?|y|old|of)(?![a-z])\.?|[*†‡']")
-_BELOW = re.compile(rf"(?:<|under|below|less than|lt) ?{_AGE}")
-_RANGE = re.compile(rf"{_AGE} ?(?:-+|to) ?{_AGE}")
-_HALF_OPEN = re.compile(rf"\[{_AGE}, ?(\d+(?:\.\d+)?|inf)\)|{_AGE} ?(?:-|to) ?(?:<|under) ?{_AGE}")
-_OPEN = re.compile(
-    rf"{_AGE} ?(?:\+|-|plus|(?:and|or|&) (?:over|above|older|more|up))|(?:>=|≥|ge) ?{_AGE}"
-)
-_ABOVE = re.compile(rf"(?:>|over|above) ?{_AGE}")
-
-
 class Label(NamedTuple):
-    """What a label says of its band. What it leaves unsaid is NaN."""
+    """What an age label states about its band. Whatever it does not state is NaN.
+
+    Attributes
+    ----------
+    age
+        The age at which the band starts.
+    width
+        The width, which labels such as ``<1``, ``[1, 5)`` and ``85+`` state.
+    upper
+        The second age of a range. It does not settle the width, because ``1-4`` includes it and
+        ``1-5`` does not.
+    """
 
     age: float
-    #: Known for ``<1``, ``[1, 5)`` and ``85+``.
     width: float = np.nan
-    #: The second age of a range. ``1-4`` includes it and ``1-5`` does not, so it is no width yet.
     upper: float = np.nan
 
 
 def read_label(text: str) -> Label | None:
-    """None if the text is no age label."""
+    """Parse an age label, or return None if the text is not one.
+
+    Filler words are ignored, as is the Y of Eurostat's codes (Y_LT1, Y1-4, Y_GE85). Both ">84" and
+    ">85" are read as 85 and over, since tables print either for the band after 80-84.
+    """
     text = unicodedata.normalize("NFKC", text).lower().translate(_DASHES)
     text = " ".join(_FILLER.sub(" ", text).split())
     if re.fullmatch(_AGE, text):
         return Label(float(text))
-    if below := _ages(_BELOW, text):
+    if below := _match_ages(_BELOW, text):
         return Label(0.0, below[0]) if below[0] else None
-    if start := _ages(_OPEN, text):
+    if start := _match_ages(_OPEN, text):
         return Label(start[0], np.inf)
-    if above := _ages(_ABOVE, text):
-        # Both >84 and >85 are printed for the band that follows 80-84.
+    if above := _match_ages(_ABOVE, text):
         return Label(above[0] + (above[0] % 5 == 4), np.inf)
-    if ends := _ages(_HALF_OPEN, text):
-        return Label(ends[0], ends[1] - ends[0]) if ends[0] < ends[1] else None
-    if ends := _ages(_RANGE, text):
-        return Label(ends[0], upper=ends[1]) if ends[0] <= ends[1] else None
+    if ages := _match_ages(_HALF_OPEN, text):
+        return Label(ages[0], ages[1] - ages[0]) if ages[0] < ages[1] else None
+    if ages := _match_ages(_RANGE, text):
+        return Label(ages[0], upper=ages[1]) if ages[0] <= ages[1] else None
     return None
 
 
-def _ages(pattern: re.Pattern[str], text: str) -> list[float]:
+def _match_ages(pattern: re.Pattern[str], text: str) -> list[float]:
+    """Return the ages that `pattern` captures, or an empty list if it does not match."""
     match = pattern.fullmatch(text)
     return [float(age) for age in match.groups() if age] if match else []

@@ -1,4 +1,4 @@
-"""Calendar years among a table's covariates."""
+"""Recognise calendar years among a life table's covariates, and check how they are dated."""
 
 import re
 from collections.abc import Hashable, Iterable
@@ -10,18 +10,21 @@ from lifelines_iph.exceptions import warn
 from lifelines_iph.inputs.columns import is_numeric, numbers, show
 from lifelines_iph.inputs.formulas.design import Levels
 
-# A numeric covariate is a calendar year if it is called so, or if all its values could be one.
-_YEAR = re.compile(r"(?<![a-z])(?:year|yr|period|cohort)(?![a-z])", re.IGNORECASE)
-_EARLIEST, _LATEST = 1500, 2300
+_YEAR_NAME = re.compile(r"(?<![a-z])(?:year|yr|period|cohort)(?![a-z])", re.IGNORECASE)
+_EARLIEST = 1500
+_LATEST = 2300
 
 
 def last_years(df: pd.DataFrame, used: Flags, designs: Iterable[Levels]) -> dict[Hashable, float]:
-    """The last year that the ``used`` rows cover, for each covariate that is a calendar year."""
+    """Return the last year in the `used` rows, for each covariate that is a calendar year.
+
+    A numeric covariate counts as one if its name says so, or if all its values could be years.
+    """
     numeric = {name: None for levels in designs for name in levels if levels[name] is None}
     last = {}
     for name in numeric:
         year = numbers(df, name)[used]
-        if _YEAR.search(str(name)) or (year.min() >= _EARLIEST and year.max() <= _LATEST):
+        if _YEAR_NAME.search(str(name)) or (year.min() >= _EARLIEST and year.max() <= _LATEST):
             last[name] = float(year.max())
             if f"{name}_end" not in numeric:
                 warn_if_dated_at_start(df, name)
@@ -29,13 +32,16 @@ def last_years(df: pd.DataFrame, used: Flags, designs: Iterable[Levels]) -> dict
 
 
 def warn_if_dated_at_start(df: pd.DataFrame, year_col: Hashable) -> None:
-    """For a table whose rows are ranges of years, with a trend in ``year_col``."""
+    """Warn if rows that cover several years are dated by their first year, which biases a trend.
+
+    Such a table has a column like "year_end". Its years are taken to be midpoints already if any
+    is fractional, or if reflecting each end about its year gives ranges that adjoin.
+    """
     end_col = f"{year_col}_end"
     if end_col not in df.columns or not (is_numeric(df[year_col]) and is_numeric(df[end_col])):
         return
     ranges = df[[year_col, end_col]].dropna().drop_duplicates().sort_values(year_col)
     year, end = ranges.to_numpy(float).T
-    # Ranges that are dated at their middles follow on from each other when mirrored there.
     centred = (year % 1).any() or (year.size > 1 and (2 * year[1:] - end[1:] == end[:-1] + 1).all())
     if (end > year).any() and not centred:
         warn(

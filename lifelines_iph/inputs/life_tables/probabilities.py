@@ -1,4 +1,4 @@
-"""Tables of death probabilities (qx) and of survivors (lx)."""
+"""Read life tables that give death probabilities (qx) or numbers of survivors (lx)."""
 
 from collections.abc import Hashable
 
@@ -9,10 +9,8 @@ from lifelines_iph._typing import Flags, Floats, Integers
 from lifelines_iph.inputs.columns import numbers, refuse
 from lifelines_iph.inputs.life_tables.age_bands import Bands
 
-#: Printed survivors are whole numbers. Below this many, rounding spoils a probability by over 5%.
 _FEW_SURVIVORS = 10
-#: A table that starts with fewer lives than this may count real ones, which are not rounded.
-_LEAST_RADIX = 10_000
+_MIN_RADIX = 10_000
 _TEXT_FIX = (
     "Remove stray marks and separators: pd.read_csv does so with na_values=[...], thousands=',' "
     "and decimal=','."
@@ -20,6 +18,7 @@ _TEXT_FIX = (
 
 
 def read_qx(df: pd.DataFrame, name: Hashable, bands: Bands) -> Floats:
+    """Read each band's probability of death, given survival to its start. Blanks are NaN."""
     qx = numbers(df, name, allow_missing=True, allow_negative=False, text_fix=_TEXT_FIX)
     fix = (
         "A probability is at most 1. Divide per cents by 100, per milles by 1,000 and figures per "
@@ -35,7 +34,12 @@ def read_qx(df: pd.DataFrame, name: Hashable, bands: Bands) -> Floats:
 
 
 def qx_from_lx(df: pd.DataFrame, name: Hashable, bands: Bands, groups: Integers) -> Floats:
-    """NaN for a band at whose end no survivors are given, and 1 where next to none are left."""
+    """Return qx = (l(x) - l(x + n)) / l(x), or NaN where the table does not give l(x + n).
+
+    Printed survivors are rounded to integers, and below ``_FEW_SURVIVORS`` that changes a
+    probability by over 5%. Such a band gets qx = 1, which closes the table. A table whose radix is
+    below ``_MIN_RADIX`` is exempt, because it may count real subjects.
+    """
     lx = numbers(df, name, allow_missing=True, allow_negative=False, text_fix=_TEXT_FIX)
     rows = pd.DataFrame({"age": bands.age, "lx": lx}).sort_values("age")
     by_population = rows.groupby(groups[rows.index])
@@ -46,20 +50,26 @@ def qx_from_lx(df: pd.DataFrame, name: Hashable, bands: Bands, groups: Integers)
     )
     refuse(df, next_lx > lx, [name], "is below that of the next age", fix)
     radix = by_population["lx"].transform("max").sort_index().to_numpy()
-    rounded = (radix >= _LEAST_RADIX) & (np.nan_to_num(lx) % 1 == 0).all()
-    gone = (lx == 0) | (rounded & (next_lx < _FEW_SURVIVORS))
+    rounded = (radix >= _MIN_RADIX) & (np.nan_to_num(lx) % 1 == 0).all()
+    extinct = (lx == 0) | (rounded & (next_lx < _FEW_SURVIVORS))
     adjoins = np.isclose(next_age - bands.age, bands.width, rtol=1e-3) & (lx > 0)
     qx = np.divide(lx - next_lx, lx, out=np.full(lx.size, np.nan), where=adjoins)
-    return np.where(gone, 1.0, qx)
+    return np.where(extinct, 1.0, qx)
 
 
 def closing_rows(qx: Floats, bands: Bands, groups: Integers, of_survivors: bool) -> Flags:
-    """Those that only close a table: its open band, and all from a final probability of 1 on."""
+    """Flag the rows that only close a table, and so say nothing about mortality.
 
-    def extreme(rows: Flags, which: str) -> Floats:
+    These are an open band, the last row of a table of survivors, and every row from a final qx of 1
+    onwards. A qx of 1 is final if no older band of its population has a qx strictly inside (0, 1).
+    """
+
+    def age_by_population(rows: Flags, statistic: str) -> Floats:
+        """Return, for each row, the "min" or "max" age of its population's flagged rows."""
         ages = pd.Series(np.where(rows, bands.age, np.nan))
-        return ages.groupby(groups).transform(which).to_numpy()
+        return ages.groupby(groups).transform(statistic).to_numpy()
 
-    ones = (qx == 1) & ~(bands.age <= extreme((qx > 0) & (qx < 1), "max"))
-    is_last = bands.age == extreme(np.ones(qx.size, bool), "max")
-    return (bands.age >= extreme(ones, "min")) | np.isinf(bands.width) | (is_last & of_survivors)
+    is_final_one = (qx == 1) & ~(bands.age <= age_by_population((qx > 0) & (qx < 1), "max"))
+    is_extinct = bands.age >= age_by_population(is_final_one, "min")
+    is_last = bands.age == age_by_population(np.ones(qx.size, bool), "max")
+    return is_extinct | np.isinf(bands.width) | (is_last & of_survivors)

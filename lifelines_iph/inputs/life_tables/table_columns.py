@@ -1,4 +1,8 @@
-"""A life table's columns, checked and turned into cells."""
+"""Check the columns of a life table, and convert them to :class:`Cells`.
+
+``CLOSING`` is the reason recorded for leaving out the last rows of a table of probabilities, which
+close the table and carry no information.
+"""
 
 from __future__ import annotations
 
@@ -15,32 +19,28 @@ from lifelines_iph.exceptions import warn
 from lifelines_iph.inputs.columns import (
     check_frame,
     check_roles,
+    count_of,
     describe_rows,
     listing,
     numbers,
     refuse,
     show,
 )
-from lifelines_iph.inputs.life_tables import rate_scale
-from lifelines_iph.inputs.life_tables.age_bands import (
-    Bands,
-    asked_bands,
-    check_bands,
-    read_ages,
-    steps,
-    table_bands,
-)
+from lifelines_iph.inputs.life_tables import age_bands, misreadings
+from lifelines_iph.inputs.life_tables.age_bands import Bands
 from lifelines_iph.inputs.life_tables.probabilities import closing_rows, qx_from_lx, read_qx
-from lifelines_iph.inputs.life_tables.width_checks import warn_of_guessed_widths
 
-#: The reason for leaving out the last rows of a table of probabilities, which say nothing.
 CLOSING = "the end of the table"
 _SCALE_FIX = "divide such figures by 100, 1,000 or 100,000."
 
 
 @dataclass(frozen=True)
 class TableColumns:
-    """Which columns hold a life table: deaths and exposures, rates, probabilities or survivors."""
+    """The names of a life table's columns. One that is not used is None.
+
+    Mortality is given in one of four ways: deaths and exposures, central death rates, death
+    probabilities (qx), or survivors (lx).
+    """
 
     age_col: Hashable = "age"
     deaths_col: Hashable = None
@@ -61,34 +61,37 @@ class TableColumns:
 
     @property
     def probabilities(self) -> bool:
-        """Whether the table gives the chance to die in each band, and not a rate."""
+        """Whether the table gives death probabilities, as qx or lx, in place of rates."""
         return self.qx_col is not None or self.lx_col is not None
 
     def resolve(self, df: pd.DataFrame, take_probabilities: bool = False) -> TableColumns:
-        """Fill in the columns that were not named, from those that `df` has."""
+        """Return a copy in which unnamed columns are filled in from the usual names in `df`.
+
+        "qx" and "lx" are considered only with `take_probabilities`.
+        """
         check_frame(df)
-        free = set(df.columns).difference(self.names)
+        unused = set(df.columns).difference(self.names)
         table = self
-        if self.width_col is None and "width" in free:
+        if self.width_col is None and "width" in unused:
             table = replace(self, width_col="width")
-        counts = (self.deaths_col is not None) + (self.exposure_col is not None)
-        given = ["deaths_col and exposure_col"] * bool(counts)
+        n_count_columns = (self.deaths_col is not None) + (self.exposure_col is not None)
+        given = ["deaths_col and exposure_col"] if n_count_columns else []
         given += [role for role in ("rate_col", "qx_col", "lx_col") if vars(self)[role] is not None]
         if len(given) > 1:
             raise ValueError(f"Give either {given[0]}, or {given[1]}, but not both.")
-        if counts == 1:
+        if n_count_columns == 1:
             raise ValueError(
                 "deaths_col and exposure_col go together. Give both, or give rate_col alone."
             )
         if given:
             return table
-        if {"deaths", "exposure"} <= free:
+        if {"deaths", "exposure"} <= unused:
             return replace(table, deaths_col="deaths", exposure_col="exposure")
         for name in ("rate", "mx"):
-            if name in free:
+            if name in unused:
                 return replace(table, rate_col=name)
-        if take_probabilities and free & {"qx", "lx"}:
-            return replace(table, qx_col="qx") if "qx" in free else replace(table, lx_col="lx")
+        if take_probabilities and unused & {"qx", "lx"}:
+            return replace(table, qx_col="qx") if "qx" in unused else replace(table, lx_col="lx")
         others = (
             "Name death probabilities with qx_col, and survivors with lx_col."
             if take_probabilities
@@ -102,13 +105,13 @@ class TableColumns:
         )
 
     def ages(self, df: pd.DataFrame) -> Floats:
-        """Give each band's first age, be it written as a number or as a label."""
-        return read_ages(df, self.age_col)[0]
+        """Return the age at which each band starts, whether it is a number or a label."""
+        return age_bands.read_ages(df, self.age_col)[0]
 
     def bands(
         self, df: pd.DataFrame, groups: Integers, known_bands: Mapping[float, float] | None = None
     ) -> tuple[Floats, Floats]:
-        """Give each row's age and width; `groups` labels its population.
+        """Return each row's age and width. `groups` numbers its population.
 
         Rows to predict for come with `known_bands`, the fitted table's widths by age. They may
         lack the width column, and none of them depends on the others.
@@ -117,21 +120,25 @@ class TableColumns:
         return bands.age, bands.width
 
     def table_bands(self, df: pd.DataFrame, groups: Integers) -> Bands:
-        """Give the bands of a whole table."""
+        """Return the bands of a whole table.
+
+        A last band with a qx of 1 is open, unless its width is stated.
+        """
         if len(df) == 0:
             raise ValueError("The life table has no rows.")
         name = "width" if self.width_col is None and "width" in df.columns else self.width_col
-        bands = table_bands(df, self.age_col, name, groups, gapless=self.lx_col is not None)
+        gapless = self.lx_col is not None
+        bands = age_bands.table_bands(df, self.age_col, name, groups, gapless)
         if self.qx_col is None:
             return bands
-        certain = read_qx(df, self.qx_col, bands) == 1
-        is_open = certain & bands.guessed & np.isnan(steps(bands.age, groups))
+        all_die = read_qx(df, self.qx_col, bands) == 1
+        is_open = all_die & bands.guessed & np.isnan(age_bands.steps(bands.age, groups))
         return bands._replace(width=np.where(is_open, np.inf, bands.width))
 
     def asked(self, df: pd.DataFrame, known_bands: Mapping[float, float]) -> Bands:
-        """Give the bands of rows to predict for."""
+        """Return the bands of rows to predict for, given the fitted widths by age."""
         name = "width" if self.width_col is None else self.width_col
-        return asked_bands(df, self.age_col, name, known_bands)
+        return age_bands.asked_bands(df, self.age_col, name, known_bands)
 
     def read(
         self,
@@ -143,15 +150,16 @@ class TableColumns:
         suggest_formula: bool = True,
         bands: Bands | None = None,
     ) -> tuple[Cells, Flags, dict[str, int]]:
-        """Give the cells to fit, the rows that they are, and the others' count by reason.
+        """Return the cells to fit, flags for the rows used, and the count of the rest by reason.
 
-        Only the reasons that occur are listed, and a row counts under the first that applies.
-        The `bands` are by default those of `df` as a whole table.
+        Only reasons that occur are listed, and a row counts under the first that applies. `bands`
+        defaults to those of `df` as a whole table. `suggest_poisson` and `suggest_formula` say
+        whether messages may advise those options, which not every caller has.
         """
         table = self.resolve(df)
         bands = table.table_bands(df, groups) if bands is None else bands
         age, width, guessed = bands
-        check_bands(df, table.names, age, width, groups, suggest_formula)
+        age_bands.check_bands(df, table.names, age, width, groups, suggest_formula)
         rate, deaths, exposure = table.observed(df, bands, groups)
         weights = np.ones(len(df))
         if table.weights_col is not None:
@@ -160,7 +168,8 @@ class TableColumns:
         if table.probabilities:
             closing = closing_rows(rate, bands, groups, table.lx_col is not None)
 
-        used, left_out = np.ones(len(df), dtype=bool), {}
+        used = np.ones(len(df), dtype=bool)
+        left_out = {}
         for reason, rows in {
             CLOSING: closing,
             "zero weight": weights == 0,
@@ -186,17 +195,17 @@ class TableColumns:
             weights[used],
             table.probabilities,
         )
-        doubted = table._check_scale(df, cells, used & (rate >= np.median(cells.rate)))
-        if guessed.any() and table.lx_col is None and not doubted:
-            is_last = np.isnan(steps(age, groups))
-            warn_of_guessed_widths(cells, guessed[used], (guessed & is_last)[used])
+        warned = table._check_scale(df, cells, used & (rate >= np.median(cells.rate)))
+        if guessed.any() and table.lx_col is None and not warned:
+            is_last = np.isnan(age_bands.steps(age, groups))
+            misreadings.warn_of_guessed_widths(cells, guessed[used], (guessed & is_last)[used])
         _warn_left_out(left_out, suggest_poisson)
         return cells, used, left_out
 
     def observed(
         self, df: pd.DataFrame, bands: Bands, groups: Integers
     ) -> tuple[Floats, Floats, Floats]:
-        """Give each row's rate or probability, deaths and exposure, with NaN for the unknown."""
+        """Return each row's rate or probability, deaths and exposure, with NaN where unknown."""
         rate, deaths, exposure = self.rates(df)
         if self.qx_col is not None:
             rate = read_qx(df, self.qx_col, bands)
@@ -205,7 +214,7 @@ class TableColumns:
         return rate, deaths, exposure
 
     def rates(self, df: pd.DataFrame) -> tuple[Floats, Floats, Floats]:
-        """Give each row's rate, deaths and exposure, with NaN for what is not known."""
+        """Return each row's central death rate, deaths and exposure, with NaN where unknown."""
         unknown = np.full(len(df), np.nan)
         rate, deaths, exposure = (
             unknown if name is None else numbers(df, name, allow_missing=True, allow_negative=False)
@@ -216,9 +225,12 @@ class TableColumns:
         return rate, deaths, exposure
 
     def _check_scale(self, df: pd.DataFrame, cells: Cells, high: Flags) -> bool:
-        """Refuse values that cannot be what they are said to be. True after a warning."""
+        """Refuse values on an impossible scale, warn of a doubtful one, and say if it warned.
+
+        `high` flags the rows that a message shows as examples.
+        """
         if self.deaths_col is not None:
-            if rate_scale.impossible(cells) or rate_scale.swapped(cells):
+            if misreadings.rates_are_impossible(cells) or misreadings.counts_look_swapped(cells):
                 fix = (
                     "Are deaths_col and exposure_col swapped? If the exposures are in thousands, "
                     "which gives rates per 1,000, multiply them by 1,000."
@@ -228,20 +240,22 @@ class TableColumns:
             return False
         problem = "looks like per cents, or figures per 1,000 (per milles) or per 100,000,"
         if self.rate_col is None:
-            name, fix = self.qx_col, f"Probabilities must be shares of 1: {_SCALE_FIX}"
+            name = self.qx_col
+            fix = f"Probabilities must be shares of 1: {_SCALE_FIX}"
         else:
-            name, fix = self.rate_col, f"Rates must be deaths per person-year: {_SCALE_FIX}"
-            if rate_scale.impossible(cells):
+            name = self.rate_col
+            fix = f"Rates must be deaths per person-year: {_SCALE_FIX}"
+            if misreadings.rates_are_impossible(cells):
                 fix += " If they are probabilities (qx), fit_life_table then takes them as qx_col."
                 refuse(df, high, [name, self.age_col], problem, fix)
-            if rate_scale.like_probabilities(cells, name):
+            if misreadings.rates_look_like_qx(cells, name):
                 warn(
                     f"Column {show(name)} looks like death probabilities (qx), but is fitted as "
                     "deaths per person-year. Over a band of five years the two differ about "
                     "fivefold. fit_life_table takes probabilities as qx_col, in place of rate_col."
                 )
                 return True
-        if name is not None and rate_scale.doubtful(cells.as_rates()):
+        if name is not None and misreadings.rates_look_scaled(cells.as_rates()):
             where = describe_rows(df, high, name, self.age_col)
             warn(f"If ages are people's years, {show(name)} {problem} in {where}. {fix}")
             return True
@@ -249,6 +263,7 @@ class TableColumns:
 
 
 def _header_hint(df: pd.DataFrame) -> str:
+    """Return advice for a header that was not split, or whose case or spacing is off."""
     names = [str(name) for name in df.columns]
     if len(names) == 1 and re.search(r"[;\t|]", names[0]):
         return " They have not been split: give pd.read_csv the file's separator, with sep=."
@@ -259,12 +274,11 @@ def _header_hint(df: pd.DataFrame) -> str:
 
 
 def _warn_left_out(left_out: dict[str, int], suggest_poisson: bool) -> None:
-    def cells(count: int) -> str:
-        return f"{count:,} cell{'s' * (count != 1)}"
-
-    empty = [f"{cells(left_out[why])} with {why}" for why in left_out if why.startswith("no ")]
-    if empty:
+    """Warn of cells that were left out, other than those of weight 0 or that close the table."""
+    reasons = [reason for reason in left_out if reason.startswith("no ")]
+    if empty := [f"{count_of(left_out[reason], 'cell')} with {reason}" for reason in reasons]:
         warn(f"Left out {' and '.join(empty)}.")
-    if count := left_out.get("zero deaths"):
+    if "zero deaths" in left_out:
+        cells = count_of(left_out["zero deaths"], "cell")
         hint = ' With deaths and exposures, loss="poisson" uses them.' if suggest_poisson else ""
-        warn(f"Left out {cells(count)} with zero deaths, as a rate of 0 has no logarithm.{hint}")
+        warn(f"Left out {cells} with zero deaths, as a rate of 0 has no logarithm.{hint}")

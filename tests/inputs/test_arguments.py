@@ -14,12 +14,12 @@ from lifelines_iph.inputs.arguments import read_list, read_per_subject, read_tim
 PAIRS = pd.MultiIndex.from_product([["a", "b"], [1, 2]])
 
 
-def read(rows, own):
-    return read_per_subject(pd.Series([1, 2, 3, 4], own), pd.DataFrame(index=rows), "t").tolist()
+def read(rows, labels):
+    return read_per_subject(pd.Series([1, 2, 3, 4], labels), pd.DataFrame(index=rows), "t").tolist()
 
 
 @pytest.mark.parametrize(
-    ("rows", "own"),
+    ("rows", "labels"),
     [
         ([0, 1, 0, 1], range(4)),
         ([0, 1, 0, 1], [0, 1, 0, 1]),
@@ -31,19 +31,19 @@ def read(rows, own):
         (range(4), PAIRS),
     ],
 )
-def test_a_series_goes_by_position(rows, own):
-    assert read(rows, own) == [1, 2, 3, 4]
+def test_a_series_goes_by_position(rows, labels):
+    assert read(rows, labels) == [1, 2, 3, 4]
 
 
-@pytest.mark.parametrize("own", [pd.RangeIndex(4), pd.Index(list("abcd")), PAIRS])
-def test_a_series_with_the_same_labels_goes_by_them(own):
-    assert read(own[[2, 0, 3, 1]], own) == [3, 1, 4, 2]
+@pytest.mark.parametrize("labels", [pd.RangeIndex(4), pd.Index(list("abcd")), PAIRS])
+def test_a_series_with_the_same_labels_goes_by_them(labels):
+    assert read(labels[[2, 0, 3, 1]], labels) == [3, 1, 4, 2]
 
 
-@pytest.mark.parametrize(("rows", "own"), [("aabb", "abab"), ("abab", "bacd"), ("abcd", "dcbe")])
-def test_a_series_that_could_go_either_way_is_refused(rows, own):
+@pytest.mark.parametrize(("rows", "labels"), [("aabb", "abab"), ("abab", "bacd"), ("abcd", "dcbe")])
+def test_a_series_that_could_go_either_way_is_refused(rows, labels):
     with pytest.raises(ValueError, match=r"t is a Series .*to_numpy"):
-        read(list(rows), list(own))
+        read(list(rows), list(labels))
 
 
 @pytest.mark.parametrize("kind", [list, np.array, pd.Series, pl.Series, pa.array, pd.Index])

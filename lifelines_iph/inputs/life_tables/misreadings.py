@@ -1,0 +1,201 @@
+"""Detect a life table that is being misread, because of the scale of its rates or its widths.
+
+These are heuristics from the known range of human mortality. They only lead to errors and warnings,
+and never change a number.
+
+Attributes
+----------
+_OLD_AGE
+    From this age on, true rates above 1 are common: one death in a few months of exposure.
+_TREND_YEARS
+    The trend into the last band is fitted to the bands in this many years before it, and to at
+    least three.
+_ABRIDGED_WIDTH
+    The least width of the bands of an abridged table.
+_MIN_EXCESS, _STANDARD_ERRORS
+    To look open, a last band's log rate must exceed its trend by this much, and by this many
+    standard errors.
+"""
+
+import re
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+from scipy.special import exp1
+
+from lifelines_iph._typing import Flags, Floats
+from lifelines_iph.estimation.observations import Cells
+from lifelines_iph.exceptions import warn
+from lifelines_iph.inputs.columns import listing
+from lifelines_iph.inputs.life_tables.age_bands import WIDTH_FIX
+
+_OLD_AGE = 90
+_TREND_YEARS = 10
+_ABRIDGED_WIDTH = 5
+_MIN_EXCESS = 0.08
+_STANDARD_ERRORS = 3.0
+_QX_NAME = re.compile(r"^q$|(?<![a-z])n?q[_(]?x(?![a-z])|(?<![a-z])prob", re.IGNORECASE)
+
+
+def _medians_by_age(cells: Cells) -> pd.DataFrame:
+    """Return the median rate and width at each age. Medians are robust to tiny cells.
+
+    A width is cut off at the next age, and the last one at one year.
+    """
+    table = pd.DataFrame({"rate": cells.rate, "width": cells.width}).groupby(cells.age).median()
+    table["width"] = np.minimum(table["width"], np.diff(table.index, append=table.index[-1] + 1))
+    return table
+
+
+def _has_infant_peak(rate: pd.Series) -> bool:
+    """Whether the rate at age 0 is far above the next few, as it is in human populations."""
+    return rate.index[0] == 0 and len(rate) > 2 and rate.iloc[0] > 4 * rate.iloc[1:6].median()
+
+
+def rates_are_impossible(cells: Cells) -> bool:
+    """Whether the rates are far too high for any population that had survivors to observe.
+
+    Rates are capped in the cumulative hazard, so that one cell with little exposure cannot decide.
+    """
+    table = _medians_by_age(cells)
+    rate = table["rate"]
+    young = table[table.index < _OLD_AGE]
+    cumulative_hazard = young["rate"].clip(upper=5) @ young["width"]
+    none_survive = cumulative_hazard > 25 and young["rate"].max() > 1
+    infants_die = _has_infant_peak(rate) and rate.iloc[0] > 1.5 and table["width"].iloc[0] >= 1
+    return bool(rate.median() > 10 or none_survive or infants_die)
+
+
+def counts_look_swapped(cells: Cells) -> bool:
+    """Whether deaths exceed the exposure by more than even the oldest ages could explain."""
+    deaths = cells.deaths.sum()
+    return bool(deaths > 100 and deaths * min(1, np.median(cells.width)) > 2 * cells.exposure.sum())
+
+
+def rates_look_scaled(cells: Cells) -> bool:
+    """Whether the rates are possible, but look like human rates per 100 or per 1,000.
+
+    The ceiling is above the rates of any population at peace, even in the eighteenth century.
+    """
+    rate = _medians_by_age(cells)["rate"]
+    looks_human = 9 <= rate.index[-1] < _OLD_AGE and (rate.index[0] >= 1 or _has_infant_peak(rate))
+    ceiling = np.maximum(0.05, 0.001 * np.exp(0.08 * np.minimum(rate.index, _OLD_AGE)))
+    return bool(looks_human and (rate / ceiling).median() > 1)
+
+
+def rates_look_like_qx(cells: Cells, name: Hashable) -> bool:
+    """Whether a column of rates has the name or the values of death probabilities.
+
+    There are two signs in the values. One is a smooth rise to exactly 1 at the last age. A raw rate
+    can be 1 by chance, as one death in one person-year, but not after such a rise. The other is
+    bands of five years or more at ages 85 to 99, with values above any yearly rate at those ages.
+    """
+    if _QX_NAME.search(str(name)):
+        return True
+    if cells.rate.max() > 1:
+        return False
+    rate = _medians_by_age(cells)["rate"]
+    oldest = cells.age == cells.age.max()
+    rises_to_one = (cells.rate[oldest] == 1).all() and rate.tail(6).is_monotonic_increasing
+    old = (cells.width >= 5) & (cells.width < np.inf) & (cells.age >= 85) & (cells.age < 100)
+    ceiling = 0.42 + 0.026 * (cells.age[old] - 85)
+    too_high = old.sum() > 1 and np.median(cells.rate[old] / ceiling) > 1
+    return bool(too_high or (rises_to_one and len(rate) > 2 and rate.iloc[-2] < 1))
+
+
+def warn_of_guessed_widths(cells: Cells, guessed: Flags, last_guessed: Flags) -> None:
+    """Warn if the table's numbers contradict the widths that were inferred for it.
+
+    `guessed` flags the cells with an inferred width. `last_guessed` flags those of them that are
+    their population's last, and were taken to be as wide as the band before.
+    """
+    if not guessed.any():
+        return
+    if _are_midpoints(np.unique(cells.age[guessed])):
+        warn(
+            f"The ages {listing(np.unique(cells.age), 3)} look like the middles of bands, but are "
+            f"read as their starts. Give each band's first age. If they are starts, say so: "
+            f"{WIDTH_FIX}"
+        )
+    if cells.probabilities:
+        if _are_for_one_year(cells.as_rates(), guessed):
+            warn(
+                "Each probability is read as that of dying before the table's next age, but if "
+                "ages are people's years, they are low enough to be for one year each. If so, add "
+                "a column 'width' of 1, and otherwise one with the bands' widths."
+            )
+        return
+    for age in np.unique(cells.age[last_guessed]):
+        last = last_guessed & (cells.age == age)
+        if _looks_open(cells, last):
+            warn(
+                f"The last band is read as ages {age:g} to {age + cells.width[last][0]:g}, but it "
+                f"looks like an open one, of all ages from {age:g}. If so, label it '{age:g}+' or "
+                "give it a width of inf. If not, say so in a column 'width'."
+            )
+            return
+
+
+def _are_midpoints(ages: Floats) -> bool:
+    """Whether nearly all ages end in .5, as in 0.5, 1.5, 2.5 or in 0.5, 3, 7.5, 12.5, ..."""
+    return bool(ages.size > 2 and np.count_nonzero(ages % 1 != 0.5) <= ages.size // 8)
+
+
+def _are_for_one_year(cells: Cells, guessed: Flags) -> bool:
+    """Whether the probabilities of wide bands are so low that they must be for single years.
+
+    The floor at ages 80 to 100 is half the lowest rates on record, which are Japanese women's.
+    """
+    old = guessed & (cells.width >= _ABRIDGED_WIDTH) & (cells.age >= 80) & (cells.age <= 100)
+    floor = 0.015 * np.exp(0.12 * (cells.age[old] - 80))
+    return bool(old.any() and np.median(cells.rate[old] / floor) < 1)
+
+
+def _looks_open(cells: Cells, last: Flags) -> bool:
+    """Whether the `last` cells' rate is better explained by an open band than by a closed one.
+
+    A Gompertz trend, log rate = level + slope * (midpoint - age), is fitted by least squares to the
+    bands before the last. Three things are then compared.
+
+    ``excess``
+        The last log rate minus the trend. Its standard error allows for the scatter about the
+        trend, or for Poisson noise if that is larger.
+    ``open_excess``
+        The excess that an open band would have. Its rate is 1 / e(age), and the Gompertz life
+        expectancy is e(age) = exp(z) E1(z) / slope, with z = exp(level) / slope.
+    ``extra_exposure``
+        The last second difference of the log exposure. An open band holds more people than the
+        decline from band to band suggests.
+
+    If the trend is flat or falling, the rate must be double the trend. Less evidence is needed for
+    an abridged table that reaches old age, since nearly all of those end in an open band.
+    """
+    age = cells.age[last][0]
+    width = cells.width[last][0]
+    rows = ((cells.age < age) & np.isfinite(cells.width)) | last
+    has_counts = not np.isnan(cells.deaths).any()
+    exposure = cells.exposure if has_counts else np.ones(cells.age.size)
+    table = pd.DataFrame({"deaths": cells.rate * exposure, "exposure": exposure, "cells": 1})
+    table = table[rows].groupby((cells.age + cells.width / 2)[rows]).sum().query("deaths > 0")
+    table = table.tail(1 + max(3, int(sum(table.index[:-1] > age - _TREND_YEARS))))
+    if len(table) < 4 or table.index[-1] != age + width / 2:
+        return False
+    deaths, exposure, n_cells = table.to_numpy().T
+    log_rate = np.log(deaths / exposure)
+    design = np.vander(table.index - age, 2)
+    pseudoinverse = np.linalg.pinv(design[:-1])
+    slope, level = trend = pseudoinverse @ log_rate[:-1]
+    residuals = log_rate - design @ trend
+    excess = residuals[-1]
+    variances = np.maximum(residuals[:-1] @ residuals[:-1] / (len(table) - 3), has_counts / deaths)
+    standard_error = np.sqrt(np.append(design[-1] @ pseudoinverse, 1) ** 2 @ variances)
+    if slope <= 0 or (z := np.exp(level) / slope) > 100:
+        return bool(excess > _STANDARD_ERRORS * standard_error + np.log(2))
+    open_excess = np.log(slope / exp1(z)) - z - design[-1] @ trend
+    extra_exposure = np.diff(np.log(exposure / n_cells)[-3:], 2)[0]
+    if width >= _ABRIDGED_WIDTH and age >= 60:
+        return bool(excess > max(_MIN_EXCESS / 2, open_excess / 4) or extra_exposure > _MIN_EXCESS)
+    if extra_exposure > np.log(2):
+        return bool(excess > max(_MIN_EXCESS, open_excess / 3) - standard_error)
+    return bool(excess > max(_MIN_EXCESS, open_excess / 3, _STANDARD_ERRORS * standard_error))
