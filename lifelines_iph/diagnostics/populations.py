@@ -46,9 +46,9 @@ def populations_of(model: Any, df: pd.DataFrame) -> Populations:
         fit = model._fitted
         table, labels = fit.data, row_labels(*fit.covariates(df))
         return Populations(table.columns, fit.columns, labels, table.widths(), table.loss)
-    layout = model._fitted.layout
-    labels = pd.factorize(numbers(df, layout.year_col))[0]
-    return Populations(layout.columns, [layout.year_col], labels, layout.widths, "log_squared")
+    grid = model._fitted.grid
+    labels = pd.factorize(numbers(df, grid.year_col))[0]
+    return Populations(grid.columns, [grid.year_col], labels, grid.widths, "log_squared")
 
 
 def rows_of(model: Any, df: pd.DataFrame) -> Rows:

@@ -1,4 +1,8 @@
-"""A population's hazard at each patient's exit, for relative survival."""
+"""The general population's hazard at each patient's exit, for relative survival.
+
+An open band would accept any age. An age above ``_MAX_AGE`` is refused all the same, because it
+must be in another unit than years.
+"""
 
 from typing import Any
 
@@ -9,8 +13,7 @@ from lifelines_iph._typing import Floats, Integers
 from lifelines_iph.inputs.columns import column, listing, numbers, refuse, refuse_missing, to_pandas
 from lifelines_iph.inputs.life_tables.table_columns import TableColumns
 
-#: An open band takes any age, but one above this is in another unit than years.
-_OLDEST = 130
+_MAX_AGE = 130
 
 
 def background_hazard(table: pd.DataFrame, age: Any, year: Any, sex: Any = None) -> Any:
@@ -37,19 +40,21 @@ def background_hazard(table: pd.DataFrame, age: Any, year: Any, sex: Any = None)
     >>> background_hazard(load_danish_mortality(), [70.4, 85.0], 2003.7, "female").round(2).tolist()
     [0.02, 0.1]
     """
-    table, patients = to_pandas(table), _patients(age=age, year=year, sex=sex)
+    table = to_pandas(table)
+    patients = _patient_frame(age=age, year=year, sex=sex)
     if "territory" in table.columns:
         table = table[table["territory"] != "before"]
-    ages, years = numbers(patients, "age", allow_negative=False), numbers(patients, "year")
-    refuse(patients, ages > _OLDEST, ["age"], f"is over {_OLDEST}", "Give ages in years.")
+    ages = numbers(patients, "age", allow_negative=False)
+    years = numbers(patients, "year")
+    refuse(patients, ages > _MAX_AGE, ["age"], f"is over {_MAX_AGE}", "Give ages in years.")
     result = np.empty(len(patients))
-    for own, rows in _by_sex(table, patients):
-        result[rows] = _looked_up(own, patients.iloc[rows], ages[rows], years[rows])
+    for subtable, rows in _by_sex(table, patients):
+        result[rows] = _look_up_rates(subtable, patients.iloc[rows], ages[rows], years[rows])
     return pd.Series(result, patients.index, name="background")
 
 
-def _patients(**given: Any) -> pd.DataFrame:
-    """The arguments side by side, by position, so that errors can name them and their rows."""
+def _patient_frame(**given: Any) -> pd.DataFrame:
+    """Return the arguments as the columns of a frame, so that errors can name them and a row."""
     arrays = {name: np.asarray(values) for name, values in given.items() if values is not None}
     indexes = [values.index for values in given.values() if isinstance(values, pd.Series)]
     if any(not index.equals(indexes[0]) for index in indexes):
@@ -58,48 +63,61 @@ def _patients(**given: Any) -> pd.DataFrame:
     if len(set(sizes.values())) > 1 or any(values.ndim > 1 for values in arrays.values()):
         raise ValueError(f"age, year and sex take one value each, or one per patient: got {sizes}.")
     index = indexes[0] if indexes else pd.RangeIndex(max(sizes.values(), default=1))
-    return pd.DataFrame({name: np.resize(own, len(index)) for name, own in arrays.items()}, index)
+    columns = {name: np.resize(values, len(index)) for name, values in arrays.items()}
+    return pd.DataFrame(columns, index)
 
 
 def _by_sex(table: pd.DataFrame, patients: pd.DataFrame) -> list[tuple[pd.DataFrame, Integers]]:
-    """Each sex's part of the table, and the positions of its patients."""
+    """Return each sex's part of the table, and the positions of its patients."""
     known = list(table["sex"].unique()) if "sex" in table.columns else []
     if "sex" not in patients:
         if len(known) > 1 and "total" not in known:
             raise ValueError(f"The table has the sexes {listing(known)}. Give each patient's sex.")
-        return [(table[table["sex"] == "total"] if known[1:] else table, np.arange(len(patients)))]
+        subtable = table[table["sex"] == "total"] if len(known) > 1 else table
+        return [(subtable, np.arange(len(patients)))]
     if not known:
         raise ValueError("The table has no column 'sex'. Add one, or leave sex out.")
     sexes = column(patients, "sex")
     refuse_missing(patients, sexes.isna().to_numpy(), "sex")
-    fix = f"The table has {listing(known)}. Recode the column to those."
-    refuse(patients, ~sexes.isin(known).to_numpy(), ["sex"], "is not in the table", fix)
-    return [(table[table["sex"] == own], np.flatnonzero(sexes == own)) for own in sexes.unique()]
+    advice = f"The table has {listing(known)}. Recode the column to those."
+    refuse(patients, ~sexes.isin(known).to_numpy(), ["sex"], "is not in the table", advice)
+    return [(table[table["sex"] == sex], np.flatnonzero(sexes == sex)) for sex in sexes.unique()]
 
 
-def _looked_up(table: pd.DataFrame, patients: pd.DataFrame, ages: Floats, years: Floats) -> Floats:
+def _look_up_rates(
+    table: pd.DataFrame, patients: pd.DataFrame, ages: Floats, years: Floats
+) -> Floats:
+    """Return the rate of the cell that holds each age and year, in the table of one sex.
+
+    A period is a year or a range of years, from its start up to its stop. Probabilities of death
+    are converted to rates that are constant within a band. An open band then has no rate, since its
+    probability is 1 whatever the hazard. The cells are searched by one key, which sorts them by
+    period and then by age.
+    """
     columns = TableColumns().resolve(table, take_probabilities=True)
-    firsts, rows, periods = np.unique(
-        numbers(table, "year"), return_index=True, return_inverse=True
-    )
-    ends = numbers(table, "year_end" if "year_end" in table.columns else "year")[rows] + 1
+    table_years = numbers(table, "year")
+    starts, first_rows, periods = np.unique(table_years, return_index=True, return_inverse=True)
+    stops = numbers(table, "year_end" if "year_end" in table.columns else "year")[first_rows] + 1
     if pd.DataFrame({"age": columns.ages(table), "year": periods}).duplicated().any():
         raise ValueError("The table has an age twice in one year and sex. Pass one population.")
     bands = columns.table_bands(table, periods)
     rates = columns.observed(table, bands, periods)[0]
-    if columns.probabilities:  # an open band's says nothing of its rate
+    if columns.probabilities:
         usable = np.where((rates < 1) & (bands.width < np.inf), rates, np.nan)
         rates = -np.log1p(-usable) / bands.width
-    period = np.searchsorted(firsts, years, "right") - 1
-    fix = f"It runs from {firsts[0]:g} to {ends[-1] - 1:g}. Clip the years, to use the nearest."
-    refuse(patients, (period < 0) | (years >= ends[period]), ["year"], "is outside the table", fix)
-    keys = periods * (2.0 * _OLDEST) + bands.age
+    period = np.searchsorted(starts, years, "right") - 1
+    span = f"{starts[0]:g} to {stops[-1] - 1:g}"
+    advice = f"It runs from {span}. Clip the years, to use the nearest."
+    outside = (period < 0) | (years >= stops[period])
+    refuse(patients, outside, ["year"], "is outside the table", advice)
+    keys = periods * (2.0 * _MAX_AGE) + bands.age
     order = np.argsort(keys)
-    cell = order[np.searchsorted(keys[order], period * (2.0 * _OLDEST) + ages, "right") - 1]
+    cell = order[np.searchsorted(keys[order], period * (2.0 * _MAX_AGE) + ages, "right") - 1]
     inside = (periods[cell] == period) & (bands.age[cell] <= ages)
     inside &= ages < (bands.age + bands.width)[cell]
-    fix = f"Its bands start at {bands.age.min():g} to {bands.age.max():g}. Clip the ages to those."
-    refuse(patients, ~inside, ["age", "year"], "is outside the table", fix)
-    fix = "Clip the ages to those that have rates."
-    refuse(patients, np.isnan(rates[cell]), ["age", "year"], "has no rate in the table", fix)
+    span = f"{bands.age.min():g} to {bands.age.max():g}"
+    advice = f"Its bands start at {span}. Clip the ages to those."
+    refuse(patients, ~inside, ["age", "year"], "is outside the table", advice)
+    advice = "Clip the ages to those that have rates."
+    refuse(patients, np.isnan(rates[cell]), ["age", "year"], "has no rate in the table", advice)
     return rates[cell]

@@ -1,4 +1,4 @@
-"""What every forecaster offers, whichever model makes its paths."""
+"""The public methods that both forecasters share, and the checks of their arguments."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
@@ -15,17 +15,18 @@ from lifelines_iph.inputs.arguments import check_count, check_probability, read_
 from lifelines_iph.inputs.columns import as_frame, listing, numbers, refuse
 from lifelines_iph.inputs.limits import MAX_GRID
 from lifelines_iph.inputs.settings import read_seed
-from lifelines_iph.mortality.outlook.outlook import COLUMNS, PRICES, Outlook
+from lifelines_iph.mortality.projection import COLUMNS, PRESENT_VALUES, Projection
 from lifelines_iph.results.actuarial import check_interest
 
-#: Further from the data than this, a year is a mistake, such as a count of years ahead.
 MAX_YEARS_AWAY = 300
 
-Fit = TypeVar("Fit", bound=Outlook)
+ProjectionT = TypeVar("ProjectionT", bound=Projection)
 
 
-class Forecaster(ABC, Generic[Fit]):
-    _fit: Fit | None = None
+class Forecaster(ABC, Generic[ProjectionT]):
+    """The base class of the forecasters. A subclass's ``fit`` stores a `Projection`."""
+
+    _fit: ProjectionT | None = None
 
     @abstractmethod
     def predict_rate(self, df: pd.DataFrame) -> pd.Series:
@@ -71,11 +72,12 @@ class Forecaster(ABC, Generic[Fit]):
             raise ValueError(
                 "Give either year, for a period table, or cohort, for those born in that year."
             )
-        name, when = ("year", year) if cohort is None else ("cohort", cohort)
-        if isinstance(when, bool) or not isinstance(when, Real):
-            raise ValueError(f"{name} must be one calendar year, not {when!r}.")
+        name = "year" if cohort is None else "cohort"
+        value = year if cohort is None else cohort
+        if isinstance(value, bool) or not isinstance(value, Real):
+            raise ValueError(f"{name} must be one calendar year, not {value!r}.")
         interest = None if interest is None else check_interest(interest)
-        return fit.table(self._read_years(when, name)[0], cohort is not None, interest)
+        return fit.life_table(self._read_years(value, name)[0], cohort is not None, interest)
 
     def predict_interval(
         self,
@@ -86,7 +88,7 @@ class Forecaster(ABC, Generic[Fit]):
         interest: float | None = None,
         alpha: float = 0.05,
     ) -> pd.DataFrame:
-        """Give forecasts with intervals that take in the future's own randomness.
+        """Give forecasts with intervals that include the randomness of future mortality.
 
         Parameters
         ----------
@@ -100,15 +102,15 @@ class Forecaster(ABC, Generic[Fit]):
         interest : float, optional
             The yearly rate, for ``"annuity_due"`` and ``"assurance"``.
         alpha : float
-            The share of paths that fall outside: 0.05 gives a 95% interval.
+            The proportion of paths that fall outside: 0.05 gives a 95% interval.
 
         Returns
         -------
         pandas.DataFrame
             ``estimate``, ``lower`` and ``upper``, on the index of `df`. The estimate is that of
-            `predict_rate` or `life_table`. The limits are quantiles over 6,000 paths from the law
+            `predict_rate` or `life_table`. The limits are quantiles over 6,000 paths like those
             of `simulate`, the same ones in every call. They are for the underlying rates, and
-            leave out the chance variation of a count of deaths.
+            leave out the sampling variation of a count of deaths.
 
         Examples
         --------
@@ -118,7 +120,8 @@ class Forecaster(ABC, Generic[Fit]):
         >>> model.predict_interval({"age": 65, "year": 2030}, "ex").round().to_numpy().tolist()
         [[19.0, 17.0, 20.0]]
         """
-        df, alpha = as_frame(df), check_probability("alpha", alpha)
+        df = as_frame(df)
+        alpha = check_probability("alpha", alpha)
         values = self._quantiles(df, kind, cohort, interest, np.array([alpha / 2, 1 - alpha / 2]))
         return pd.DataFrame(values.T, df.index, ["estimate", "lower", "upper"])
 
@@ -147,9 +150,10 @@ class Forecaster(ABC, Generic[Fit]):
         >>> model.simulate(range(2013, 2033), 1000, random_state=0).shape
         (1000, 20, 50)
         """
-        fit, years = self._fitted, self._read_years(years, "years")
+        fit = self._fitted
+        years = self._read_years(years, "years")
         check_count("n_paths", n_paths)
-        per_path = max(years.size * fit.layout.ages.size, 2 * len(fit.wandering.transition))
+        per_path = max(years.size * fit.grid.ages.size, 2 * len(fit.errors.transition))
         if n_paths * per_path > MAX_GRID:
             raise ValueError(
                 f"{n_paths:,} paths of {years.size:,} years are too large for memory: the limit is "
@@ -161,11 +165,11 @@ class Forecaster(ABC, Generic[Fit]):
     @property
     def ages_(self) -> pd.Index:
         """The first age of each fitted band."""
-        layout = self._fitted.layout
-        return labels(layout.ages, layout.columns.age_col)
+        grid = self._fitted.grid
+        return as_index(grid.ages, grid.columns.age_col)
 
     @property
-    def _fitted(self) -> Fit:
+    def _fitted(self) -> ProjectionT:
         if self._fit is None:
             raise NotFittedError(
                 f"This {type(self).__name__} is not fitted yet. Call fit(df) first."
@@ -173,37 +177,46 @@ class Forecaster(ABC, Generic[Fit]):
         return self._fit
 
     def _quantiles(
-        self, df: pd.DataFrame, kind: str, cohort: bool, interest: float | None, shares: Floats
+        self, df: pd.DataFrame, kind: str, cohort: bool, interest: float | None, probs: Floats
     ) -> Floats:
-        """The rows' estimates, and below them a row of quantiles for each share."""
+        """Return the estimates and then their quantiles, with shape (1 + probs, rows)."""
         fit = self._fitted
         interest = _check_kind(kind, cohort, interest)
         if kind == "rate":
-            year, (age, width) = self._years(df), self._bands(df)
-            known = np.isfinite(rate := self._rates(df, age, width, year))
-            factors = np.ones((1 + shares.size, len(df)))
+            year = self._years(df)
+            age, width = self._bands(df)
+            rate = self._rates(df, age, width, year)
+            known = np.isfinite(rate)
+            ratios = np.ones((1 + probs.size, len(df)))
             with single_threaded_blas():
-                factors[1:, known] = fit.rate_factors(age[known], width[known], year[known], shares)
-            return rate * factors
-        age, year = fit.layout.columns.ages(df), self._years(df)
+                ratios[1:, known] = fit.ratio_quantiles(
+                    age[known], width[known], year[known], probs
+                )
+            return rate * ratios
+        age = fit.grid.columns.ages(df)
+        year = self._years(df)
         self._check_ages(df, age)
         with single_threaded_blas():
-            return fit.table_quantiles(kind, age, year, cohort, interest, shares)
+            return fit.life_table_quantiles(kind, age, year, cohort, interest, probs)
 
     @abstractmethod
     def _bands(self, df: pd.DataFrame) -> tuple[Floats, Floats]:
-        """Each row's age and width, checked."""
+        """Return each row's age and band width, and refuse a band that the model lacks."""
 
     def _rates(self, df: pd.DataFrame, age: Floats, width: Floats, year: Floats) -> Floats:
+        """Return each row's central rate. ``df`` lets a subclass name rows in its messages."""
         return self._fitted.rates(age, width, year)
 
     def _years(self, df: pd.DataFrame) -> Floats:
-        name = self._fitted.layout.year_col
+        """Return the frame's checked column of years."""
+        name = self._fitted.grid.year_col
         year = numbers(df, name)
-        refuse(df, self._too_far(year), [name], "is too far from the fitted years", self._span())
+        too_far = self._too_far(year)
+        refuse(df, too_far, [name], "is too far from the fitted years", self._year_advice())
         return year
 
     def _read_years(self, years: Any, name: str) -> Floats:
+        """Return the checked years of the argument called ``name``."""
         given = read_list(years)
         if not all(isinstance(year, Real) and not isinstance(year, bool) for year in given):
             raise ValueError(
@@ -211,37 +224,39 @@ class Forecaster(ABC, Generic[Fit]):
             )
         values = np.array(given, float)
         if (far := self._too_far(values)).any():
-            where = listing(values[far], 3)
-            raise ValueError(f"{name} is too far from the fitted years: {where}. {self._span()}")
+            problem = f"{name} is too far from the fitted years: {listing(values[far], 3)}."
+            raise ValueError(f"{problem} {self._year_advice()}")
         return values
 
     def _too_far(self, years: Floats) -> Flags:
-        return ~(np.abs(self._fitted.offsets(years)) <= MAX_YEARS_AWAY)
+        """Flag NaN, and years too distant to be meant, such as a count of years ahead."""
+        return ~(np.abs(self._fitted.horizons(years)) <= MAX_YEARS_AWAY)
 
-    def _span(self) -> str:
-        first, last = self._fitted.layout.years[[0, -1]]
+    def _year_advice(self) -> str:
+        first, last = self._fitted.grid.years[[0, -1]]
         return f"Give calendar years within {MAX_YEARS_AWAY} years of {first:g}–{last:g}."
 
     def _check_ages(self, df: pd.DataFrame, age: Floats) -> None:
         fit = self._fitted
         ages = fit.graduation.ages
-        fix = f"The forecast has whole ages from {ages[0]:g} to {ages[-1]:g}."
-        refuse(df, ~np.isin(age, ages), [fit.layout.columns.age_col], "has an unknown age", fix)
+        advice = f"The forecast has whole ages from {ages[0]:g} to {ages[-1]:g}."
+        refuse(df, ~np.isin(age, ages), [fit.grid.columns.age_col], "has an unknown age", advice)
 
 
-def labels(values: Floats, name: Hashable) -> pd.Index:
-    """Ages or years as an index, of integers if they are whole."""
+def as_index(values: Floats, name: Hashable) -> pd.Index:
+    """Return ages or years as an index, of integers if they are whole."""
     return pd.Index(values.astype(int) if (values % 1 == 0).all() else values.copy(), name=name)
 
 
 def _check_kind(kind: Any, cohort: Any, interest: Any) -> float | None:
-    kinds = ("rate", *COLUMNS, *PRICES)
+    """Check the arguments that choose what is forecast, and return the interest rate."""
+    kinds = ("rate", *COLUMNS, *PRESENT_VALUES)
     if not isinstance(kind, str) or kind not in kinds:
         raise ValueError(f"kind must be one of {listing(kinds)}, not {kind!r}.")
     if not isinstance(cohort, bool | np.bool_):
         raise ValueError(
             f"cohort must be True or False, not {cohort!r}. It follows each row's age and year."
         )
-    if interest is None and kind in PRICES:
+    if interest is None and kind in PRESENT_VALUES:
         raise ValueError(f"kind={kind!r} needs interest, a yearly rate such as 0.03.")
     return None if interest is None else check_interest(interest)

@@ -1,17 +1,15 @@
 """The Lee–Carter model, the usual benchmark for mortality by age and year."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from lifelines_iph._compatibility import FORMAT_VERSION, check_format
 from lifelines_iph._typing import Floats
-from lifelines_iph.exceptions import warn
+from lifelines_iph.exceptions import ExtrapolationWarning, warn
 from lifelines_iph.inputs.columns import (
     as_frame,
     describe_rows,
@@ -21,18 +19,20 @@ from lifelines_iph.inputs.columns import (
     refuse,
 )
 from lifelines_iph.inputs.life_tables.table_columns import TableColumns
-from lifelines_iph.mortality.forecaster import Forecaster, labels
-from lifelines_iph.mortality.history import Layout, read_history
-from lifelines_iph.mortality.outlook.outlook import ABSURD_FIX, ABSURD_RATE, Outlook
-from lifelines_iph.mortality.outlook.paths import Wandering
+from lifelines_iph.mortality.forecast_errors import ForecastErrors
+from lifelines_iph.mortality.forecaster import Forecaster, as_index
+from lifelines_iph.mortality.projection import ABSURD_ADVICE, ABSURD_RATE, Projection
 from lifelines_iph.mortality.rank_one import fit_rank_one
+from lifelines_iph.mortality.rate_surface import AgeYearGrid, read_surface
 
-_SAVED = ("a", "b", "k", "loss")
+_SAVED_KEYS = ("a", "b", "k", "loss")
 
 
 @dataclass(frozen=True, eq=False)
-class _Fit(Outlook):
-    layout: Layout
+class _LeeCarterFit(Projection):
+    """The estimates of log m(x, t) = a(x) + b(x) k(t), and their residual sum of squares."""
+
+    grid: AgeYearGrid
     a: Floats
     b: Floats
     k: Floats
@@ -40,35 +40,40 @@ class _Fit(Outlook):
 
     @property
     def drift(self) -> float:
-        return float((self.k[-1] - self.k[0]) / np.ptp(self.layout.years))
+        return float((self.k[-1] - self.k[0]) / np.ptp(self.grid.years))
 
-    def index(self, years: Floats) -> Floats:
-        """The mean of k in any years."""
-        return np.interp(years, self.layout.years, self.k) + self.drift * self.offsets(years)
+    def period_index(self, years: Floats) -> Floats:
+        """Return the expected k in any years, under a random walk with drift."""
+        return np.interp(years, self.grid.years, self.k) + self.drift * self.horizons(years)
 
     def log_rates(self, years: Floats) -> Floats:
-        return self.a + np.outer(self.index(years), self.b)
+        return self.a + np.outer(self.period_index(years), self.b)
 
     @property
-    def wandering(self) -> Wandering:
-        """The errors of k and of its drift. With the variance estimated, k's law is Student's t."""
-        gaps, freedom = np.diff(self.layout.years), self.k.size - 2
-        if freedom < 1:
+    def errors(self) -> ForecastErrors:
+        """The forecast errors, whose state holds the error of k and that of the estimated drift.
+
+        The variance of the walk's steps is estimated, so k follows Student's t.
+        """
+        gaps = np.diff(self.grid.years)
+        degrees_of_freedom = self.k.size - 2
+        if degrees_of_freedom < 1:
             raise ValueError(
                 "Intervals and paths need three or more years, to see how k strays from its drift."
             )
-        spread = np.sqrt(np.sum((np.diff(self.k) - self.drift * gaps) ** 2 / gaps) / freedom)
-        return Wandering(
+        innovations = np.diff(self.k) - self.drift * gaps
+        sigma = np.sqrt(np.sum(innovations**2 / gaps) / degrees_of_freedom)
+        return ForecastErrors(
             transition=np.array([[1.0, 1.0], [0.0, 1.0]]),
-            start=np.array([[0.0], [spread / np.sqrt(gaps.sum())]]),
-            step=np.array([[spread], [0.0]]),
+            initial_root=np.array([[0.0], [sigma / np.sqrt(gaps.sum())]]),
+            noise_root=np.array([[sigma], [0.0]]),
             readout=np.array([[1.0, 0.0]]),
             loadings=self.b[:, None],
-            freedom=freedom,
+            degrees_of_freedom=degrees_of_freedom,
         )
 
 
-class LeeCarter(Forecaster[_Fit]):
+class LeeCarter(Forecaster[_LeeCarterFit]):
     """The Lee–Carter model: the log death rate at age x in year t is a(x) + b(x) k(t).
 
     It is fitted by least squares on the log rates, which for a full table is a singular value
@@ -98,7 +103,7 @@ class LeeCarter(Forecaster[_Fit]):
         width_col: Hashable = None,
         year_col: Hashable = "year",
         show_progress: bool = False,
-    ) -> LeeCarter:
+    ) -> Self:
         """Fit one population's rates over two or more years.
 
         Parameters
@@ -133,11 +138,12 @@ class LeeCarter(Forecaster[_Fit]):
         gently towards their age's mean, and a warning says so.
         """
         columns = TableColumns(age_col, deaths_col, exposure_col, rate_col, width_col)
-        history = read_history(df, columns, year_col, keep_zero_deaths=False)
-        layout, log_rates = history.layout, np.log(history.rate.T)
-        a, b, k = _estimate(pd.DataFrame(log_rates, layout.ages, layout.years))
+        data = read_surface(df, columns, year_col, keep_zero_deaths=False)
+        grid = data.grid
+        log_rates = np.log(data.rate.T)
+        a, b, k = _estimate(pd.DataFrame(log_rates, grid.ages, grid.years))
         loss = float(np.nansum((log_rates - a[:, None] - np.outer(b, k)) ** 2))
-        self._fit = _Fit(layout, a, b, k, loss)
+        self._fit = _LeeCarterFit(grid, a, b, k, loss)
         return self
 
     def predict_rate(self, df: pd.DataFrame) -> pd.Series:
@@ -156,7 +162,8 @@ class LeeCarter(Forecaster[_Fit]):
             Deaths per person-year, on the index of `df`. An age that had no usable cell in any
             year gets NaN, with a warning.
         """
-        year_col, df = self._fitted.layout.year_col, as_frame(df)
+        year_col = self._fitted.grid.year_col
+        df = as_frame(df)
         rates = self._rates(df, *self._bands(df), numbers(df, year_col))
         return pd.Series(rates, index=df.index, name="rate")
 
@@ -174,7 +181,7 @@ class LeeCarter(Forecaster[_Fit]):
     def k_(self) -> pd.Series:
         """The level of mortality, by year. It sums to 0."""
         fit = self._fitted
-        return pd.Series(fit.k, labels(fit.layout.years, fit.layout.year_col), name="k", copy=True)
+        return pd.Series(fit.k, as_index(fit.grid.years, fit.grid.year_col), name="k", copy=True)
 
     @property
     def drift_(self) -> float:
@@ -192,51 +199,56 @@ class LeeCarter(Forecaster[_Fit]):
         return 2 * self._fitted.a.size + self._fitted.k.size - 2
 
     def _bands(self, df: pd.DataFrame) -> tuple[Floats, Floats]:
-        columns, widths = self._fitted.layout.columns, self._fitted.layout.widths
+        columns = self._fitted.grid.columns
+        widths = self._fitted.grid.widths
         age = columns.ages(df)
-        fix = f"Lee–Carter has rates only for the fitted bands, at ages {listing(widths)}."
-        refuse(df, ~np.isin(age, list(widths)), [columns.age_col], "has an unknown age", fix)
+        advice = f"Lee–Carter has rates only for the fitted bands, at ages {listing(widths)}."
+        refuse(df, ~np.isin(age, list(widths)), [columns.age_col], "has an unknown age", advice)
         fitted = pd.Series(age).map(widths).to_numpy(float)
         if columns.width_col in df.columns or not holds_numbers(df[columns.age_col]):
             width = columns.asked(df, {x: n for x, n in widths.items() if n > 0}).width
             names = [name for name in (columns.width_col, columns.age_col) if name in df.columns]
             differs = ~np.isnan(fitted) & ~np.isclose(width, fitted)
-            refuse(df, differs, names, "is not the fitted width", fix)
+            refuse(df, differs, names, "is not the fitted width", advice)
         return age, fitted
 
     def _rates(self, df: pd.DataFrame, age: Floats, width: Floats, year: Floats) -> Floats:
-        fit, layout = self._fitted, self._fitted.layout
-        age_col, place = layout.columns.age_col, pd.Index(layout.ages).get_indexer(age)
-        if (place < 0).any():
-            where = describe_rows(df, place < 0, age_col)
+        fit = self._fitted
+        grid = fit.grid
+        age_col = grid.columns.age_col
+        band = pd.Index(grid.ages).get_indexer(age)
+        if (band < 0).any():
+            where = describe_rows(df, band < 0, age_col)
             warn(f"The rate is NaN in {where}: no year had a usable cell at that age.")
-        log_rate = np.where(place < 0, np.nan, fit.a[place] + fit.b[place] * fit.index(year))
-        fix = f"The fitted years run from {layout.years[0]:g} to {layout.years[-1]:g}."
+        log_rate = np.where(band < 0, np.nan, fit.a[band] + fit.b[band] * fit.period_index(year))
+        advice = f"The fitted years run from {grid.years[0]:g} to {grid.years[-1]:g}."
         overflows = log_rate > np.log(np.finfo(float).max)
-        refuse(df, overflows, [layout.year_col], "is too far away to give a finite rate", fix)
+        refuse(df, overflows, [grid.year_col], "is too far away to give a finite rate", advice)
         if (absurd := log_rate > np.log(ABSURD_RATE)).any():
-            where = describe_rows(df, absurd, age_col, layout.year_col)
-            warn(f"The rate is above {ABSURD_RATE} per person-year in {where}. {ABSURD_FIX}")
+            where = describe_rows(df, absurd, age_col, grid.year_col)
+            problem = f"The rate is above {ABSURD_RATE} per person-year in {where}."
+            warn(f"{problem} {ABSURD_ADVICE}", ExtrapolationWarning)
         return np.exp(log_rate)
 
     def __repr__(self) -> str:
         if self._fit is None:
             return "<LeeCarter: not fitted>"
-        return f"<LeeCarter: {self._fit.layout.describe()}, loss {self.loss_:.4g}>"
+        return f"<LeeCarter: {self._fit.grid.describe()}, loss {self.loss_:.4g}>"
 
     def __getstate__(self) -> dict[str, Any]:
         fit = self._fit
-        state = fit and fit.layout.to_state() | {key: getattr(fit, key) for key in _SAVED}
+        state = fit and fit.grid.to_state() | {key: getattr(fit, key) for key in _SAVED_KEYS}
         return {"format_version": FORMAT_VERSION, "fit": state}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         check_format(self, state)
-        fit = state["fit"]  # format 1 has the same keys
-        self._fit = fit and _Fit(Layout.from_state(fit), *(fit[key] for key in _SAVED))
+        fit = state["fit"]  # Format 1 has the same keys.
+        estimates = (fit[key] for key in _SAVED_KEYS)
+        self._fit = fit and _LeeCarterFit(AgeYearGrid.from_state(fit), *estimates)
 
 
 def _estimate(log_rates: pd.DataFrame) -> tuple[Floats, Floats, Floats]:
-    """Give a, b and k for log rates with ages down and years across."""
+    """Return a, b and k for log rates of shape (ages, years). b sums to 1, and k to 0."""
     observed = log_rates.notna()
     comparable = observed[observed.sum(axis="columns") > 1].any()
     if not comparable.all():

@@ -1,9 +1,7 @@
-"""The forecaster of mortality: a phase-type law whose level and pace move over the years."""
-
-from __future__ import annotations
+"""A mortality forecaster: a phase-type curve over age, with a state-space trend over the years."""
 
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -15,27 +13,26 @@ from lifelines_iph.inputs.arguments import check_count
 from lifelines_iph.inputs.columns import as_frame, refuse
 from lifelines_iph.inputs.life_tables.table_columns import TableColumns
 from lifelines_iph.inputs.settings import read_seed
-from lifelines_iph.mortality.forecaster import Forecaster, labels
-from lifelines_iph.mortality.history import read_history
-from lifelines_iph.mortality.trend.fitting import fit_trend
-from lifelines_iph.mortality.trend.trend import Trend
+from lifelines_iph.mortality.forecaster import Forecaster, as_index
+from lifelines_iph.mortality.rate_surface import read_surface
+from lifelines_iph.mortality.trend.fitted_trend import FittedTrend, fit_trend
 
 
-class PhaseTypeForecaster(Forecaster[Trend]):
+class PhaseTypeForecaster(Forecaster[FittedTrend]):
     """Forecast one population's mortality, with intervals, cohort tables and simulated paths.
 
-    A matrix-Gompertz law is fitted to the latest fifteen years. Each year's log rates differ from
-    it by smooth curves over age: a level and a pace that both wander, effects that move with a
-    generation, and a shock of that year alone. A Kalman filter follows them through the years. So a
-    forecast starts from the present, and its pace goes over from the recent one to the long run's.
+    A matrix-Gompertz baseline curve is fitted to the latest fifteen years. Each year's log rates
+    differ from it by smooth curves over age: a level that is a random walk with a changing drift,
+    cohort effects, and a shock of that year alone. A Kalman filter estimates them. A forecast thus
+    starts from the present rates, and its drift moves from the recent value to the long-run one.
 
     Parameters
     ----------
     n_phases : int
-        The law's phases. It gets at most one for every three bands, and for every eight years of
-        age: `n_phases_` has the number.
+        The baseline's phases. It gets at most one for every three bands, and for every eight years
+        of age: `n_phases_` has the number.
     random_state : int, numpy.random.Generator or None
-        The seed of the search for the law.
+        The seed of the search for the baseline.
 
     Examples
     --------
@@ -52,7 +49,8 @@ class PhaseTypeForecaster(Forecaster[Trend]):
 
     def __init__(self, n_phases: int = 10, *, random_state: Any = 0) -> None:
         check_count("n_phases", n_phases)
-        self.n_phases, self.random_state = n_phases, random_state
+        self.n_phases = n_phases
+        self.random_state = random_state
 
     def fit(
         self,
@@ -65,7 +63,7 @@ class PhaseTypeForecaster(Forecaster[Trend]):
         width_col: Hashable = None,
         year_col: Hashable = "year",
         show_progress: bool = False,
-    ) -> PhaseTypeForecaster:
+    ) -> Self:
         """Fit one population's rates over six or more years.
 
         Parameters
@@ -85,7 +83,7 @@ class PhaseTypeForecaster(Forecaster[Trend]):
         year_col : str
             The calendar year. Years and cells may be missing.
         show_progress : bool
-            Show a bar for the search for the law, which takes most of the time.
+            Show a bar for the search for the baseline, which takes most of the time.
 
         Returns
         -------
@@ -95,9 +93,9 @@ class PhaseTypeForecaster(Forecaster[Trend]):
         check_count("n_phases", self.n_phases)
         seed = read_seed(self.random_state)
         columns = TableColumns(age_col, deaths_col, exposure_col, rate_col, width_col)
-        history = read_history(df, columns, year_col, keep_zero_deaths=True)
+        data = read_surface(df, columns, year_col, keep_zero_deaths=True)
         with single_threaded_blas():
-            self._fit = fit_trend(history, self.n_phases, seed, show_progress)
+            self._fit = fit_trend(data, self.n_phases, seed, show_progress)
         return self
 
     def predict_rate(self, df: pd.DataFrame) -> pd.Series:
@@ -120,30 +118,31 @@ class PhaseTypeForecaster(Forecaster[Trend]):
 
     @property
     def n_phases_(self) -> int:
-        """The number of phases that the law was given."""
+        """The number of phases that the baseline curve was given."""
         return self._fitted.n_phases
 
     @property
     def crisis_years_(self) -> list[float]:
         """The years whose mortality rose too far to be part of the trend, as in a war."""
-        return labels(self._fitted.crisis_years, None).tolist()
+        return as_index(self._fitted.crisis_years, None).tolist()
 
     def _bands(self, df: pd.DataFrame) -> tuple[Floats, Floats]:
-        layout = self._fitted.layout
-        age, width, _ = layout.columns.asked(
-            df, dict(zip(layout.ages, layout.band_widths, strict=True))
-        )
+        grid = self._fitted.grid
+        fitted_widths = dict(zip(grid.ages, grid.band_widths, strict=True))
+        age, width, _ = grid.columns.asked(df, fitted_widths)
         self._check_ages(df, age)
-        partial = np.where(width < np.inf, width, 1) % 1 != 0
-        fix = "The forecast has bands of whole years, and open ones."
-        refuse(df, partial, [layout.columns.age_col], "starts a band with a part of a year", fix)
+        fractional = np.where(width < np.inf, width, 1) % 1 != 0
+        advice = "The forecast has bands of whole years, and open ones."
+        refuse(
+            df, fractional, [grid.columns.age_col], "starts a band with a part of a year", advice
+        )
         return age, width
 
     def __repr__(self) -> str:
         if self._fit is None:
             return "<PhaseTypeForecaster: not fitted>"
-        phases = f"{self.n_phases_} phase{'s' * (self.n_phases_ != 1)}"
-        return f"<PhaseTypeForecaster: {phases}, {self._fit.layout.describe()}>"
+        phases = "1 phase" if self.n_phases_ == 1 else f"{self.n_phases_} phases"
+        return f"<PhaseTypeForecaster: {phases}, {self._fit.grid.describe()}>"
 
     def __getstate__(self) -> dict[str, Any]:
         return {
@@ -154,7 +153,6 @@ class PhaseTypeForecaster(Forecaster[Trend]):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         check_format(self, state)
-        self.n_phases, self.random_state = (
-            state["settings"][k] for k in ("n_phases", "random_state")
-        )
-        self._fit = state["fit"] and Trend.from_state(state["fit"])
+        self.n_phases = state["settings"]["n_phases"]
+        self.random_state = state["settings"]["random_state"]
+        self._fit = state["fit"] and FittedTrend.from_state(state["fit"])

@@ -6,9 +6,7 @@ import numpy as np
 
 from lifelines_iph._typing import Floats
 
-# The weights tried for an empty cell, where an observed one has 1. The first is least squares.
 _EMPTY_WEIGHTS = (0.0, 0.001, 0.01, 0.1, 1.0)
-# A fitted rate may lie this far, on the log scale, beyond all those observed.
 _MARGIN = np.log(10)
 _MAX_ITERATIONS = 2000
 _TOLERANCE = 1e-11
@@ -24,11 +22,13 @@ class RankOne(NamedTuple):
 
 
 def fit_rank_one(log_rates: Floats) -> RankOne:
-    """Fit the cells that are not NaN. Every row and column must have one.
+    """Fit the cells that are not NaN, in an array of shape (ages, years).
 
-    With empty cells the minimum need not exist: the loss can fall for ever while the fit runs off
-    to infinity where nothing is observed. Then those cells are filled with their row's mean, and
-    given the least weight that holds the fit near the data.
+    Every row and column must have such a cell. With empty cells the minimum need not exist: the
+    loss can keep falling while the fit diverges where nothing is observed. Those cells are
+    therefore filled with their row's mean. An observed cell has the weight 1, and an empty one has
+    the first of ``_EMPTY_WEIGHTS`` at which the fit converges and stays within ``_MARGIN`` of the
+    observed range of log rates. The first weight, 0, gives ordinary least squares.
     """
     observed = ~np.isnan(log_rates)
     means = np.nanmean(log_rates, axis=1)
@@ -40,17 +40,19 @@ def fit_rank_one(log_rates: Floats) -> RankOne:
     lowest, highest = np.nanmin(log_rates) - _MARGIN, np.nanmax(log_rates) + _MARGIN
     for empty_weight in _EMPTY_WEIGHTS:
         weights = np.where(observed, 1.0, empty_weight)
-        shift, slope, index, converged = _alternate(centred, weights, start)
-        fitted = (means + shift)[:, None] + np.outer(slope, index)
+        intercept, slope, index, converged = _alternating_least_squares(centred, weights, start)
+        fitted = (means + intercept)[:, None] + np.outer(slope, index)
         if converged and lowest <= fitted.min() and fitted.max() <= highest:
             break
-    return RankOne(means + shift, slope, index, empty_weight)
+    return RankOne(means + intercept, slope, index, empty_weight)
 
 
-def _alternate(
+def _alternating_least_squares(
     centred: Floats, weights: Floats, index: Floats
 ) -> tuple[Floats, Floats, Floats, bool]:
     """Regress the rows on the index, and the columns on the slopes, in turn.
+
+    Return the rows' intercepts and slopes, the index, and whether the iteration converged.
 
     Empty cells are 0 in `centred`, so their weights drop out of every product with it. On a full
     matrix the SVD's index is already the fixed point.
@@ -60,17 +62,19 @@ def _alternate(
     for _ in range(_MAX_ITERATIONS):
         index = updated
         mean_index = weights @ index / row_weights
-        slope = _ratio(centred @ index, weights @ index**2 - row_weights * mean_index**2)
-        shift = -slope * mean_index
-        updated = _ratio(slope @ centred - (slope * shift) @ weights, slope**2 @ weights)
+        sum_of_squares = weights @ index**2 - row_weights * mean_index**2
+        slope = _regression_slope(centred @ index, sum_of_squares)
+        intercept = -slope * mean_index
+        cross_product = slope @ centred - (slope * intercept) @ weights
+        updated = _regression_slope(cross_product, slope**2 @ weights)
         updated -= updated.mean()
         updated /= np.linalg.norm(updated)
         if np.abs(updated - index).max() < _TOLERANCE:
-            return shift, slope, index, True
-    return shift, slope, index, False
+            return intercept, slope, index, True
+    return intercept, slope, index, False
 
 
-def _ratio(covariance: Floats, variance: Floats) -> Floats:
-    """Give a regression's slope, or 0 where the data say nothing of it, as with a single cell."""
+def _regression_slope(covariance: Floats, variance: Floats) -> Floats:
+    """Return a regression's slope, or 0 where it is not identified, as with a single cell."""
     known = variance > 1e-14 * variance.max()
     return np.divide(covariance, variance, out=np.zeros_like(variance), where=known)

@@ -13,9 +13,8 @@ from lifelines_iph._typing import Floats
 from lifelines_iph.exceptions import held_warnings
 from lifelines_iph.inputs.arguments import check_probability, read_list, read_times
 from lifelines_iph.mortality.forecaster import Forecaster
-from lifelines_iph.mortality.history import History, read_history
-from lifelines_iph.mortality.outlook.observed import observed_column
-from lifelines_iph.mortality.outlook.outlook import Outlook
+from lifelines_iph.mortality.projection import Projection
+from lifelines_iph.mortality.rate_surface import RateSurface, read_surface
 from lifelines_iph.results.figures import band
 
 if TYPE_CHECKING:
@@ -82,14 +81,14 @@ def plot_forecast(
     if not isinstance(model, Forecaster):
         given = type(model).__name__
         raise TypeError(f"Expected a PhaseTypeForecaster or a LeeCarter, not a {given}.")
-    layout = model._fitted.layout
-    default_age = layout.ages[np.abs(layout.ages - _DEFAULT_AGE).argmin()]
+    grid = model._fitted.grid
+    default_age = grid.ages[np.abs(grid.ages - _DEFAULT_AGE).argmin()]
     ages = read_times(default_age if ages is None else read_list(ages), "ages")
     levels = np.sort([check_probability("Each level", level) for level in read_list(levels)])
     if not ages.size:
         raise ValueError("ages must hold at least one age.")
     years = _plotted_years(model, until)
-    rows = pd.DataFrame(product(ages, years), columns=[layout.columns.age_col, layout.year_col])
+    rows = pd.DataFrame(product(ages, years), columns=[grid.columns.age_col, grid.year_col])
     probabilities = np.append(1 - levels, 1 + levels) / 2
     values = model._quantiles(rows, kind, cohort, interest, probabilities)
     values = values.reshape(-1, ages.size, years.size)
@@ -97,12 +96,12 @@ def plot_forecast(
     observed = None
     if df is not None:
         with held_warnings():  # The fit has already warned about the table.
-            data = read_history(df, layout.columns, layout.year_col, keep_zero_deaths=True)
+            data = read_surface(df, grid.columns, grid.year_col, keep_zero_deaths=True)
         observed = None if by_cohort else _observed(model._fitted, data, kind, ages, interest)
 
     ax = axes(ax)
     colours = ordered_colours(np.linspace(0, 1, ages.size)) if ages.size > len(COLOURS) else COLOURS
-    uncertain = by_cohort | (years >= layout.years[-1])
+    uncertain = by_cohort | (years >= grid.years[-1])
     for i, (age, colour) in enumerate(zip(ages, colours, strict=False)):
         limits = values[1:, i].reshape(2, -1, years.size)
         for lower, upper in zip(*limits[..., uncertain], strict=True):
@@ -111,8 +110,8 @@ def plot_forecast(
         line_end = (years[-1], values[0, i, -1])
         ax.annotate(f"Age {age:g}", line_end, (-2, 8), textcoords="offset points", ha="right")
         if observed is not None:
-            ax.plot(data.layout.years, observed[:, i], "o", color=colour, ms=3, alpha=0.6, mew=0)
-    ax.axvline(layout.years[-1], **GUIDE)
+            ax.plot(data.grid.years, observed[:, i], "o", color=colour, ms=3, alpha=0.6, mew=0)
+    ax.axvline(grid.years[-1], **GUIDE)
     ax.margins(y=0.1)
     if kind in _RATES:
         log_y_axis(ax)
@@ -123,9 +122,9 @@ def plot_forecast(
     return ax
 
 
-def _plotted_years(model: Forecaster[Outlook], until: float | None) -> Floats:
+def _plotted_years(model: Forecaster[Projection], until: float | None) -> Floats:
     """Return every year from the first fitted one to ``until``."""
-    first, last = model._fitted.layout.years[[0, -1]]
+    first, last = model._fitted.grid.years[[0, -1]]
     final = model._read_years(last + _YEARS_AHEAD if until is None else until, "until")
     if final.size != 1 or final[0] <= last:
         raise ValueError(f"until must be one year after the last fitted, {last:g}, not {until!r}.")
@@ -133,7 +132,7 @@ def _plotted_years(model: Forecaster[Outlook], until: float | None) -> Floats:
 
 
 def _observed(
-    fit: Outlook, data: History, kind: str, ages: Floats, interest: float | None
+    fit: Projection, data: RateSurface, kind: str, ages: Floats, interest: float | None
 ) -> Floats:
     """Return the observed values of ``kind``, with shape (years, ages).
 
@@ -141,12 +140,12 @@ def _observed(
     show.
     """
     if kind == "rate":
-        rates = pd.DataFrame(data.rate, columns=data.layout.ages).reindex(columns=ages)
-        same_band = [data.layout.widths.get(age) == fit.layout.widths.get(age, 1) for age in ages]
+        rates = pd.DataFrame(data.rate, columns=data.grid.ages).reindex(columns=ages)
+        same_band = [data.grid.widths.get(age) == fit.grid.widths.get(age, 1) for age in ages]
         values = np.where(same_band, rates, np.nan)
     else:
-        positions = (ages - fit.layout.ages[0]).astype(int)
-        values = observed_column(fit, data, kind, interest)[:, positions]
+        positions = (ages - fit.grid.ages[0]).astype(int)
+        values = fit.observed_column(data, kind, interest)[:, positions]
     return np.where(values > 0, values, np.nan)
 
 

@@ -1,11 +1,10 @@
-"""The reader for files of the Human Mortality Database."""
+"""The function `read_hmd`, and its checks that two files belong together."""
 
 import pandas as pd
 
-from lifelines_iph.mortality.hmd.file import UNKNOWN, HMDFile, read_file
-from lifelines_iph.mortality.hmd.text import Source
+from lifelines_iph.mortality.hmd.sheet import Source
+from lifelines_iph.mortality.hmd.single_file import UNKNOWN, HMDFile, read_file
 
-# From about this age, a real population can have more deaths than person-years.
 _VERY_OLD = 100
 
 
@@ -80,11 +79,12 @@ def read_hmd(deaths: Source, exposures: Source | None = None) -> pd.DataFrame:
     if exposures is None:
         return read_file(deaths, "the file").values.reset_index()
 
-    first, second = read_file(deaths, "the first file"), read_file(exposures, "the second file")
-    of_cohorts = "cohort" in (first.description.basis, second.description.basis)
-    _check_quantities(first, second, of_cohorts)
+    first = read_file(deaths, "the first file")
+    second = read_file(exposures, "the second file")
+    by_cohort = "cohort" in (first.description.basis, second.description.basis)
+    _check_quantities(first, second, by_cohort)
     _check_population(first, second)
-    _check_grid(first, second, of_cohorts)
+    _check_grid(first, second, by_cohort)
     table = first.values.set_axis(["rate" if first.quantity == "rate" else "deaths"], axis=1)
     table = table.reindex(table.index.append(second.values.index).unique())
     table["exposure"] = second.values.iloc[:, 0]
@@ -99,8 +99,9 @@ def read_hmd(deaths: Source, exposures: Source | None = None) -> pd.DataFrame:
     return table
 
 
-def _check_quantities(first: HMDFile, second: HMDFile, of_cohorts: bool) -> None:
-    if of_cohorts and first.quantity == "rate" and second.quantity in ("exposure", UNKNOWN):
+def _check_quantities(first: HMDFile, second: HMDFile, by_cohort: bool) -> None:
+    """Refuse anything but deaths (or cohort rates) first and exposures second."""
+    if by_cohort and first.quantity == "rate" and second.quantity in ("exposure", UNKNOWN):
         return
     if first.quantity != second.quantity and (
         first.quantity in ("exposure", UNKNOWN) and second.quantity in ("deaths", "rate", UNKNOWN)
@@ -118,7 +119,9 @@ def _check_quantities(first: HMDFile, second: HMDFile, of_cohorts: bool) -> None
 
 
 def _check_population(first: HMDFile, second: HMDFile) -> None:
-    one, other = first.description, second.description
+    """Refuse files of different countries, or a period file beside a cohort file."""
+    one = first.description
+    other = second.description
     if one.country and other.country:
         countries = one.country, other.country
     else:
@@ -131,13 +134,18 @@ def _check_population(first: HMDFile, second: HMDFile) -> None:
             )
 
 
-def _check_grid(first: HMDFile, second: HMDFile, of_cohorts: bool) -> None:
-    """The first and last cohorts, of whom little is seen, may be in one file only."""
+def _check_grid(first: HMDFile, second: HMDFile, by_cohort: bool) -> None:
+    """Refuse files with different cells.
+
+    The first and last cohorts are barely observed, so they may be in one file only.
+    """
     for file, other in ((first, second), (second, first)):
-        cells, other_cells = file.values.index, other.values.index
+        cells = file.values.index
+        other_cells = other.values.index
         extra = cells[~cells.isin(other_cells)] if cells.names == other_cells.names else cells
-        if of_cohorts and "year" in cells.names and len(extra) < len(cells):
-            years, known = extra.get_level_values("year"), other_cells.get_level_values("year")
+        if by_cohort and "year" in cells.names and len(extra) < len(cells):
+            years = extra.get_level_values("year")
+            known = other_cells.get_level_values("year")
             extra = extra[(years >= known.min()) & (years <= known.max())]
         if len(extra):
             cell = extra[:1].to_frame().iloc[0].dropna()
@@ -150,7 +158,11 @@ def _check_grid(first: HMDFile, second: HMDFile, of_cohorts: bool) -> None:
 
 
 def _check_sizes(table: pd.DataFrame) -> None:
-    """Let the values stand in for a missing title."""
+    """Refuse untitled files whose values show that they are swapped, or the same.
+
+    From about the age ``_VERY_OLD``, a real population can have more deaths than person-years, so
+    only younger ages are compared.
+    """
     if table["deaths"].equals(table["exposure"]):
         raise ValueError("Both files hold the same numbers. Call read_hmd(deaths, exposures).")
     younger = table[table["age"] < _VERY_OLD]

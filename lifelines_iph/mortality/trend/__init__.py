@@ -1,1 +1,1 @@
-"""The fit of `PhaseTypeForecaster`: a law over age, and its movement over the years."""
+"""The model behind `PhaseTypeForecaster`: a baseline curve over age, and a state-space trend."""

@@ -1,10 +1,8 @@
-"""One population's table over the years, read into arrays by year and age."""
-
-from __future__ import annotations
+"""One population's observed death rates, as arrays by calendar year and age band."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -14,22 +12,30 @@ from lifelines_iph.inputs.columns import check_roles, listing, numbers, to_panda
 from lifelines_iph.inputs.life_tables.calendar_years import warn_if_dated_at_start
 from lifelines_iph.inputs.life_tables.table_columns import TableColumns
 
-_ROLES = ("age_col", "deaths_col", "exposure_col", "rate_col", "width_col")
+_SAVED_COLUMNS = ("age_col", "deaths_col", "exposure_col", "rate_col", "width_col")
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
-    """Where a frame holds the table, and the bands and years that had a usable cell."""
+class AgeYearGrid:
+    """The age bands and years of a table, and the names of the columns that held it.
+
+    Attributes
+    ----------
+    widths
+        The width of each band, by its first age. It is NaN for an age that had no usable cell.
+    ages, years
+        The first ages of the bands, and the years, that had a usable cell. Both are sorted.
+    """
 
     columns: TableColumns
     year_col: Hashable
-    #: By age. It is NaN for an age that had no usable cell.
     widths: dict[float, float]
     ages: Floats
     years: Floats
 
     @property
     def band_widths(self) -> Floats:
+        """The widths of the bands that start at ``ages``."""
         return np.array([self.widths[age] for age in self.ages])
 
     def describe(self) -> str:
@@ -40,7 +46,7 @@ class Layout:
 
     def to_state(self) -> dict[str, Any]:
         return {
-            "columns": {role: getattr(self.columns, role) for role in _ROLES},
+            "columns": {role: getattr(self.columns, role) for role in _SAVED_COLUMNS},
             "year_col": self.year_col,
             "widths": self.widths,
             "ages": self.ages,
@@ -48,23 +54,24 @@ class Layout:
         }
 
     @classmethod
-    def from_state(cls, state: dict[str, Any]) -> Layout:
+    def from_state(cls, state: dict[str, Any]) -> Self:
         columns = TableColumns(**state["columns"])
         return cls(columns, state["year_col"], state["widths"], state["ages"], state["years"])
 
 
 @dataclass(frozen=True, eq=False)
-class History:
-    """The layout's years down and its ages across, with NaN for what is not known."""
+class RateSurface:
+    """Observed rates and exposures, each with shape (years, bands) and NaN where unknown."""
 
-    layout: Layout
+    grid: AgeYearGrid
     rate: Floats
     exposure: Floats
 
 
-def read_history(
+def read_surface(
     df: Any, columns: TableColumns, year_col: Hashable, keep_zero_deaths: bool
-) -> History:
+) -> RateSurface:
+    """Check a frame that has one row for each age band and year, and pivot it."""
     df = to_pandas(df)
     columns = columns.resolve(df)
     check_roles({**vars(columns), "year_col": year_col})
@@ -87,6 +94,7 @@ def read_history(
     ages, column = np.unique(cells.age, return_inverse=True)
     years, row = np.unique(year[used], return_inverse=True)
     rate, exposure = np.full((2, years.size, ages.size), np.nan)
-    rate[row, column], exposure[row, column] = cells.rate, cells.exposure
-    by_age = dict.fromkeys(columns.ages(df).tolist(), np.nan) | widths["min"].to_dict()
-    return History(Layout(columns, year_col, by_age, ages, years), rate, exposure)
+    rate[row, column] = cells.rate
+    exposure[row, column] = cells.exposure
+    width_by_age = dict.fromkeys(columns.ages(df).tolist(), np.nan) | widths["min"].to_dict()
+    return RateSurface(AgeYearGrid(columns, year_col, width_by_age, ages, years), rate, exposure)

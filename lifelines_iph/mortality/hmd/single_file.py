@@ -5,20 +5,34 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from lifelines_iph.mortality.hmd import labels
-from lifelines_iph.mortality.hmd.bands import read_bands
-from lifelines_iph.mortality.hmd.cells import Sheet, read_numbers, split_sheet
-from lifelines_iph.mortality.hmd.labels import SEXES, Description
-from lifelines_iph.mortality.hmd.text import Source, file_name, read_text
+from lifelines_iph.mortality.hmd.headings import (
+    SEXES,
+    Description,
+    describe,
+    known_columns,
+    read_bands,
+    read_years,
+)
+from lifelines_iph.mortality.hmd.sheet import (
+    Sheet,
+    Source,
+    file_name,
+    read_numbers,
+    read_text,
+    split_sheet,
+)
 
 UNKNOWN = "value"
-# Female, Male and Total are each rounded to two decimals.
 _ROUNDING = 0.02
 
 
 @dataclass(frozen=True)
 class HMDFile:
-    """A file's values, indexed by any year, age band and sex. ``name`` is for messages."""
+    """A file's values, indexed by any year, age band and sex.
+
+    ``name`` is for messages. ``quantity`` is "deaths", "exposure", "rate", "population" or
+    "life_table", or ``UNKNOWN`` if neither the title, the name nor the values tell.
+    """
 
     name: str
     description: Description
@@ -27,12 +41,12 @@ class HMDFile:
 
 
 def read_file(source: Source, fallback_name: str) -> HMDFile:
-    """Read a file. Every complaint about its content names it."""
-    own_name = file_name(source)
-    name = repr(own_name[:100]) if own_name else fallback_name
+    """Read a file. An error names it, by ``fallback_name`` if it is a stream without a name."""
+    base_name = file_name(source)
+    name = repr(base_name[:100]) if base_name else fallback_name
     try:
         sheet = split_sheet(read_text(source))
-        description = labels.describe(sheet.title_lines, own_name)
+        description = describe(sheet.title_lines, base_name)
         rows, numbers = _read_sheet(sheet, description)
     except ValueError as error:
         raise ValueError(f"Cannot read {name}: {error}") from None
@@ -40,33 +54,32 @@ def read_file(source: Source, fallback_name: str) -> HMDFile:
     if numbers.columns[0] not in SEXES:
         if description.sex:
             rows["sex"] = description.sex
-        return HMDFile(name, description, "life_table", numbers.set_index(_index(rows)))
+        values = numbers.set_index(pd.MultiIndex.from_frame(rows))
+        return HMDFile(name, description, "life_table", values)
 
     quantity = description.quantity or ("rate" if _look_like_rates(numbers) else UNKNOWN)
     rows = rows.merge(pd.DataFrame({"sex": numbers.columns}), how="cross")
-    values = pd.DataFrame({quantity: numbers.to_numpy().ravel()}, index=_index(rows))
+    values = pd.DataFrame({quantity: numbers.to_numpy().ravel()}, pd.MultiIndex.from_frame(rows))
     return HMDFile(name, description, quantity, values)
 
 
-def _index(rows: pd.DataFrame) -> pd.MultiIndex:
-    return pd.MultiIndex.from_frame(rows)
-
-
 def _read_sheet(sheet: Sheet, description: Description) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Return what each line is about, and its numbers."""
-    cells = labels.known_columns(sheet.cells)
-    ages, dated = cells["age"], "year" in cells.columns
-    years = cells["year"] if dated else pd.Series("", cells.index)
-    rows = labels.read_years(years) if dated else pd.DataFrame(index=cells.index)
-    cells = cells.iloc[:, 1 + dated :]
+    """Return each line's year and age band, and its numbers. Refuse a file that is cut off."""
+    cells = known_columns(sheet.cells)
+    ages = cells["age"]
+    has_years = "year" in cells.columns
+    years = cells["year"] if has_years else pd.Series("", cells.index)
+    rows = read_years(years) if has_years else pd.DataFrame(index=cells.index)
+    cells = cells.drop(columns=["year", "age"], errors="ignore")
     numbers = read_numbers(cells, sheet.separator)
-    closes = numbers["qx"] == 1 if "qx" in numbers.columns else pd.Series(False, cells.index)
-    rows = rows.join(read_bands(ages, years, closes, description))
+    is_closing = numbers["qx"] == 1 if "qx" in numbers.columns else pd.Series(False, cells.index)
+    rows = rows.join(read_bands(ages, years, is_closing, description))
 
     if (repeated := rows.duplicated()).any():
         line = repeated.idxmax()
+        year = f"year {years[line]}, " if has_years else ""
         raise ValueError(
-            f"line {line} repeats {f'year {years[line]}, ' * dated}age {ages[line]}. Keep one "
+            f"line {line} repeats {year}age {ages[line]}. Keep one "
             "population's table in each file, by age band and not by Lexis triangle."
         )
     if description.has_five_year_bands and (single := rows.query("age > 0 and width == 1")).size:
@@ -75,9 +88,8 @@ def _read_sheet(sheet: Sheet, description: Description) -> tuple[pd.DataFrame, p
             f"its title promises five-year bands, but line {line} has the single age "
             f"{ages[line]}. Keep labels such as 1-4 as they were."
         )
-    if _last_total_is_short(numbers) or (
-        sheet.ends_in_mid_line and _last_cell_is_short(cells.iloc[:, -1])
-    ):
+    lacks_digits = sheet.ends_in_mid_line and _last_cell_is_short(cells.iloc[:, -1])
+    if lacks_digits or _last_total_is_short(numbers):
         raise ValueError(
             f"it is cut off in the last number of line {cells.index[-1]}. Download it again."
         )
@@ -90,7 +102,10 @@ def _read_sheet(sheet: Sheet, description: Description) -> tuple[pd.DataFrame, p
 
 
 def _last_total_is_short(numbers: pd.DataFrame) -> bool:
-    """Whether Total is Female plus Male on every line but the last."""
+    """Whether Total is Female plus Male on every line but the last, where it is less.
+
+    The three are each rounded to two decimals, so they may disagree by ``_ROUNDING``.
+    """
     if list(numbers) != SEXES:
         return False
     shortfall = (numbers["female"] + numbers["male"] - numbers["total"]).to_numpy()

@@ -6,7 +6,7 @@ from scipy import linalg
 from lifelines_iph import LeeCarter, PhaseTypeForecaster
 from lifelines_iph.datasets import load_danish_mortality
 from lifelines_iph.mortality.trend.dynamics import Dynamics
-from lifelines_iph.mortality.trend.smoother import smooth
+from lifelines_iph.mortality.trend.kalman import smooth
 
 LATER = pd.DataFrame({"age": range(40, 101, 5), "year": 2035})
 
@@ -15,8 +15,8 @@ def fit(df, **arguments):
     return PhaseTypeForecaster(2).fit(df, **arguments)
 
 
-def test_the_smoother_is_the_conditional_law_of_one_large_normal_vector():
-    dynamics, n_years = Dynamics.at(np.arange(5.0, 100, 10), np.ones(10)), 5
+def test_the_smoother_is_the_conditional_distribution_of_one_large_normal_vector():
+    dynamics, n_years = Dynamics.for_bands(np.arange(5.0, 100, 10), np.ones(10)), 5
     random, size = np.random.default_rng(0), len(dynamics.transition)
     values = 0.005 * random.normal(size=(n_years, 10)) - 0.02 * np.arange(n_years)[:, None]
     weights = random.uniform(100, 1000, values.shape)
@@ -25,7 +25,8 @@ def test_the_smoother_is_the_conditional_law_of_one_large_normal_vector():
 
     powers = [np.linalg.matrix_power(dynamics.transition, k) for k in range(n_years)]
     carried = np.block([[powers[t - s] * (t >= s) for s in range(n_years)] for t in range(n_years)])
-    prior = carried @ linalg.block_diag(dynamics.first, *[dynamics.step] * 4) @ carried.T
+    noises = [dynamics.noise_covariance] * 4
+    prior = carried @ linalg.block_diag(dynamics.initial_covariance, *noises) @ carried.T
     seen = weights.ravel() > 0
     design = np.kron(np.eye(n_years), dynamics.basis @ dynamics.readout)[seen]
     noise = np.diag(1 / weights.ravel()[seen])

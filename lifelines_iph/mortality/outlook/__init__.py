@@ -1,1 +1,0 @@
-"""What both forecasters answer: rates at any age, paths, and life tables from them."""

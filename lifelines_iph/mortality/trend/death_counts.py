@@ -1,0 +1,70 @@
+"""Deaths and exposures for every year and age band, and their Poisson likelihood."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from lifelines_iph._typing import Floats
+from lifelines_iph.mortality.rate_surface import RateSurface
+
+_OVERDISPERSION_SD = 0.012
+_MAX_IMPLIED_DEATHS = 1e6
+_NOISE_BANDS = 5
+_NOISE_YEARS = 30
+
+
+class DeathCounts(NamedTuple):
+    """Two arrays of shape (years, bands), with a row for every year from the first to the last.
+
+    A missing cell has no deaths and no exposure.
+    """
+
+    deaths: Floats
+    exposure: Floats
+
+    @classmethod
+    def from_surface(cls, data: RateSurface) -> Self:
+        """Fill in the missing years. For a table of rates alone, estimate the exposures too."""
+        years = data.grid.years
+        has_counts = data.grid.columns.rate_col is None
+        exposure = data.exposure if has_counts else _implied_exposure(data.rate)
+        both = np.zeros((2, round(years[-1] - years[0]) + 1, data.rate.shape[1]))
+        rows = np.round(years - years[0]).astype(int)
+        both[:, rows] = np.nan_to_num([data.rate * exposure, np.where(data.rate >= 0, exposure, 0)])
+        return cls(*both)
+
+    def pooled_log_rates(self) -> Floats:
+        """Return each band's log rate over all the years. Adding half a death keeps it finite."""
+        return np.log((self.deaths.sum(axis=0) + 0.5) / self.exposure.sum(axis=0))
+
+    def crude_log_rates(self) -> Floats:
+        """Return each cell's log rate, with half a death added at its band's pooled rate."""
+        return np.log((self.deaths + 0.5) / (self.exposure + 0.5 / np.exp(self.pooled_log_rates())))
+
+    def working_response(self, log_rates: Floats) -> tuple[Floats, Floats]:
+        """Return the working response and weights of a Poisson regression, at ``log_rates``.
+
+        Cells with zero deaths count like any other. A weight is the inverse of the variance
+        1 / (expected deaths) + ``_OVERDISPERSION_SD``², whose second term is the scatter of a log
+        rate that remains however many deaths there are.
+        """
+        expected = self.exposure * np.exp(log_rates)
+        ratio = np.divide(self.deaths, expected, out=np.ones(expected.shape), where=expected > 0)
+        return log_rates + ratio - 1, expected / (1 + _OVERDISPERSION_SD**2 * expected)
+
+
+def _implied_exposure(rate: Floats) -> Floats:
+    """Return the exposure, by band, at which Poisson noise would match the scatter of the rates.
+
+    The square root of a rate has the variance 1 / (4 exposure), and its second difference over the
+    years has six times that. The squared differences of the last ``_NOISE_YEARS`` are winsorised at
+    their 90th percentile, which keeps a war out of the estimate, and dividing by 0.82 makes up for
+    that. A running median over ``_NOISE_BANDS`` then smooths the variances. Rates without any noise
+    count as if they came from ``_MAX_IMPLIED_DEATHS``.
+    """
+    squares = pd.DataFrame(np.diff(np.sqrt(rate[-_NOISE_YEARS:]), 2, axis=0) ** 2)
+    variance = squares.clip(upper=squares.quantile(0.9), axis=1).mean() / 6 / 0.82
+    variance = variance.rolling(_NOISE_BANDS, center=True, min_periods=1).median()
+    variance = variance.interpolate(limit_direction="both").fillna(0).to_numpy()
+    return 1 / np.maximum(4 * variance, np.nanmean(rate, axis=0).clip(1e-6) / _MAX_IMPLIED_DEATHS)
