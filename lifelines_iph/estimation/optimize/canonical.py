@@ -1,4 +1,8 @@
-"""One form for each law, so that a reported fit does not depend on the seed."""
+"""A canonical form of the chain, so that a reported fit does not depend on the seed.
+
+Phase-type representations are not unique: chains with their phases in different orders can have
+the same distribution.
+"""
 
 import numpy as np
 
@@ -7,33 +11,43 @@ from lifelines_iph.estimation.parameters import LOG_ZERO, Model
 
 
 def canonical(model: Model, x: Floats) -> Floats:
-    """The same law with total rates falling from phase to phase, where the structure has one."""
-    x, p = x.copy(), model.n_phases
-    log_rates, logits = x[model.log_rates], x[model.logits]
+    """Return a vector for the same distribution, with total rates that fall from phase to phase.
+
+    The largest logit of π becomes 0. The phases keep their order if the structure has no such
+    form, or if covariates act on single phases.
+    """
+    x = x.copy()
+    log_rates = x[model.log_rates]
+    logits = x[model.logits]
     if model.free_initial:
         logits[:] = np.where(logits > LOG_ZERO, logits - logits.max(), LOG_ZERO)
-    if not model.proportional or p == 1:
+    if not model.proportional or model.n_phases == 1:
         return x
     if model.structure == "hyperexponential":
         order = np.argsort(-log_rates, kind="stable")
-        log_rates[:], logits[:] = log_rates[order], logits[order]
+        log_rates[:] = log_rates[order]
+        logits[:] = logits[order]
     elif model.structure == "generalized_erlang":
         log_rates[np.argsort(model.sources)] = np.sort(log_rates)[::-1]
     elif model.structure == "coxian":
         rates = np.where(log_rates > LOG_ZERO, np.exp(log_rates), 0.0)
-        exits, forward = _sorted_coxian(list(rates[:p]), [*rates[p:], 0.0])
-        log_rates[:] = np.log([*exits, *forward[:-1]]).clip(LOG_ZERO)
+        sorted_rates = _sorted_coxian([*rates[: model.n_phases]], [*rates[model.n_phases :], 0.0])
+        log_rates[:] = np.log(sorted_rates).clip(LOG_ZERO)
     return x
 
 
-def _sorted_coxian(exits: list[float], forward: list[float]) -> tuple[list[float], list[float]]:
-    """A bubble sort of the phases that are reached, by a swap that keeps the law."""
-    reached = forward.index(0.0) + 1
-    for last in range(reached - 1, 0, -1):
+def _sorted_coxian(exits: list[float], forward: list[float]) -> list[float]:
+    """Bubble-sort the reachable phases by total rate, with a swap that keeps the distribution.
+
+    Both arguments have a rate for each phase, and the last phase's forward rate is 0. The result
+    is in the parameter vector's order: the exit rates, and then the p - 1 forward rates.
+    """
+    for last in range(forward.index(0.0), 0, -1):
         for k in range(last):
             rise = exits[k + 1] + forward[k + 1] - exits[k] - forward[k]
             if rise > 0:
                 onward = rise + forward[k]
                 exits[k + 1] = (exits[k] * rise + forward[k] * exits[k + 1]) / onward
-                forward[k], forward[k + 1] = onward, forward[k] * forward[k + 1] / onward
-    return exits, forward
+                forward[k + 1] = forward[k] * forward[k + 1] / onward
+                forward[k] = onward
+    return [*exits, *forward[:-1]]

@@ -1,78 +1,104 @@
-"""The last stretch of a fit: full precision, the boundary made exact, and the Hessian."""
+"""The last stage of a fit: Newton's method to full precision, exact boundaries, and the Hessian.
+
+Settings
+--------
+_BOUNDARY_COST
+    A parameter is put on its boundary if that raises the objective by less than this.
+_LOG_INFINITY
+    The distance on the log scale at which a parameter represents 0 or infinity.
+_DIFFERENCE_STEP
+    The step of the central differences that give the Hessian.
+"""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from lifelines_iph._typing import Flags, Floats, Numeric
+from lifelines_iph._typing import Flags, Floats, Integers
 from lifelines_iph.estimation.optimize.canonical import canonical
-from lifelines_iph.estimation.optimize.local_optimizers import improved
+from lifelines_iph.estimation.optimize.local_optimizers import minimize_over
 from lifelines_iph.estimation.parameters import LOG_ZERO, Model
 from lifelines_iph.estimation.points import TaylorExpansion
 from lifelines_iph.estimation.problem import Problem
 
-#: A parameter is on its boundary if going there costs the objective less than this.
 _BOUNDARY_COST = 1e-6
-#: How far a log has moved when its parameter stands for 0 or infinity.
-_FAR = 30.0
-_STEP = 1e-4
+_LOG_INFINITY = 30.0
+_DIFFERENCE_STEP = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
 class Optimum:
+    """A polished local optimum.
+
+    Attributes
+    ----------
+    model, x, value
+        The model, the parameter vector in canonical form, and the objective there.
+    converged
+        Whether a Newton step predicts a negligible decrease.
+    boundary
+        Which entries of ``x`` represent 0 or infinity.
+    hessian
+        The Hessian over the free entries, if polishing happened to compute it at ``x``. One from a
+        nearby point is not kept, since the least eigenvalue changes quickly along a curved ridge.
+    """
+
     model: Model
     x: Floats
     value: float
     converged: bool
-    #: The entries of ``x`` that stand for 0 or infinity.
     boundary: Flags
-    #: The Hessian over the free entries, if settling happened to measure it.
     hessian: Floats | None
 
 
-def polish(problem: Problem, x: Floats, move: bool = True, guide: Problem | None = None) -> Optimum:
-    """Finish by Newton's method from a nearly optimal point. Without ``move``, only describe it.
+def polish(
+    problem: Problem, x: Floats, move: bool = True, subsample: Problem | None = None
+) -> Optimum:
+    """Finish a nearly optimal point by Newton's method.
 
-    ``guide`` is a sample of large data, whose Hessian is good enough to steer by.
+    Each round puts the vector in canonical form, snaps parameters to their boundaries, and takes
+    BFGS steps from the Hessian over the rest. Without ``move`` there are no steps. ``subsample`` is
+    the problem on a subsample of large data, whose Hessian is good enough for the steps.
+
+    The value is infinite if the Hessian cannot be computed. The descent was then stopped by the
+    limits of floating point, and not by an optimum.
     """
-    model, problem = problem.model, problem.but(rounding=0.0)
-    curvature, measured_at, settled = np.empty((0, 0)), x, False
+    model = problem.model
+    problem = problem.but(rounding=0.0)
+    curvature = np.empty((0, 0))
+    curvature_x = x
+    stalled = False
     for rounds_left in range(5 if move else 0, -1, -1):
-        snapped = _Snapping(problem, canonical(model, x), guide)
-        x, local, boundary = snapped.x, snapped.local, snapped.boundary
-        moving = free_entries(model, x, boundary) & ~((problem.lasso > 0) & (x == 0))
-        if len(curvature) != moving.sum() or np.abs(x - measured_at).max() > 1e-2:
-            curvature, measured_at = hessian(guide or problem, x, moving), x
-        if np.isnan(curvature).any():  # it was the edge of the floats that stopped the descent
+        x, local, boundary = _BoundarySnapper(problem, canonical(model, x), subsample).snap()
+        free = free_entries(model, x, boundary) & ~((problem.lasso > 0) & (x == 0))
+        if len(curvature) != free.sum() or np.abs(x - curvature_x).max() > 1e-2:
+            curvature = hessian(subsample or problem, x, free)
+            curvature_x = x
+        if np.isnan(curvature).any():
             return Optimum(model, x, math.inf, False, boundary, None)
         eigenvalues, directions = np.linalg.eigh(curvature)
         unit = problem.criterion.unit(local.value)
         floored = np.maximum(np.abs(eigenvalues), flat_below(eigenvalues, unit))
-        inverse, gradient = directions / floored @ directions.T, local.gradient[moving]
-        predicted_decrease = 0.5 * gradient @ inverse @ gradient
-        rounding = 1e-15 * max(10 * unit, abs(local.value))
-        if predicted_decrease < rounding or settled or not rounds_left:
+        inverse = directions / floored @ directions.T
+        predicted_decrease = 0.5 * local.gradient[free] @ inverse @ local.gradient[free]
+        noise = 1e-15 * max(10 * unit, abs(local.value))
+        if predicted_decrease < noise or stalled or not rounds_left:
             break
-        here = TaylorExpansion(np.array([local.value]), local.gradient[None])
-        (better,), (value,) = improved(
-            problem, x[None], moving, here, inverse[None], 60, 10 * rounding
-        )
+        row = TaylorExpansion(np.array([local.value]), local.gradient[None])
+        [new_x], [value] = minimize_over(free, problem, x[None], row, inverse[None], 60, 10 * noise)
         if not value < local.value:
             break
-        x, settled = better, local.value - value < max(1e-7 * unit, 1e4 * rounding)
-    converged = math.isfinite(local.value) and predicted_decrease < 1e-3 * max(
-        unit, 1e-7 * abs(local.value)
-    )
-    # On a curved ridge the least curvature changes quickly, so only a very near Hessian is kept.
-    exact = guide is None and not problem.lasso.any() and np.abs(x - measured_at).max() < 1e-7
-    return Optimum(
-        model, x, float(local.value), bool(converged), boundary, curvature if exact else None
-    )
+        x = new_x
+        stalled = local.value - value < max(1e-7 * unit, 1e4 * noise)
+    value = float(local.value)
+    converged = math.isfinite(value) and predicted_decrease < 1e-3 * max(unit, 1e-7 * abs(value))
+    exact = subsample is None and not problem.lasso.any() and np.abs(x - curvature_x).max() < 1e-7
+    return Optimum(model, x, value, bool(converged), boundary, curvature if exact else None)
 
 
 def free_entries(model: Model, x: Floats, boundary: Flags) -> Flags:
-    """Those off the boundary, less one logit, since only differences of logits matter."""
+    """Flag the entries off the boundary, less the largest logit, as only differences matter."""
     free = ~boundary
     if model.free_initial:
         free[model.logits.start + x[model.logits].argmax()] = False
@@ -80,67 +106,91 @@ def free_entries(model: Model, x: Floats, boundary: Flags) -> Flags:
 
 
 def hessian(problem: Problem, x: Floats, entries: Flags) -> Floats:
-    """By central differences of the exact gradient. The lasso's kink adds no curvature."""
-    steps = _STEP * np.eye(x.size)[entries]
+    """Return the Hessian over some entries, by central differences of the exact gradient.
+
+    The lasso's kink adds no curvature. The result has NaN where the objective cannot be computed.
+    """
+    steps = _DIFFERENCE_STEP * np.eye(x.size)[entries]
     if not len(steps):
         return np.empty((0, 0))
-    around = np.vstack([x + steps, x - steps])
-    value, slopes, _ = problem.but(rounding=0.0)(around)
-    slopes = np.where(value[:, None] < math.inf, slopes - problem.lasso * np.sign(around), np.nan)
-    columns = np.subtract(*np.split(slopes[:, entries], 2))
-    return (columns + columns.T) / (4 * _STEP)
+    points = np.vstack([x + steps, x - steps])
+    values, slopes, _ = problem.but(rounding=0.0)(points)
+    slopes = np.where(values[:, None] < math.inf, slopes - problem.lasso * np.sign(points), np.nan)
+    differences = np.subtract(*np.split(slopes[:, entries], 2))
+    return (differences + differences.T) / (4 * _DIFFERENCE_STEP)
 
 
 def flat_below(eigenvalues: Floats, unit: float) -> float:
-    """The curvature under which a direction is not identified, or lost in the differences.
+    """Return the eigenvalue below which a direction is unidentified, or lost in the differences.
 
-    All entries of the vector are logs or standardised coefficients, so this is about a standard
-    error of 100 on those scales.
+    All entries of the vector are logs or standardised coefficients, so this corresponds to a
+    standard error of about 100 on those scales.
     """
     return max(1e-4 * unit, 1e-10 * np.abs(eigenvalues).max(initial=0))
 
 
-class _Snapping:
-    """Sends to its boundary each parameter that loses nothing by going there."""
+class _BoundarySnapper:
+    """Moves to its boundary each parameter that loses nothing by going there."""
 
-    def __init__(self, problem: Problem, x: Floats, guide: Problem | None) -> None:
-        self._problem, self._guide = problem, guide
-        self.x, self.local, self.boundary = x, problem(x, guide is None), np.zeros(x.size, bool)
-        curvature = (guide(x, True) if guide else self.local).curvature
-        model, value = problem.model, self.local.value
-        unit = problem.criterion.unit(value)
-        self._allowed = max(_BOUNDARY_COST * min(1.0, 1e3 * unit), 1e-15 * abs(value))
-        for entry in np.flatnonzero((problem.lasso > 0) & (np.abs(x) < 1e-2)):
-            self._accept(entry, 0.0)
-        for i, start in enumerate(model.neutral()[model.log_clock], model.log_clock.start):
-            if abs(x[i] - start) > 4:
-                self.boundary[i] = self._accept(i, start + math.copysign(_FAR, x[i] - start))
-        free = free_entries(model, x, self.boundary)
-        if value < math.inf:  # a rate with a standard error below itself has much to lose
-            free &= np.diag(curvature) < unit + 10 * np.abs(self.local.gradient)
-        # Starts and moves before exits: the rates of a phase that is never reached are free to go.
+    def __init__(self, problem: Problem, x: Floats, subsample: Problem | None) -> None:
+        self.problem = problem
+        self.subsample = subsample
+        self.x = x
+        self.local = problem(x, subsample is None)
+        self.unit = problem.criterion.unit(self.local.value)
+        allowed = _BOUNDARY_COST * min(1.0, 1e3 * self.unit)
+        self.allowed_cost = max(allowed, 1e-15 * abs(self.local.value))
+
+    def snap(self) -> tuple[Floats, TaylorExpansion, Flags]:
+        """Return the snapped vector, the objective's expansion there, and the boundary entries.
+
+        These moves are tried in turn:
+
+        1. A small coefficient under the lasso goes to 0.
+        2. A clock parameter far from its default start goes to 0 or infinity.
+        3. An initial probability or a rate goes to 0, unless it exceeds its standard error and so
+           has much to lose. Exit rates come last, since those of an unreachable phase cost nothing.
+        4. A phase that is left very quickly is left at once. All its rates rise together, and only
+           the largest is marked as on the boundary, so that their ratios stay free.
+        """
+        model = self.problem.model
+        x = self.x
+        is_finite = self.local.value < math.inf
+        curvature = (self.subsample(x, True) if self.subsample else self.local).curvature
+        boundary = np.zeros(x.size, bool)
+        for entry in np.flatnonzero((self.problem.lasso > 0) & (np.abs(x) < 1e-2)).tolist():
+            self._try(entry, 0.0)
+        for i, default in enumerate(model.neutral()[model.log_clock], model.log_clock.start):
+            if abs(x[i] - default) > 4:
+                boundary[i] = self._try(i, default + math.copysign(_LOG_INFINITY, x[i] - default))
+        candidates = free_entries(model, x, boundary)
+        if is_finite:
+            candidates &= np.diag(curvature) < self.unit + 10 * np.abs(self.local.gradient)
         for i in reversed(range(model.baseline.start, model.baseline.stop)):
-            self.boundary[i] = free[i] and self._accept(i, LOG_ZERO)
+            boundary[i] = candidates[i] and self._try(i, LOG_ZERO)
         for phase in np.flatnonzero(model.total_rates(self.x) > 1e3):
-            self._leave_at_once(model.log_rates.start + np.flatnonzero(model.sources == phase))
+            rates = model.log_rates.start + np.flatnonzero(model.sources == phase)
+            rates = rates[~boundary[rates]]
+            largest = rates[self.x[rates].argmax()]
+            if self._try(rates, self.x[rates] + max(_LOG_INFINITY - self.x[largest], 0)):
+                boundary[largest] = abs(self.local.gradient[rates].sum()) < self.allowed_cost
+        return self.x, self.local, boundary
 
-    def _leave_at_once(self, entries: Numeric) -> None:
-        """Raise all of a phase's rates together. The largest is held; their ratios stay free."""
-        entries = entries[~self.boundary[entries]]
-        largest = entries[self.x[entries].argmax()]
-        if self._accept(entries, self.x[entries] + max(_FAR - self.x[largest], 0)):
-            self.boundary[largest] = abs(self.local.gradient[entries].sum()) < self._allowed
+    def _try(self, entries: int | Integers, values: float | Floats) -> bool:
+        """Give some entries new values if the cost is negligible, and return whether it was.
 
-    def _accept(self, entries: Numeric, values: Numeric) -> bool:
-        trial = self.x.copy()
-        trial[entries] = values
-        if (trial == self.x).all():
+        A move that is clearly bad on the subsample is refused without a pass over all the data.
+        """
+        x = self.x.copy()
+        x[entries] = values
+        if (x == self.x).all():
             return True
-        guide = self._guide
-        if guide and guide(trial).value > guide(self.x).value + guide.criterion.margin:
+        subsample = self.subsample
+        if subsample and subsample(x).value > subsample(self.x).value + subsample.criterion.margin:
             return False
-        there = self._problem(trial)
-        if not there.value <= self.local.value + self._allowed:
+        trial = self.problem(x)
+        if not trial.value <= self.local.value + self.allowed_cost:
             return False
-        self.x, self.local = trial, there
+        self.x = x
+        self.local = trial
         return True

@@ -1,7 +1,18 @@
-"""The search for the best optimum: grow the model a phase at a time, racing many starts at each.
+"""The search for the global optimum: add one phase at a time, with many starts at each size.
 
-A size draws the same starts whatever the final size is, and falls back on the size before it.
-So more phases never fit worse, and likewise for a structure that contains another.
+A size draws the same starts whatever the final size is, and falls back on the size before it. So
+more phases never fit worse. The same holds for a structure that contains another.
+
+Settings
+--------
+_TABLE_ROUNDS
+    The number of rounds of starts for a life table. It gains most from moving the phases of the
+    best fit so far, so it has more rounds than data on subjects, which have two.
+_BATCH_SIZE, _EXPENSIVE_BATCH_SIZE
+    The most starts that share their calls to the objective, and so go to one worker. The second
+    applies to life tables and to per-phase effects.
+_TWO_PHASE_KINDS, _SUBJECT_KINDS, _TABLE_KINDS
+    The kinds of start, which ``starts.py`` defines, in the order in which they recur.
 """
 
 import math
@@ -16,13 +27,14 @@ from lifelines_iph.estimation.optimize.canonical import canonical
 from lifelines_iph.estimation.optimize.descent import Descent
 from lifelines_iph.estimation.optimize.em import EM
 from lifelines_iph.estimation.optimize.multistart import (
-    Batch,
     Multistart,
     NoOptimumError,
     PartialSearch,
+    Screening,
     SearchResult,
     Start,
-    ran_away,
+    diverged,
+    ranked,
 )
 from lifelines_iph.estimation.optimize.polish import polish
 from lifelines_iph.estimation.optimize.starts import Starts
@@ -31,33 +43,50 @@ from lifelines_iph.estimation.parameters import Model
 from lifelines_iph.estimation.problem import Problem
 from lifelines_iph.model.structures import STRUCTURES
 
-#: A life table gains most from moving the phases of the best fit so far, so it has more rounds.
 _TABLE_ROUNDS = 4
-#: The most starts that share their calls to the objective, and so go to one worker.
-_CHEAP_HEAT, _DEAR_HEAT = 96, 12
-# The kinds of start, in the order in which they recur.
-_FOR_TWO_PHASES = ("placed", "grown", "parted", "placed", "grown")
-_FOR_LIFETIMES = ("placed", "grown", "moved", "placed", "grown", "moved", "parted")
-_FOR_TABLES = ("placed", "grown", "moved", "grown", "moved")
+_BATCH_SIZE = 96
+_EXPENSIVE_BATCH_SIZE = 12
+_TWO_PHASE_KINDS = ["placed", "grown", "parted", "placed", "grown"]
+_SUBJECT_KINDS = ["placed", "grown", "moved", "placed", "grown", "moved", "parted"]
+_TABLE_KINDS = ["placed", "grown", "moved", "grown", "moved"]
 
 
 @dataclass(frozen=True)
 class SearchSettings:
+    """The user's choices about the search.
+
+    Attributes
+    ----------
+    seed
+        The seed of the random starts.
+    n_starts
+        The number of starts for each size above one phase, or None for the default.
+    n_jobs
+        The number of parallel workers. The result does not depend on it.
+    em_only
+        Whether to use the EM algorithm alone.
+    max_iterations
+        The limit on the iterations from one start, or None for the default.
+    progress
+        A function that is called after each start, with the current number of phases.
+    """
+
     seed: int = 0
     n_starts: int | None = None
     n_jobs: int | None = None
     em_only: bool = False
     max_iterations: int | None = None
-    #: Called after each start, with the size in hand.
     progress: Callable[[int], object] = lambda n_phases: None
 
     def starts_for(self, model: Model, n_phases: int, least_squares: bool) -> int:
-        """Fewer for many phases, where each start costs more and growing does most of the work."""
+        """Return the number of starts for one size.
+
+        One phase needs a single start if the model is simple enough to have one optimum. Beyond
+        twelve phases there are fewer, as each costs more and the grown starts do most of the work.
+        """
         if n_phases == 1:
-            one_optimum = (
-                len(model.clock_start) < 2 and model.link == "exp" and not model.widths.shape
-            )
-            return 1 if one_optimum else 24
+            simple = len(model.clock_start) < 2 and model.link == "exp" and not model.widths.shape
+            return 1 if simple else 24
         if self.n_starts is not None:
             return self.n_starts
         if self.em_only:
@@ -66,135 +95,153 @@ class SearchSettings:
         return max(4, min(usual, round(usual * (12 / n_phases) ** 3)))
 
     def total_starts(self, model: Model, least_squares: bool) -> int:
-        """Over all the sizes and structures that a search passes through."""
+        """Return the number of starts over all the sizes and structures that a search visits."""
         if self.em_only:
             return self.starts_for(model, model.n_phases, least_squares)
-        inside = STRUCTURES[model.structure].contains
         total = sum(self.starts_for(model, 1 + k, least_squares) for k in range(model.n_phases))
-        if inside is not None:
-            total += self.total_starts(replace(model, structure=inside), least_squares)
+        if substructure := STRUCTURES[model.structure].contains:
+            total += self.total_starts(replace(model, structure=substructure), least_squares)
         return total
 
 
 def grow(
-    problem: Problem, search_settings: SearchSettings, smaller: PartialSearch | None = None
+    problem: Problem, settings: SearchSettings, smaller: PartialSearch | None = None
 ) -> Iterator[PartialSearch]:
-    """The best proportional fit of each size up to the problem's, going on from ``smaller``."""
+    """Yield the best fit without per-phase effects for each size, up to the problem's.
+
+    If a ``smaller`` fit is given, the sizes begin after it. If the structure contains another,
+    that one is grown alongside, and its fit of each size is a start and a fallback.
+    """
     model = problem.model.without_effects()
-    inside = STRUCTURES[model.structure].contains
-    contained = inside and grow(
-        problem.but(model=replace(model, structure=inside)), search_settings
-    )
+    contained_fits: Iterator[PartialSearch] = iter(())
+    if substructure := STRUCTURES[model.structure].contains:
+        contained_fits = grow(problem.but(model=replace(model, structure=substructure)), settings)
     for n_phases in range(1, model.n_phases + 1):
-        inner = next(contained) if contained else None
+        contained = next(contained_fits, None)
         if smaller is None or n_phases > smaller.model.n_phases:
             sized = problem.but(model=replace(model, n_phases=n_phases))
-            smaller = _search_one_size(sized, search_settings, smaller, inner)
+            smaller = _search_one_size(sized, settings, smaller, contained)
             yield smaller
 
 
 def from_points(
     problem: Problem,
-    search_settings: SearchSettings,
+    settings: SearchSettings,
     points: list[Floats],
     nested: PartialSearch | None = None,
 ) -> SearchResult:
-    """The best fit from given starting points, and never worse than the ``nested`` one."""
-    race = Multistart(problem, (problem.model, points[0]), search_settings.max_iterations)
-    wants_em = nested is None and not problem.criterion.least_squares
-    runs = list(_raced(race.heat, [Start(x, wants_em) for x in points], search_settings))
-    return race.lead(runs, [] if nested is None else [nested]).finish()
+    """Return the best fit from given starting points. It is never worse than the ``nested`` one."""
+    multistart = Multistart(problem, (problem.model, points[0]), settings.max_iterations)
+    em_iterations = int(nested is None and not problem.criterion.least_squares)
+    runs = _screen(multistart.screening, [Start(x, em_iterations) for x in points], settings)
+    return multistart.select(list(runs), [] if nested is None else [nested]).finish()
 
 
 def by_em_alone(
-    problem: Problem, search_settings: SearchSettings, points: list[Floats] | None
+    problem: Problem, settings: SearchSettings, points: list[Floats] | None
 ) -> SearchResult:
-    """The paper's algorithm from each start, with ever fewer starts given ever more iterations."""
-    model, limit = problem.model, search_settings.max_iterations or 20_000
+    """Fit by the EM algorithm alone, as in the paper, from the given points or from random ones.
+
+    All starts get 25 iterations. The best six go on to 100, two to 400, and one to the limit.
+    """
+    model = problem.model
+    limit = settings.max_iterations or 20_000
     if points is None:
-        random = np.random.default_rng(search_settings.seed)
-        single = problem.but(model=replace(model.without_effects(), n_phases=1))
-        first = Descent(Starts(single, random).plain())
-        EM(single).run([first], 20)
-        count = search_settings.starts_for(model, model.n_phases, least_squares=False)
-        points = [Starts(problem, random).placed(first.x) for _ in range(count)]
-    runs = racing = [Descent(x) for x in points]
+        random = np.random.default_rng(settings.seed)
+        one_phase = problem.but(model=replace(model.without_effects(), n_phases=1))
+        pilot = Descent(Starts(one_phase, random).plain())
+        EM(one_phase).run([pilot], 20)
+        count = settings.starts_for(model, model.n_phases, least_squares=False)
+        points = [Starts(problem, random).placed(pilot.x) for _ in range(count)]
+    runs = best = [Descent(x) for x in points]
     em = EM(problem)
     for keep, iterations in ((len(runs), 25), (6, 100), (2, 400), (1, limit)):
-        em.run(racing[:keep], min(iterations, limit))
-        for run in racing[:keep]:
+        em.run(best[:keep], min(iterations, limit))
+        for run in best[:keep]:
             run.iterations = len(run.em_trace)
-            search_settings.progress(model.n_phases)
-        racing = [run for run in racing if not ran_away(problem, run)]
-        racing.sort(key=lambda run: run.value)
-        if not racing:
+            settings.progress(model.n_phases)
+        best = ranked(run for run in best if not diverged(problem, run))
+        if not best:
             raise NoOptimumError
-    optimum = replace(polish(problem, racing[0].x, move=False), converged=racing[0].converged)
+    optimum = replace(polish(problem, best[0].x, move=False), converged=best[0].converged)
     if optimum.value == np.inf:
         raise NoOptimumError
-    return SearchResult(optimum, runs, racing[0].em_trace)
+    return SearchResult(optimum, runs, best[0].em_trace)
 
 
 def _search_one_size(
     problem: Problem,
-    search_settings: SearchSettings,
+    settings: SearchSettings,
     smaller: PartialSearch | None,
     contained: PartialSearch | None,
 ) -> PartialSearch:
-    model, least_squares = problem.model, problem.criterion.least_squares
-    rough = (smaller.model, smaller.x) if smaller else (model, model.neutral())
-    race = Multistart(problem, rough, search_settings.max_iterations)
-    random = np.random.default_rng([search_settings.seed, model.n_phases])
-    draw, runs = Starts(race.stages[0], random), list[Descent]()
-    kinds: tuple[str, ...] = _FOR_TABLES if least_squares else _FOR_LIFETIMES
-    if model.n_phases == 2:
-        kinds = _FOR_TWO_PHASES
+    """Search one size, given the fits with one phase fewer and of a contained structure.
+
+    A life table (a least-squares criterion) differs from data on subjects in three ways:
+
+    - Only its first start takes EM iterations, since its implied deaths are nearly all old.
+    - Above four phases, where starts are expensive and most lead nowhere, a run is abandoned if it
+      stays well behind the smaller fit.
+    - Runs that come close are not merged, since its best optima lie too near to lesser ones.
+    """
+    model = problem.model
+    is_table = problem.criterion.least_squares
+    pilot_model = smaller.model if smaller else model
+    pilot_x = smaller.x if smaller else model.neutral()
+    multistart = Multistart(problem, (pilot_model, pilot_x), settings.max_iterations)
+    screening = multistart.screening
+    random = np.random.default_rng([settings.seed, model.n_phases])
+    draw = Starts(screening.problem, random)
+    usual_kinds = _TABLE_KINDS if is_table else _SUBJECT_KINDS
+    kinds = _TWO_PHASE_KINDS if model.n_phases == 2 else usual_kinds
+    runs: list[Descent] = []
 
     def start(number: int) -> Start:
-        kind = kinds[number % len(kinds)]
         if smaller is None:
-            return Start(draw.placed(rough[1]) if number else draw.plain(), 3)
+            return Start(draw.placed(pilot_x) if number else draw.plain(), 3)
+        kind = kinds[number % len(kinds)]
         if kind in ("placed", "parted"):
-            x = getattr(draw, kind)(rough[1])
+            x = draw.placed(pilot_x) if kind == "placed" else draw.parted(pilot_x)
         elif kind == "moved" and runs:
-            x = draw.grown(model, canonical(model, min(runs, key=lambda run: run.value).x))
+            x = draw.grown(model, canonical(model, ranked(runs)[0].x))
         else:
             parent = 0 if random.random() < 0.6 else random.integers(len(smaller.finalists))
-            x = draw.grown(rough[0], smaller.finalists[parent])
-        # A table's implied deaths are nearly all old, so the EM on them serves one start only.
-        return Start(x, 10 * (number == 0) if least_squares else 1)
+            x = draw.grown(pilot_model, smaller.finalists[parent])
+        table_iterations = 10 if number == 0 else 0
+        return Start(x, table_iterations if is_table else 1)
 
-    heat = race.heat
-    if least_squares and model.n_phases > 4:  # where starts are dear, and most lead nowhere
-        heat = replace(heat, bar=race.stages[0](model.embed(*rough)).value)
-    count = search_settings.starts_for(model, model.n_phases, least_squares)
-    for numbers in _rounds(count, kinds, least_squares):
+    if is_table and model.n_phases > 4:
+        smaller_value = screening.problem(model.embed(pilot_model, pilot_x)).value
+        screening = replace(screening, attainable=smaller_value)
+    for numbers in _rounds(settings.starts_for(model, model.n_phases, is_table), kinds, is_table):
         starts = [start(number) for number in numbers]
         if contained and not runs:
             starts.append(Start(model.embed(contained.model, contained.x), 0))
-        if not least_squares:  # a table's best optima lie too close to lesser ones
-            heat = replace(heat, known=tuple(runs))
-        for run in _raced(heat, starts, search_settings):
+        if not is_table:
+            screening = replace(screening, earlier=tuple(runs))
+        for run in _screen(screening, starts, settings):
             runs.append(run)
-            search_settings.progress(model.n_phases)
-    return race.lead(runs, [inner for inner in (contained, smaller) if inner])
+            settings.progress(model.n_phases)
+    return multistart.select(runs, [nested for nested in (contained, smaller) if nested])
 
 
-def _rounds(count: int, kinds: tuple[str, ...], least_squares: bool) -> list[list[int]]:
-    """The numbers of the starts that go out together. Those that move the best so far must wait."""
-    if least_squares:
-        rounds = [own.tolist() for own in np.array_split(range(count), _TABLE_ROUNDS)]
+def _rounds(count: int, kinds: list[str], is_table: bool) -> list[list[int]]:
+    """Divide the starts' numbers into rounds, so that moved starts can use earlier results."""
+    if is_table:
+        rounds = [numbers.tolist() for numbers in np.array_split(range(count), _TABLE_ROUNDS)]
     else:
-        moves = [kinds[number % len(kinds)] == "moved" for number in range(count)]
-        rounds = [[n for n in range(count) if moves[n] == late] for late in (False, True)]
+        is_moved = [kinds[number % len(kinds)] == "moved" for number in range(count)]
+        rounds = [[n for n in range(count) if is_moved[n] == later] for later in (False, True)]
     return [numbers for numbers in rounds if numbers]
 
 
-def _raced(heat: Batch, starts: list[Start], search_settings: SearchSettings) -> Iterator[Descent]:
-    """In heats whose size does not depend on the workers, since rounding depends on it."""
-    problem = heat.problem
-    dear = problem.criterion.least_squares or not problem.model.proportional
-    count = math.ceil(len(starts) / (_DEAR_HEAT if dear else _CHEAP_HEAT))
+def _screen(screen: Screening, starts: list[Start], settings: SearchSettings) -> Iterator[Descent]:
+    """Screen the starts in parallel batches, and yield their runs in order.
+
+    Rounding depends on the size of a batch, so that size does not depend on the number of workers.
+    """
+    expensive = screen.problem.criterion.least_squares or not screen.problem.model.proportional
+    count = math.ceil(len(starts) / (_EXPENSIVE_BATCH_SIZE if expensive else _BATCH_SIZE))
     edges = pairwise(len(starts) * k // count for k in range(count + 1))
-    heats = [starts[first:last] for first, last in edges]
-    return chain.from_iterable(in_parallel(heat, heats, search_settings.n_jobs))
+    batches = [starts[first:last] for first, last in edges]
+    return chain.from_iterable(in_parallel(screen, batches, settings.n_jobs))

@@ -1,6 +1,40 @@
-"""Starting points: placed by the data's own hazard, or grown from a fit with fewer phases."""
+"""Random starting points for the search. There are four kinds.
 
-from __future__ import annotations
+- A *placed* start cuts operational time into phases at random, and takes each phase's exit rate
+  from the observed hazard there.
+- A *parted* start is a placed one with one very large effect, which parts the subjects into groups
+  that have their events in different phases.
+- A *grown* start adds a phase to a fit with one phase fewer, by splitting one or inserting one.
+- A *moved* start removes a phase from the best fit so far, and then adds one in the same way.
+
+Settings
+--------
+The distributions are wide, to cover the kinds of optimum that clinical data and life tables show.
+A normal distribution is given as (mean, standard deviation), and a uniform one as its range.
+
+_LOG_STRETCH, _BETA_STRETCH_POWER
+    The normal distribution of the log of a factor on the clock's parameters, and the power of that
+    factor by which β is multiplied.
+_SINGLE_CLOCK_SD, _JOINT_CLOCK_SD
+    The further noise on the log of a clock's only parameter, and on the log of each of several.
+_GAMMA_SD, _LINK_SD, _HAZARD_SD
+    The noise on γ, on β under a user's link, and on the log of a phase's cumulative hazard.
+_LARGE_EFFECT, _CENTRAL_QUANTILES
+    The ranges of a parted start's standardised effect, and of the quantiles at which it cuts time.
+_DELAY_PROBABILITY, _DELAY_HAZARD_FACTOR
+    With this probability a placed phase has its hazard multiplied by this factor, which makes it
+    little more than a delay.
+_SPLIT_PROBABILITY, _SPLIT_PROPORTION
+    The probability that a grown start splits a phase, and the range of the proportion of its mean
+    time that the first part gets.
+_MAX_INSERTED_PROBABILITY
+    An inserted phase accounts for at most this proportion of the subjects.
+_LOG_OTHER_TRANSITIONS
+    The normal distribution of the log weight of a transition to any phase but the next.
+_MAX_LOG_GAP, _MAX_SLOWING
+    The most by which log operational time may rise from the last event to the end of follow-up,
+    unless the model allows for cure; and how far a log clock parameter is moved to achieve that.
+"""
 
 from functools import cached_property
 from itertools import product
@@ -14,207 +48,242 @@ from lifelines_iph.estimation.points import CEILING
 from lifelines_iph.estimation.problem import Problem
 from lifelines_iph.model.structures import STRUCTURES
 
-# These laws are wide, to cover the kinds of optimum that clinical data and life tables show.
-#: The mean and spread of the log factor on a start's clock, and the share of it that β follows.
-_STRETCH, _BETA_FOLLOWS = (0.1, 0.45), 0.7
-#: The spread of the noise on the logs of a lone clock parameter, and of each of several.
-_LONE_NOISE, _JOINT_NOISE = 0.15, 0.7
-#: The same for γ, for β under the user's link, and for a phase's cumulative hazard.
-_GAMMA_NOISE, _LINK_NOISE, _HAZARD_NOISE = 0.5, 0.1, 0.7
-#: The range of a standardised effect that parts the subjects, and of the ranks of its cuts.
-_PARTING, _CENTRAL = (0.7, 2.5), (0.1, 0.95)
-#: This share of placed phases keeps only this share of its deaths, and so is mostly a delay.
-_QUIET_PHASES, _QUIET_DEATHS = 0.25, 0.05
-#: This share of grown starts splits a phase, and gives the first part so much of its time.
-_SPLITS, _FIRST_PART = 0.4, (0.2, 0.5)
-#: An inserted phase takes at most this share of the lives.
-_MOST_TAKEN = 0.7
-#: The mean and spread of the log weight of a move to any phase but the next.
-_OTHER_MOVES = (-2.5, 1.5)
-#: The most by which log z may leap from the last death to the end of follow-up, unless lives can
-#: be cured; and how far, on the log scale, a clock is slowed to bring that about.
-_LONGEST_LEAP, _MOST_SLOWING = 20.0, 700
+_LOG_STRETCH = (0.1, 0.45)
+_BETA_STRETCH_POWER = 0.7
+_SINGLE_CLOCK_SD = 0.15
+_JOINT_CLOCK_SD = 0.7
+_GAMMA_SD = 0.5
+_LINK_SD = 0.1
+_HAZARD_SD = 0.7
+_LARGE_EFFECT = (0.7, 2.5)
+_CENTRAL_QUANTILES = (0.1, 0.95)
+_DELAY_PROBABILITY = 0.25
+_DELAY_HAZARD_FACTOR = 0.05
+_SPLIT_PROBABILITY = 0.4
+_SPLIT_PROPORTION = (0.2, 0.5)
+_MAX_INSERTED_PROBABILITY = 0.7
+_LOG_OTHER_TRANSITIONS = (-2.5, 1.5)
+_MAX_LOG_GAP = 20.0
+_MAX_SLOWING = 700
 
 
-class Sketch(NamedTuple):
-    """A chain in terms that suit every structure. Each array has an entry for each phase."""
+class _Phases(NamedTuple):
+    """A chain in terms that suit every structure. Each array has an entry for each phase.
 
-    #: The total rate of leaving.
+    Attributes
+    ----------
+    rates
+        The total rate of leaving the phase.
+    exit_probabilities
+        The probability that it is left by the event, and not by a transition.
+    weights
+        The probability of starting there, up to a common factor.
+    """
+
     rates: Floats
-    #: The chance that leaving is dying.
-    deaths: Floats
-    #: The chance to start there, up to a factor.
+    exit_probabilities: Floats
     weights: Floats
 
     @classmethod
-    def of(cls, model: Model, x: Floats) -> Sketch:
-        rates, exits = model.total_rates(x), model.targets == model.n_phases
-        dying = np.bincount(model.sources[exits], np.exp(x[model.log_rates][exits]), rates.size)
-        return cls(rates, dying / rates, model.initial(x))
+    def of(cls, model: Model, x: Floats) -> "_Phases":
+        rates = model.total_rates(x)
+        exits = model.targets == model.n_phases
+        exiting = np.bincount(model.sources[exits], np.exp(x[model.log_rates][exits]), rates.size)
+        return cls(rates, exiting / rates, model.initial(x))
 
-    def without(self, phase: int) -> Sketch:
-        return Sketch(*(np.concatenate([own[:phase], own[phase + 1 :]]) for own in self))
+    def without(self, phase: int) -> "_Phases":
+        return _Phases._make(np.concatenate([old[:phase], old[phase + 1 :]]) for old in self)
 
-    def with_phase(self, place: int, rate: float, death: float, weight: float) -> Sketch:
-        pairs = zip(self, (rate, death, weight), strict=True)
-        return Sketch(*(np.concatenate([own[:place], [new], own[place:]]) for own, new in pairs))
+    def with_phase(self, index: int, rate: float, probability: float, weight: float) -> "_Phases":
+        pairs = zip(self, (rate, probability, weight), strict=True)
+        return _Phases._make(
+            np.concatenate([old[:index], [new], old[index:]]) for old, new in pairs
+        )
 
 
 class Starts:
-    """Draws starting vectors for one problem. ``near`` is a vector whose coefficients fit."""
+    """Draws starting vectors for one problem.
+
+    In the methods, ``pilot`` is a fitted vector that supplies the coefficients and the clock. ``z``
+    is an increasing array of observed operational times, and ``cumulative_hazard`` is the
+    nonparametric estimate at those times.
+    """
 
     def __init__(self, problem: Problem, random: np.random.Generator) -> None:
-        self.criterion, self.model, self.random = problem.criterion, problem.model, random
-        self._profiles: dict[bytes, tuple[Floats, Floats]] = {}
+        self.criterion = problem.criterion
+        self.model = problem.model
+        self.random = random
+        self._hazard_profiles: dict[bytes, tuple[Floats, Floats]] = {}
 
     def plain(self) -> Floats:
-        """The clock's own start, and no effects."""
+        """Return a placed start with the default clock and no effects."""
         x = self.model.neutral()
-        x[self.model.log_clock] = self._usual_clock
-        return self._read_off(x)
+        x[self.model.log_clock] = self._default_clock
+        return self._place_phases(x)
 
-    def placed(self, near: Floats) -> Floats:
-        """Phases cut at random times, with the clock and the coefficients redrawn.
+    def placed(self, pilot: Floats) -> Floats:
+        """Return a placed start, with the pilot's clock and coefficients perturbed.
 
-        These two rise together, which is how they move when phases take over some of the spread
-        of the lifetimes.
+        The clock and β are stretched together, which is how they move when phases take over some
+        of the spread of the lifetimes. γ is perturbed only for one phase, and larger models inherit
+        it from that fit. A user's link may be flat at 0, so β then gets noise of its own.
         """
-        model, random = self.model, self.random
-        stretch = random.normal(*_STRETCH)
-        x = self._regression(near, below=1, above=2)
-        count = len(model.clock_start)
-        noise = _LONE_NOISE if count < 2 else _JOINT_NOISE
-        x[model.log_clock] += stretch + random.normal(0, noise, count)
-        x[model.beta] *= np.exp(_BETA_FOLLOWS * stretch)
-        if model.n_phases == 1:  # with more, γ starts from this fit's
-            x[model.gamma] += random.normal(0, _GAMMA_NOISE, model.widths.shape)
-        if model.link != "exp":  # it may be flat at 0
-            x[model.beta] += random.normal(0, _LINK_NOISE / (1 + abs(model.link_offsets)))
-        return self._read_off(x)
+        model = self.model
+        log_stretch = self.random.normal(*_LOG_STRETCH)
+        x = self._regression_part(pilot, below=1, above=2)
+        clock_sd = _SINGLE_CLOCK_SD if len(model.clock_start) < 2 else _JOINT_CLOCK_SD
+        x[model.log_clock] += log_stretch + self.random.normal(0, clock_sd, len(model.clock_start))
+        x[model.beta] *= np.exp(_BETA_STRETCH_POWER * log_stretch)
+        if model.n_phases == 1:
+            x[model.gamma] += self.random.normal(0, _GAMMA_SD, model.widths.shape)
+        if model.link != "exp":
+            x[model.beta] += self.random.normal(0, _LINK_SD / (1 + abs(model.link_offsets)))
+        return self._place_phases(x)
 
-    def parted(self, near: Floats) -> Floats:
-        """One effect so large that it puts some subjects in a phase of their own."""
-        model, random = self.model, self.random
-        if not model.widths.intensity:
-            return self.placed(near)
-        x, chosen = (
-            self._regression(near, below=1, above=2),
-            random.integers(model.widths.intensity),
-        )
-        x[chosen] = np.sign(x[chosen]) * random.choice([1, 1, 1, -1]) * random.uniform(*_PARTING)
-        return self._read_off(x, central=True)
+    def parted(self, pilot: Floats) -> Floats:
+        """Return a parted start. Its large effect keeps the pilot's sign three times in four."""
+        if not self.model.widths.intensity:
+            return self.placed(pilot)
+        x = self._regression_part(pilot, below=1, above=2)
+        column = self.random.integers(self.model.widths.intensity)
+        sign = np.sign(x[column]) * self.random.choice([1, 1, 1, -1])
+        x[column] = sign * self.random.uniform(*_LARGE_EFFECT)
+        return self._place_phases(x, central=True)
 
-    def grown(self, model: Model, near: Floats) -> Floats:
-        """A fit with a phase added, after one is taken out if it has too many for that."""
-        sketch, x = Sketch.of(model, near), self._regression(near, 4, 4, or_slow=True)
-        z, hazard = self._profile(x)
-        sketch = sketch._replace(rates=sketch.rates.clip(1e-2 / z[-1], 1e2 / z[0]))
-        if model.n_phases == self.model.n_phases:
-            sketch = sketch.without(int(self.random.integers(model.n_phases)))
-        if self.random.random() < _SPLITS:
-            return self._vector(x, self._split(sketch))
-        return self._vector(x, self._inserted(sketch, z, hazard))
+    def grown(self, pilot_model: Model, pilot: Floats) -> Floats:
+        """Return a grown start, or a moved one if the pilot already has as many phases as needed.
 
-    def _regression(
-        self, near: Floats, below: float, above: float, or_slow: bool = False
+        The starts that are grown from one fit share its hazard profile, so that is cached.
+        """
+        x = self._regression_part(pilot, below=4, above=4, allow_slow=True)
+        if (key := x.tobytes()) not in self._hazard_profiles:
+            self._hazard_profiles[key] = self.criterion.hazard_profile(self.model, x)
+        z, cumulative_hazard = self._hazard_profiles[key]
+        phases = _Phases.of(pilot_model, pilot)
+        phases = phases._replace(rates=phases.rates.clip(1e-2 / z[-1], 1e2 / z[0]))
+        if pilot_model.n_phases == self.model.n_phases:
+            phases = phases.without(int(self.random.integers(pilot_model.n_phases)))
+        if self.random.random() < _SPLIT_PROBABILITY:
+            return self._to_vector(x, self._split(phases))
+        return self._to_vector(x, self._insert(phases, z, cumulative_hazard))
+
+    def _regression_part(
+        self, pilot: Floats, below: float, above: float, allow_slow: bool = False
     ) -> Floats:
-        """The coefficients of ``near``, with its clock brought back from any boundary."""
-        model, x = self.model, np.zeros(self.model.size)
-        clocks = self._usual_clock, self._slow_clock if or_slow else self._usual_clock
-        x[model.regression] = near[model.regression]
-        lowest, highest = np.minimum(*clocks) - below, np.maximum(*clocks) + above
+        """Return a vector with the pilot's coefficients and clock, and zeros elsewhere.
+
+        The clock is brought back from any boundary, to within ``below`` and ``above`` of the
+        default on the log scale. With ``allow_slow``, that range extends to the slow clock.
+        """
+        model = self.model
+        x = np.zeros(model.size)
+        x[model.regression] = pilot[model.regression]
+        other_clock = self._slow_clock if allow_slow else self._default_clock
+        lowest = np.minimum(self._default_clock, other_clock) - below
+        highest = np.maximum(self._default_clock, other_clock) + above
         x[model.log_clock] = x[model.log_clock].clip(lowest, highest)
         return x
 
     @cached_property
-    def _usual_clock(self) -> Floats:
-        """The one that suits the deaths, if a phase is free to hold those who outlast them."""
-        model = self.model
-        if model.n_phases > 1 and not STRUCTURES[model.structure].only_last_exits:
-            return model.neutral()[model.log_clock]
+    def _default_clock(self) -> Floats:
+        """The log parameters of the clock that starts are based on.
+
+        The clock's own start suits the events. It serves if a phase is free to hold the subjects
+        who outlast them, and otherwise the slow clock does.
+        """
+        if self.model.n_phases > 1 and not STRUCTURES[self.model.structure].only_last_exits:
+            return self.model.neutral()[self.model.log_clock]
         return self._slow_clock
 
     @cached_property
     def _slow_clock(self) -> Floats:
-        """The nearest to the clock's own start under which the longest lives are not absurd."""
+        """The log parameters nearest the clock's own start that make long follow-up plausible."""
         model = self.model
         axes = np.eye(model.size)[model.log_clock]
-        for distance, sign, axis in product(range(_MOST_SLOWING), (-1, 1), axes):
+        for distance, sign, axis in product(range(_MAX_SLOWING), (-1, 1), axes):
             x = model.neutral() + distance * sign * axis
             log_z = np.log(self.criterion.hazard_profile(model, x)[0][-2:])
-            if log_z[-1] < min(log_z[0] + _LONGEST_LEAP, CEILING - 1):
+            if log_z[-1] < min(log_z[0] + _MAX_LOG_GAP, CEILING - 1):
                 return x[model.log_clock]
         return model.neutral()[model.log_clock]
 
-    def _profile(self, x: Floats) -> tuple[Floats, Floats]:
-        """The criterion's, remembered: the starts grown from one fit all share theirs."""
-        if (key := x.tobytes()) not in self._profiles:
-            self._profiles[key] = self.criterion.hazard_profile(self.model, x)
-        return self._profiles[key]
+    def _place_phases(self, x: Floats, central: bool = False) -> Floats:
+        """Cut operational time into phases, and set each exit rate from the observed hazard there.
 
-    def _read_off(self, x: Floats, central: bool = False) -> Floats:
-        """Cut operational time into phases, and read each exit rate off the hazard there."""
-        random, n_cuts = self.random, self.model.n_phases - 1
-        z, hazard = self.criterion.hazard_profile(self.model, x)
+        With ``central`` the cuts avoid the tails, and the hazards get no noise. Each transition
+        rate is such that those who have moved on become the majority of survivors near the cut.
+        ``hazards`` and ``totals`` are the exit rates and the total rates, times the phases' widths.
+        """
+        random = self.random
+        n_cuts = self.model.n_phases - 1
+        z, cumulative_hazard = self.criterion.hazard_profile(self.model, x)
         if central:
-            cuts = np.sort(z[(z.size * random.uniform(*_CENTRAL, n_cuts)).astype(int)])
+            cuts = np.sort(z[(z.size * random.uniform(*_CENTRAL_QUANTILES, n_cuts)).astype(int)])
         else:
-            cuts = np.sort([self._time(z) for _ in range(n_cuts)])
+            cuts = np.sort([self._random_time(z) for _ in range(n_cuts)])
         edges = np.concatenate([[0], cuts, [max(z[-1], 2 * cuts.max(initial=0))]])
         widths = np.maximum(np.diff(edges), 0.2 * edges[1:])
-        deaths = np.diff(np.interp(edges, np.append(0, z), np.append(0, hazard)))
-        deaths = np.maximum(deaths, 0.3 * hazard[hazard > 0][0])
+        hazards = np.diff(np.interp(edges, np.append(0, z), np.append(0, cumulative_hazard)))
+        hazards = np.maximum(hazards, 0.3 * cumulative_hazard[cumulative_hazard > 0][0])
         if not central:
-            deaths[:-1] *= np.exp(random.normal(0, _HAZARD_NOISE, n_cuts))
-            deaths[:-1] *= np.where(random.random(n_cuts) < _QUIET_PHASES, _QUIET_DEATHS, 1)
-        # At this rate, those who have moved on become the majority of the living near the cut.
-        leaving = deaths + np.append(deaths[:-1] / np.expm1(deaths[:-1].clip(max=30)), 0)
+            hazards[:-1] *= np.exp(random.normal(0, _HAZARD_SD, n_cuts))
+            hazards[:-1][random.random(n_cuts) < _DELAY_PROBABILITY] *= _DELAY_HAZARD_FACTOR
+        totals = hazards + np.append(hazards[:-1] / np.expm1(hazards[:-1].clip(max=30)), 0)
         weights = random.dirichlet(np.ones(n_cuts + 1))
-        return self._vector(x, Sketch(leaving / widths, deaths / leaving, weights))
+        return self._to_vector(x, _Phases(totals / widths, hazards / totals, weights))
 
-    def _time(self, z: Floats) -> float:
-        """A point among the observed ones: anywhere, or near either end, or just beyond it."""
-        random, last = self.random, z.size - 1
-        side, depth = random.integers(3), np.exp(random.uniform(-1, np.log(z.size))) - 1
-        rank = (random.uniform(0, last), depth, last - depth)[side]
-        beyond = 2 * (rank - min(max(rank, 0), last))
-        below, share = divmod(min(max(rank, 0), last), 1)
-        first, second = z[int(below)], z[min(int(below) + 1, last)]
-        return float(first * (second / first) ** share * np.exp(beyond))
+    def _random_time(self, z: Floats) -> float:
+        """Draw a time by its rank in ``z``: uniformly, or near the first, or near the last.
 
-    def _split(self, sketch: Sketch) -> Sketch:
-        """One phase becomes two that share its time and its deaths."""
-        phase = int(self.random.integers(sketch.rates.size))
-        rate, death, weight = (values[phase] for values in sketch)
-        share = self.random.uniform(*_FIRST_PART)
-        first = self.random.beta(0.5, 0.5) * min(death, 0.5)
-        second = (death - first) / (1 - first)
-        sketch = sketch.without(phase).with_phase(phase, rate / (1 - share), second, weight / 2)
-        return sketch.with_phase(phase, rate / share, first, weight / 2)
+        Times are interpolated geometrically between ranks, and may fall just beyond either end.
+        """
+        last = z.size - 1
+        region = self.random.integers(3)
+        depth = np.exp(self.random.uniform(-1, np.log(z.size))) - 1
+        rank = (self.random.uniform(0, last), depth, last - depth)[region]
+        clipped = min(max(rank, 0), last)
+        index = int(clipped)
+        ratio = z[min(index + 1, last)] / z[index]
+        return float(z[index] * ratio ** (clipped - index) * np.exp(2 * (rank - clipped)))
 
-    def _inserted(self, sketch: Sketch, z: Floats, hazard: Floats) -> Sketch:
-        """A new phase on the scale of some observed time, in its place among the others."""
-        random, time = self.random, self._time(z)
-        place = int((sketch.rates > 1 / time).sum())
-        reached = max(np.interp(time, z, hazard), hazard[hazard > 0][0])
-        if place < sketch.rates.size:
-            death = min(reached * np.exp(random.normal(-0.5, 1)), _MOST_TAKEN)
-            return sketch.with_phase(place, 1 / time, death, death)
-        survivors = min(np.exp(-reached + random.normal(0, 1)), _MOST_TAKEN)
-        deaths = np.append(sketch.deaths[:-1], 1 - survivors)
-        rate = np.exp(random.normal(-0.5, 1)) / time
-        return sketch._replace(deaths=deaths).with_phase(place, rate, 1.0, survivors)
+    def _split(self, phases: _Phases) -> _Phases:
+        """Split a random phase into two in series, which share its mean time and its events."""
+        phase = int(self.random.integers(phases.rates.size))
+        rate, exit_probability, weight = (values[phase] for values in phases)
+        fraction = self.random.uniform(*_SPLIT_PROPORTION)
+        first = self.random.beta(0.5, 0.5) * min(exit_probability, 0.5)
+        second = (exit_probability - first) / (1 - first)
+        phases = phases.without(phase).with_phase(phase, rate / (1 - fraction), second, weight / 2)
+        return phases.with_phase(phase, rate / fraction, first, weight / 2)
 
-    def _vector(self, x: Floats, sketch: Sketch) -> Floats:
-        """Share each phase's total rate among the jumps that the structure allows."""
-        model, sources, targets = self.model, self.model.sources, self.model.targets
-        least = 1e-3 * sketch.deaths[sketch.deaths > 1e-12].min(initial=1)
-        deaths = sketch.deaths.clip(least, 1 - 1e-6)[sources]
-        others = np.exp(self.random.normal(*_OTHER_MOVES, sources.size))
-        onward = (1 - deaths) * np.where(targets == sources + 1, 1.0, others)
-        shares = np.where(targets == model.n_phases, deaths, onward)
-        shares /= np.bincount(sources, shares)[sources]
-        x[model.log_rates] = np.log(shares * sketch.rates[sources])
+    def _insert(self, phases: _Phases, z: Floats, cumulative_hazard: Floats) -> _Phases:
+        """Insert a phase whose mean time is about a random observed time, in order of rate.
+
+        It takes about as many subjects as have had the event by then. If it is the slowest, it
+        comes last and takes about as many as have survived.
+        """
+        time = self._random_time(z)
+        index = int((phases.rates > 1 / time).sum())
+        smallest = cumulative_hazard[cumulative_hazard > 0][0]
+        hazard = max(np.interp(time, z, cumulative_hazard), smallest)
+        if index < phases.rates.size:
+            events = min(hazard * np.exp(self.random.normal(-0.5, 1)), _MAX_INSERTED_PROBABILITY)
+            return phases.with_phase(index, 1 / time, events, events)
+        survivors = min(np.exp(-hazard + self.random.normal(0, 1)), _MAX_INSERTED_PROBABILITY)
+        exits = np.append(phases.exit_probabilities[:-1], 1 - survivors)
+        rate = np.exp(self.random.normal(-0.5, 1)) / time
+        return phases._replace(exit_probabilities=exits).with_phase(index, rate, 1.0, survivors)
+
+    def _to_vector(self, x: Floats, phases: _Phases) -> Floats:
+        """Write the phases into ``x``, dividing each total rate among the structure's jumps."""
+        model = self.model
+        floor = 1e-3 * phases.exit_probabilities[phases.exit_probabilities > 1e-12].min(initial=1)
+        exits = phases.exit_probabilities.clip(floor, 1 - 1e-6)[model.sources]
+        other_weights = np.exp(self.random.normal(*_LOG_OTHER_TRANSITIONS, model.sources.size))
+        transitions = (1 - exits) * np.where(model.targets == model.sources + 1, 1.0, other_weights)
+        probabilities = np.where(model.targets == model.n_phases, exits, transitions)
+        probabilities /= np.bincount(model.sources, probabilities)[model.sources]
+        x[model.log_rates] = np.log(probabilities * phases.rates[model.sources])
         if model.free_initial:
-            x[model.logits] = np.log(sketch.weights / sketch.weights.sum() + 1e-3)
+            x[model.logits] = np.log(phases.weights / phases.weights.sum() + 1e-3)
         return x

@@ -19,7 +19,7 @@ ALONE = {"fit_options": {"method": "em"}}
 
 @pytest.mark.parametrize("widths", [(2, 0, 0, 0), (1, 0, 1, 1)])
 def test_the_e_step_gives_the_score(problem, widths):
-    """Fisher's identity, with windows and late entry: jumps less rate times exposure."""
+    """Fisher's identity, with intervals and delayed entry: jumps less rate times exposure."""
     problem, x = problem(structure="general", widths=widths)
     model = problem.model
     jumps, times, starts = expectations(problem.criterion, model, x, EXACT)
@@ -35,12 +35,12 @@ def test_the_likelihood_rises_at_every_iteration(problem, structure):
     @settings(max_examples=5)
     @given(st.integers(0, 10**6), st.sampled_from([(0, 0, 0, 0), (2, 1, 0, 0), (1, 0, 1, 0)]))
     def check(seed, widths):
-        own, x = problem("weibull" if any(widths) else "identity", structure, widths, seed=seed)
+        drawn, x = problem("weibull" if any(widths) else "identity", structure, widths, seed=seed)
         run = Descent(x)
-        EM(own).run([run], 6)
+        EM(drawn).run([run], 6)
         # A step that failed to rise would have ended the trace.
         assert len(run.em_trace) == 6
-        assert (np.diff([-own(x).value, *run.em_trace]) > 0).all()
+        assert (np.diff([-drawn(x).value, *run.em_trace]) > 0).all()
 
     check()
 
@@ -54,7 +54,7 @@ def test_alone_it_reaches_the_papers_optimum():
     assert len(model.em_trace_) > 10
 
 
-def test_alone_it_agrees_with_the_search_on_windows_and_late_entry():
+def test_alone_it_agrees_with_the_search_on_intervals_and_delayed_entry():
     windows = pd.read_csv(DATA / "bcdeter.csv")
     model = MatrixWeibullPIFitter(1).fit_interval_censoring(windows, "lower", "upper", **ALONE)
     assert model.log_likelihood_ == pytest.approx(-149.757, abs=1e-3)  # an independent program

@@ -37,7 +37,7 @@ def test_defaults_reach_the_best_known(name, clock):
     assert (table.loc[2:, "log_likelihood"] > np.array(BEST_KNOWN[name, clock]) - 0.01).all()
 
 
-def test_defaults_reach_rare_optima_with_late_entry_windows_and_ancillary():
+def test_defaults_reach_rare_optima_with_delayed_entry_intervals_and_ancillary():
     """The values are the best of many starts of an independent program."""
     late = pd.read_csv(DATA / "channing.csv").query("exit > entry")
     model = MatrixGompertzPIFitter().fit(late, "exit", "cens", entry_col="entry", formula="sex")
@@ -76,7 +76,7 @@ CLOCKS = {
     "loglogistic": ({"theta": 2.0, "scale": 3.0}, lambda z: 3 * np.sqrt(np.expm1(z))),
     "lognormal": ({"theta": 2.0, "scale": 3.0}, lambda z: 3 * np.expm1(np.sqrt(z))),
 }
-LAWS = {
+CHAINS = {
     "generalized_coxian": ([0.6, 0.4], [[0, 1.0], [0, 0]], [4.0, 0.3]),
     "hyperexponential": ([0.3, 0.7], np.zeros((2, 2)), [5.0, 0.3]),
     "generalized_erlang": ([1, 0], [[0, 3.0], [0, 0]], [0, 1.0]),
@@ -86,27 +86,28 @@ LAWS = {
 
 @pytest.mark.parametrize(
     ("clock", "structure"),
-    [*((clock, "coxian") for clock in CLOCKS), *(("weibull", structure) for structure in LAWS)],
+    [*((clock, "coxian") for clock in CLOCKS), *(("weibull", structure) for structure in CHAINS)],
 )
-def test_a_known_law_is_recovered(clock, structure):
-    (initial, moves, exits), (parameters, inverse) = LAWS.get(structure, TWO_PHASES), CLOCKS[clock]
+def test_a_known_distribution_is_recovered(clock, structure):
+    initial, moves, exits = CHAINS.get(structure, TWO_PHASES)
+    parameters, inverse = CLOCKS[clock]
     df = study(3000, initial, moves, exits, inverse)
     model = ProportionalIntensitiesFitter(clock, 2, structure, n_starts=12).fit(df, "time", "event")
     matrix = np.array(moves) - np.diag(np.sum(moves, axis=1) + exits)
-    shares = np.linspace(0.05, 0.95, 10)
-    times = IPHDistribution(initial, matrix, clock, **parameters).isf(shares)
-    # The standard error of a share is at most 0.013 among 1,500 subjects.
-    np.testing.assert_allclose(model.distribution({"x": 0}).sf(times), shares, atol=0.035)
+    probabilities = np.linspace(0.05, 0.95, 10)
+    times = IPHDistribution(initial, matrix, clock, **parameters).isf(probabilities)
+    # The standard error of a probability is at most 0.013 among 1,500 subjects.
+    np.testing.assert_allclose(model.distribution({"x": 0}).sf(times), probabilities, atol=0.035)
     assert abs(model.params_["beta_", "x"] - 0.7) < 3 * model.standard_errors_["beta_", "x"]
 
 
-def test_the_canonical_form_has_the_same_law_and_falling_rates(problem):
+def test_the_canonical_form_has_the_same_distribution_and_falling_rates(problem):
     for seed in range(10):
-        own, x = problem(seed=seed)
-        x[own.model.log_rates] *= 5
-        ordered = canonical(own.model, x)
-        assert own(ordered).value == pytest.approx(own(x).value, rel=1e-10)
-        assert (np.diff(own.model.total_rates(ordered)) <= 0).all()
+        drawn, x = problem(seed=seed)
+        x[drawn.model.log_rates] *= 5
+        ordered = canonical(drawn.model, x)
+        assert drawn(ordered).value == pytest.approx(drawn(x).value, rel=1e-10)
+        assert (np.diff(drawn.model.total_rates(ordered)) <= 0).all()
 
 
 def test_the_reported_fit_does_not_depend_on_the_seed():
@@ -123,16 +124,18 @@ def test_searching_a_sample_finds_what_searching_everything_does(monkeypatch):
     pd.testing.assert_series_equal(sampled.standard_errors_, whole.standard_errors_, rtol=1e-4)
 
 
-@pytest.mark.parametrize("law", [TWO_PHASES, ([1], [[0.0]], [1.0])], ids=["two phases", "one"])
-def test_sizes_that_stop_at_the_sample_lead_to_the_same_fit_as_finished_ones(law):
-    df, fitter = study(12_000, *law, np.sqrt), MatrixWeibullPIFitter(3, n_starts=8)
+@pytest.mark.parametrize("chain", [TWO_PHASES, ([1], [[0.0]], [1.0])], ids=["two phases", "one"])
+def test_sizes_that_stop_at_the_sample_lead_to_the_same_fit_as_finished_ones(chain):
+    df = study(12_000, *chain, np.sqrt)
+    fitter = MatrixWeibullPIFitter(3, n_starts=8)
     finished = select_n_phases(fitter, df, "time", "event", max_phases=3).table["log_likelihood"]
     assert fitter.fit(df, "time", "event").log_likelihood_ == finished[3]
     assert (np.diff(finished) > -1e-6).all()
 
 
 def test_a_smaller_size_is_finished_on_large_data_if_the_larger_fails(monkeypatch):
-    df, polish = study(12_000, *TWO_PHASES, np.sqrt), multistart.Multistart._settle_best
+    df = study(12_000, *TWO_PHASES, np.sqrt)
+    polish = multistart.Multistart._settle_best
     two = MatrixWeibullPIFitter(2, n_starts=8).fit(df, "time", "event")
     monkeypatch.setattr(
         multistart.Multistart,
@@ -144,9 +147,9 @@ def test_a_smaller_size_is_finished_on_large_data_if_the_larger_fails(monkeypatc
     assert three.log_likelihood_ == pytest.approx(two.log_likelihood_, abs=1e-6)
 
 
-def test_starts_that_meet_end_as_they_would_have_apart(monkeypatch):
+def test_starts_that_are_merged_end_as_they_would_have_apart(monkeypatch):
     together = MatrixWeibullPIFitter().fit(*SETS["gbsg"]).search_
-    monkeypatch.setattr(descent, "_NEAR", 0.0)
+    monkeypatch.setattr(descent, "_MERGE_DISTANCE", 0.0)
     apart = MatrixWeibullPIFitter().fit(*SETS["gbsg"]).search_
     assert together["objective"].min() == pytest.approx(apart["objective"].min(), abs=1e-6)
     assert ((together["objective"] - apart["objective"]).abs() < 0.1).mean() > 0.9
@@ -190,7 +193,9 @@ def test_fits_in_two_threads_disturb_neither_each_other_nor_blas():
     def fit(name):
         return MatrixWeibullPIFitter(n_starts=20).fit(*SETS[name]).summary
 
-    expected, found, before = [fit("veteran"), fit("lung")], {}, threadpool_info()
+    expected = [fit("veteran"), fit("lung")]
+    found = {}
+    before = threadpool_info()
     threads = [
         threading.Thread(target=lambda name=name: found.update({name: fit(name)}))
         for name in ("veteran", "lung")
@@ -226,11 +231,12 @@ def test_one_phase_with_ancillary_is_searched_too():
     assert model.log_likelihood_ > -719.88
 
 
-def test_a_search_says_when_the_smaller_fit_stands_in(problem, monkeypatch):
+def test_a_search_says_when_it_falls_back_on_the_smaller_fit(problem, monkeypatch):
     sizes = search.grow(problem()[0], search.SearchSettings(n_starts=8))
-    one, two = next(sizes).finish(), next(sizes).finish()
+    one = next(sizes).finish()
+    two = next(sizes).finish()
     assert not one.fell_back and not two.fell_back
-    monkeypatch.setattr(multistart.Multistart, "_settle_best", lambda self, leaders: None)
+    monkeypatch.setattr(multistart.Multistart, "_settle_best", lambda self, runs: None)
     three = next(sizes).finish()
     assert three.fell_back
     assert three.optimum.value == pytest.approx(two.optimum.value)

@@ -18,7 +18,7 @@ class Hyperbolic(Clock):
 
 
 CASES = [("gompertz", 3), ("gompertz", 25), ("weibull", 25), (Hyperbolic(), 3)]
-NAMES = ["gompertz", "steep gompertz", "steep weibull", "own"]
+NAMES = ["gompertz", "steep gompertz", "steep weibull", "custom"]
 
 
 def fortnight(shape):
@@ -47,7 +47,7 @@ def test_following_the_cured_for_longer_changes_nothing(clock, shape):
 @pytest.mark.parametrize(("clock", "shape"), CASES, ids=NAMES)
 @pytest.mark.parametrize("size", [(1,), (2, "generalized_erlang")], ids=str)
 def test_a_model_that_cures_no_one_slows_its_clock(size, clock, shape, days):
-    """One Weibull phase is lifelines' Weibull law. The other clocks end as the exponential."""
+    """One Weibull phase is lifelines' Weibull model. The other clocks end as the exponential."""
     df, *columns = followed(shape, days)
     expected = df["E"].sum() * (np.log(df["E"].sum() / df["T"].sum()) - 1)
     if clock == "weibull":
@@ -61,7 +61,8 @@ def test_a_model_that_cures_no_one_slows_its_clock(size, clock, shape, days):
 @pytest.mark.parametrize(("clock", "shape"), CASES, ids=NAMES)
 def test_a_far_upper_bound_is_as_good_as_none(clock, shape):
     times, never = fortnight(shape)
-    lower, fits = np.where(never, 5, np.floor(2 * times) / 2), []
+    lower = np.where(never, 5, np.floor(2 * times) / 2)
+    fits = []
     for far in (np.inf, 1e4, 1e9, 1e300):
         df = pd.DataFrame({"L": lower, "U": np.where(never, far, lower + 0.5)})
         model = ProportionalIntensitiesFitter(clock, 2, n_starts=12).fit_interval_censoring(
