@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lifelines_iph._typing import Flags, Floats, Integers, Numeric
-from lifelines_iph.estimation.blocks import ByDesign, Prior
+from lifelines_iph.estimation.blocks import ByDesign, Extension, Prior
 from lifelines_iph.estimation.observations import Lifetimes, weighted_quantiles
 from lifelines_iph.estimation.parameters import Model
 from lifelines_iph.model.spline_clock import Spline
@@ -150,7 +150,8 @@ class PriorSpecification:
     def block_priors(self, model: Model, lifetimes: Lifetimes) -> list[BlockPrior]:
         """Return the prior of each block that is not empty."""
         blocks = self._blocks(model, lifetimes)
-        return [self._block_prior(name, root, mean) for name, root, mean in blocks if len(root)]
+        priors = [self._block_prior(name, root, mean) for name, root, mean in blocks if len(root)]
+        return priors + [_extension_prior(model, block) for block in model.extensions]
 
     def _block_prior(self, name: str, root: Floats, mean: Numeric) -> BlockPrior:
         """Give a block its standard deviation, and its hyperprior if that is to be learnt."""
@@ -178,6 +179,13 @@ class PriorSpecification:
         exits, transitions = np.split(identity[model.log_rates], [model.n_phases])
         yield "exit_", np.diff(exits, axis=0), 0.0
         yield "transition_", transitions, _transition_means(self.clock, lifetimes, model.n_phases)
+
+
+def _extension_prior(model: Model, block: Extension) -> BlockPrior:
+    """Return the fixed prior that an added block asks for. Its first entry's sd is reported."""
+    sds = block.prior_sds(model)
+    root = (sds[0] / sds)[:, None] * np.eye(model.size)[model.places[block.name]]
+    return BlockPrior(f"{block.name}_", root, root @ model.neutral(), sds[0], np.inf)
 
 
 def joint_prior(block_priors: list[BlockPrior], prior_sds: Floats) -> Prior:

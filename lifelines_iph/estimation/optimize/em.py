@@ -35,6 +35,9 @@ def expectations(
     A subject with delayed entry was drawn from a cohort in which F / S others had the event before
     that entry. Those subjects are missing data too, and are counted if ``unseen`` is true. So is
     whether an event was due to the background hazard, in which case the path is censored there.
+
+    An extension of the model weighs each path by the derivative of its value by the basic model's.
+    For a mixture, that is the posterior probability that the subject follows the chain.
     """
 
     def on_part(part: Likelihood) -> Floats:
@@ -70,7 +73,10 @@ def _statistics(
         return np.concatenate([sums[..., :n_jumps], exposures, starts], axis=-1)
 
     observed = times.evaluate(STATISTICS, tolerance)
-    weights = np.maximum(likelihood.attributed(times.with_rates(observed.values))[1], 0)
+    values = times.with_rates(observed.values)
+    weights = np.maximum(likelihood.attributed(values)[1], 0)
+    for _, by_value, _ in times.modifications:
+        weights = weights * by_value
     weights[..., likelihood.lowers] = 0
     result = weighted_sum(observed, weights, slice(None))
     uppers = slice(likelihood.uppers.start, None if unseen else likelihood.uppers.stop)
@@ -79,7 +85,7 @@ def _statistics(
         censored = slice(likelihood.windows.size)
         lower = np.zeros(z[..., uppers].shape)
         lower[..., censored] = likelihood.window_bounds(z)[0]
-        weights = weights * np.expm1(-observed.values[..., uppers])
+        weights = weights * np.expm1(-values[..., uppers])
         weights[..., censored] = likelihood.lifetimes.weights[likelihood.windows]
         kinds = np.full(lower.shape[-1], ENDED, np.int8)
         groups = None if times.groups is None else times.groups[uppers]
