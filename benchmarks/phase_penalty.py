@@ -10,7 +10,7 @@ import pandas as pd
 
 from benchmarks.reference import clinical_sets
 from lifelines_iph import LeeCarter, MatrixGompertzPIFitter, MatrixWeibullPIFitter, read_hmd
-from lifelines_iph.fitters.pipeline.steps import refit
+from lifelines_iph.fitters.fitting import refit
 
 Model = TypeVar("Model", MatrixGompertzPIFitter, MatrixWeibullPIFitter)
 
@@ -26,7 +26,7 @@ def penalised(model: Model, df: pd.DataFrame, penalty: float) -> Model:
     fit = model._fitted
     if penalty == fit.penalties.phase_penalizer:
         return model
-    return model._holding(refit(fit, df, smaller=fit, phase_penalizer=penalty))
+    return model._with_fit(refit(fit, df, smaller=fit, phase_penalizer=penalty))
 
 
 def forecasts(folder: Path, country: str, sex: str) -> dict[float, tuple[float, int]]:

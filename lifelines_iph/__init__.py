@@ -4,7 +4,7 @@ from lifelines_iph import datasets
 from lifelines_iph._compatibility import register_released_modules
 from lifelines_iph.diagnostics.bootstrap import bootstrap
 from lifelines_iph.diagnostics.comparison import compare_models
-from lifelines_iph.diagnostics.residuals import cox_snell_residuals
+from lifelines_iph.diagnostics.cox_snell import cox_snell_residuals
 from lifelines_iph.diagnostics.selection import select_n_phases
 from lifelines_iph.exceptions import (
     DataWarning,

@@ -18,7 +18,8 @@ from lifelines_iph.inputs.arguments import read_options, read_times
 from lifelines_iph.inputs.columns import is_frame, listing, to_pandas
 from lifelines_iph.inputs.limits import check_design_size
 from lifelines_iph.model.conditional import ConditionalDistributions
-from lifelines_iph.results.predictions import CURVES, curves, lives_of
+from lifelines_iph.results.predictions import distributions_of, predict
+from lifelines_iph.results.quantities import QUANTITIES
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin
@@ -111,7 +112,8 @@ class SurvivalRegressor(RegressorMixin, BaseEstimator):
         ``sample_weight`` counts subjects, so a weight of 2 is the row twice. For sampling weights,
         whose scale means nothing, put ``"robust": True`` in ``fit_params``.
         """
-        fitter, options = copy.deepcopy(self._fitter()), read_options(self.fit_params, "fit_params")
+        fitter = copy.deepcopy(self._fitter())
+        options = read_options(self.fit_params, "fit_params")
         if taken := [name for name in ("df", "duration_col", "event_col") if name in options]:
             raise ValueError(f"fit_params cannot hold {listing(taken)}: X and y are the data.")
         if sample_weight is not None and options.get("weights_col") is not None:
@@ -150,9 +152,9 @@ class SurvivalRegressor(RegressorMixin, BaseEstimator):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The mean log-likelihood per subject. Higher is better."""
-        df, fitter = self._covariates(X), self.fitter_
-        names = fitter.duration_col, fitter.event_col, fitter.weights_col
-        return fitter.score(_with_outcome(df, y, sample_weight, *names))
+        df = self._covariates(X)
+        names = self.fitter_.duration_col, self.fitter_.event_col, self.fitter_.weights_col
+        return self.fitter_.score(_with_outcome(df, y, sample_weight, *names))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -188,10 +190,11 @@ class SurvivalRegressor(RegressorMixin, BaseEstimator):
 
     def _curves(self, kind: str, X: Any, return_array: bool) -> np.ndarray:
         df = self._covariates(X)
-        fit, times = self.fitter_._fitted, self.unique_times_
+        fit = self.fitter_._fitted
+        times = self.unique_times_
         if return_array:
-            return curves(fit, kind, df, times).to_numpy().T
-        distributions = lives_of(fit, df)
+            return predict(fit, kind, df, times).to_numpy().T
+        distributions = distributions_of(fit, df)
         functions = (_Curve(kind, distributions, row, times) for row in range(len(df)))
         return np.fromiter(functions, object, len(df))
 
@@ -216,9 +219,8 @@ class _Curve:
 
     @ignore_fp_errors
     def __call__(self, times: Any) -> Numeric:
-        values = CURVES[self.kind](
-            self.distributions[self.row : self.row + 1], read_times(times)[:, None]
-        )
+        subject = self.distributions[self.row : self.row + 1]
+        values = QUANTITIES[self.kind].evaluate(subject, read_times(times)[:, None])
         return values[:, 0] if np.ndim(times) else float(values[0, 0])
 
 

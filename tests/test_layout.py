@@ -15,6 +15,9 @@ LAYERS = [
     "mortality",
     "fitters",
     "results",
+    "methods",
+    "data",
+    "checks",
     "inputs",
     "estimation",
     "model",
@@ -43,9 +46,9 @@ def imports(layer):
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_no_layer_imports_one_above_it(layer):
-    above = tuple(f"lifelines_iph.{name}" for name in LAYERS[: LAYERS.index(layer)])
+    above = tuple(f"lifelines_iph.{name}." for name in LAYERS[: LAYERS.index(layer)])
     assert [
-        name for name in imports(layer) if name == "lifelines_iph" or name.startswith(above)
+        name for name in imports(layer) if name == "lifelines_iph" or f"{name}.".startswith(above)
     ] == []
 
 

@@ -8,21 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from lifelines.exceptions import ConvergenceError, ConvergenceWarning
+from numpy.random import Generator
 from tqdm.auto import tqdm
 
-from lifelines_iph.diagnostics.resampling import Sampled
-from lifelines_iph.diagnostics.subjects import subjects_of
+from lifelines_iph.data.interface import Resample
 from lifelines_iph.estimation.parallel import in_parallel
 from lifelines_iph.exceptions import SeparationWarning, held_warnings, warn
-from lifelines_iph.fitters.pipeline.steps import refit
+from lifelines_iph.fitters.fitting import refit
 from lifelines_iph.fitters.regression import ProportionalIntensitiesFitter
 from lifelines_iph.inputs.arguments import check_count, check_jobs
-from lifelines_iph.inputs.cohort import read_cohort
 from lifelines_iph.inputs.columns import to_pandas
 from lifelines_iph.model.distribution import as_generator
-from lifelines_iph.results.scoring import weight_scale
-from lifelines_iph.results.study import Study
-from lifelines_iph.results.tables.resampling import resampled_table, table_difference
 
 Model = ProportionalIntensitiesFitter
 
@@ -117,20 +113,18 @@ def bootstrap(
         raise TypeError(f"model must be one of our regression fitters, not {model!r}.")
     check_count("n_resamples", n_resamples)
     check_jobs(n_jobs)
-    model, df = model._holding(model._fitted), to_pandas(df)  # a later fit must not change it
-    if found := _difference(model, df):
+    fit = model._fitted
+    model = model._with_fit(fit)  # a copy, which a later fit cannot change
+    df = to_pandas(df)
+    if aspect := fit.data.difference(fit, df):
         raise ValueError(
-            f"df is not the data that the model was fitted to: it differs in its {found}."
+            f"df is not the data that the model was fitted to: it differs in its {aspect}."
         )
-    sampled = Sampled.of(model._fitted, df) if isinstance(model._fitted.data, Study) else None
     seeds = as_generator(random_state).integers(2**63, size=n_resamples).tolist()
-    outcomes = in_parallel(partial(_refit, model, df, sampled), seeds, n_jobs)
-    refits, failures = [], []
-    for outcome in tqdm(outcomes, "Bootstrap", n_resamples, disable=not show_progress):
-        if isinstance(outcome, str):
-            failures.append(outcome)
-        else:
-            refits.append(outcome)
+    running = in_parallel(partial(_refit, model, fit.data.resampler(fit, df)), seeds, n_jobs)
+    outcomes = list(tqdm(running, "Bootstrap", n_resamples, disable=not show_progress))
+    refits = [outcome for outcome in outcomes if not isinstance(outcome, str)]
+    failures = [outcome for outcome in outcomes if isinstance(outcome, str)]
     if not refits:
         raise ConvergenceError(f"None of the resamples could be fitted. The first: {failures[0]}")
     if failures:
@@ -139,43 +133,24 @@ def bootstrap(
             f"intervals too narrow. The first: {failures[0]}",
             ConvergenceWarning,
         )
-    params = pd.DataFrame([_coefficients(own) for own in refits])
+    params = pd.DataFrame([_coefficients(refitted) for refitted in refits])
     return Bootstrap(params.rename_axis("resample"), len(failures), model, refits)
 
 
 def _coefficients(model: Model) -> pd.Series:
-    return model.params_[~model._fitted.report.is_baseline]
+    return model.params_[~model._fitted.parameters.is_baseline]
 
 
-def _difference(model: Model, df: pd.DataFrame) -> str | None:
-    fit = model._fitted
-    if not isinstance(fit.data, Study):
-        return table_difference(fit, df)
-    found = subjects_of(model, df).difference_from_the_fit()
-    if found is None and fit.data.lifetimes.clusters is not None:
-        both = fit.data.lifetimes, read_cohort(df, fit.data.columns).lifetimes
-        fitted, given = (np.sort(np.bincount(np.asarray(own.clusters), own.lower)) for own in both)
-        return (
-            None if fitted.size == given.size and np.allclose(fitted, given, atol=0) else "clusters"
-        )
-    return found
-
-
-def _refit(model: Model, df: pd.DataFrame, sampled: Sampled | None, seed: int) -> Model | str:
+def _refit(model: Model, draw: Callable[[Generator], Resample], seed: int) -> Model | str:
     """A fit to one resample, or the reason why there is none."""
-    random, fit = np.random.default_rng(seed), model._fitted
     try:
-        with held_warnings() as doubts:
-            if sampled is None:
-                fit = refit(fit, resampled_table(fit, df, random), n_jobs=1, seed=seed)
-            else:
-                # The fit's own scale, so that priors weigh as much in a resample as they did there.
-                scale = weight_scale(fit) / fit.estimate.design_effect
-                weights = scale * sampled.resample(random, fit.settings.robust)
-                fit = refit(fit, df, weights, n_jobs=1, seed=seed, robust=False)
+        with held_warnings() as held:
+            df, weights, source, robust = draw(np.random.default_rng(seed))
+            settings = {"n_jobs": 1, "seed": seed, "robust": robust}
+            fit = refit(model._fitted, df, weights, None, False, source, **settings)
     except ValueError as error:  # such as a level that the resample lacks
         return str(error)
-    # Other warnings are about the data, and the fit itself has given them.
-    if not fit.estimate.converged or any(isinstance(doubt, SeparationWarning) for doubt in doubts):
-        return str(doubts[-1])
-    return model._holding(fit, n_jobs=1, random_state=seed)
+    # Other warnings are about the data, and the original fit has issued them.
+    if not fit.estimate.converged or any(isinstance(w, SeparationWarning) for w in held):
+        return str(held[-1])
+    return model._with_fit(fit, n_jobs=1, random_state=seed)

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from lifelines_iph._floating_point import ignore_fp_errors
+from lifelines_iph.data.same_data import first_difference
 from lifelines_iph.diagnostics.brier import brier_score
+from lifelines_iph.diagnostics.cox_snell import residual_curves, residual_distance, residuals_of
 from lifelines_iph.diagnostics.populations import is_mortality_model, populations_of, rows_of
-from lifelines_iph.diagnostics.residuals import residual_curves, residual_distance, residuals_of
-from lifelines_iph.diagnostics.sameness import difference
 from lifelines_iph.diagnostics.subjects import subjects_of
 from lifelines_iph.estimation.losses import as_loss
 from lifelines_iph.estimation.observations import Cells, Lifetimes, kish_scale
@@ -18,8 +18,7 @@ from lifelines_iph.exceptions import held_warnings
 from lifelines_iph.fitters.base import FitterBase
 from lifelines_iph.inputs.columns import listing, show, to_pandas
 from lifelines_iph.mortality.lee_carter import LeeCarter
-from lifelines_iph.results.scoring import criterion_scale
-from lifelines_iph.results.tables.resampling import table_difference
+from lifelines_iph.results.criteria import effective_weight_scale, information_criteria
 
 _COLUMNS = ["log_likelihood", "n_parameters", "AIC", "BIC", "concordance", "residual_distance"]
 _FIX = "Fit every model to the same rows and outcome columns, and pass that frame."
@@ -52,7 +51,7 @@ def compare_models(
           full one, so only its number of coefficients is given, unless its baseline is parametric.
           Aalen's model has none of the four. Weights and clusters are scaled as for ``AIC_``.
         - ``concordance``: Harrell's, of the predicted medians. Every model is judged on the same
-          pairs, so unlike in ``CoxPHFitter`` they reach across strata. Late entry is ignored.
+          pairs, so unlike in ``CoxPHFitter`` they reach across strata. Delayed entry is ignored.
         - ``residual_distance``: the largest gap between the Kaplan–Meier curve of the Cox–Snell
           residuals and exp(-r), where ten or more are at risk. Smaller is better. A baseline
           that is estimated freely, as Cox's is, keeps it small by construction.
@@ -94,14 +93,13 @@ def compare_models(
     if of_tables and held_out is not None:
         raise ValueError("held_out is for individual lifetimes. Judge a table's fit with score.")
     rows = (_on_cells if of_tables else _on_lifetimes)(models, to_pandas(df))
-    columns = _COLUMNS + ["loss"] * bool(of_tables)
+    columns = [*_COLUMNS, "loss"] if of_tables else [*_COLUMNS]
     if held_out is not None:
         columns += ["held_out_log_likelihood", "brier_score"]
         for name, model in models.items():
             others = subjects_of(model, held_out)
-            rows[name] |= zip(
-                columns[-2:], (others.log_likelihood(), brier_score(others)), strict=True
-            )
+            rows[name]["held_out_log_likelihood"] = others.log_likelihood()
+            rows[name]["brier_score"] = brier_score(others)
     table = pd.DataFrame(rows.values(), pd.Index(list(rows), name="model", tupleize_cols=False))
     return table.reindex(columns=columns)
 
@@ -116,8 +114,8 @@ def _on_lifetimes(models: Mapping[Any, Any], df: pd.DataFrame) -> Rows:
     scale = _scale(models, next(iter(everyone.values())).lifetimes)
     rows: Rows = {}
     for name, subjects in everyone.items():
-        if found := subjects.difference_from_the_fit():
-            raise _other_frame(name, found)
+        if aspect := subjects.difference_from_the_fit():
+            raise _other_frame(name, aspect)
         rows[name] = _criteria(
             subjects.log_likelihood(), subjects.n_parameters, subjects.lifetimes, scale
         )
@@ -136,10 +134,10 @@ def _on_cells(models: Mapping[Any, Any], df: pd.DataFrame) -> Rows:
     for name, model in models.items():
         if isinstance(model, LeeCarter):
             fitted[name], log_likelihood, count = _lee_carter(name, model, df)
-        elif found := table_difference(model._fitted, df):
-            raise _other_frame(name, found)
+        elif aspect := model._fitted.data.difference(model._fitted, df):
+            raise _other_frame(name, aspect)
         else:
-            fitted[name] = model._fitted.table.cells
+            fitted[name] = model._fitted.life_table.cells
             log_likelihood, count = model.log_likelihood_, model.n_parameters_
         rows[name] = _criteria(log_likelihood, count, fitted[name], _scale(models, fitted[name]))
         rows[name]["loss"] = model.loss_
@@ -149,8 +147,12 @@ def _on_cells(models: Mapping[Any, Any], df: pd.DataFrame) -> Rows:
 
 @ignore_fp_errors
 def _lee_carter(name: Hashable, model: LeeCarter, df: pd.DataFrame) -> tuple[Cells, float, float]:
-    """It keeps no cells, has no likelihood of its own, and does not count its errors' variance."""
-    table, loss = populations_of(model, df), as_loss("log_squared")
+    """The cells, normal log-likelihood and number of parameters of a Lee–Carter fit.
+
+    The model keeps none of these, and its own count leaves out the errors' variance.
+    """
+    table = populations_of(model, df)
+    loss = as_loss("log_squared")
     with held_warnings():  # the fit has given them
         cells, used, _ = table.columns.read(df, table.labels, keep_zero_deaths=False)
         log_rates = np.log(rows_of(model, df).fitted[used])
@@ -160,28 +162,22 @@ def _lee_carter(name: Hashable, model: LeeCarter, df: pd.DataFrame) -> tuple[Cel
 
 
 def _scale(models: Mapping[Any, Any], data: Lifetimes | Cells) -> float:
-    """One effective sample size for all: the least that any model that asks for one has."""
-    return min(
-        (
-            criterion_scale(model._fitted)
-            if isinstance(model, FitterBase)
-            else kish_scale(data.weights)
-            for model in models.values()
-            if getattr(model, "robust", False)
-        ),
-        default=1.0,
-    )
+    """One scale of the weights for all models: the smallest that any robust model asks for."""
+    scales = [
+        effective_weight_scale(model._fitted)
+        if isinstance(model, FitterBase)
+        else kish_scale(data.weights)
+        for model in models.values()
+        if getattr(model, "robust", False)
+    ]
+    return min(scales, default=1.0)
 
 
 def _criteria(
     log_likelihood: float, count: float, data: Lifetimes | Cells, scale: float
 ) -> dict[str, float]:
-    return {
-        "log_likelihood": log_likelihood,
-        "n_parameters": count,
-        "AIC": 2 * count - 2 * scale * log_likelihood,
-        "BIC": np.log(scale * data.weights.sum()) * count - 2 * scale * log_likelihood,
-    }
+    figures = {"log_likelihood": log_likelihood, "n_parameters": count}
+    return figures | information_criteria(log_likelihood, count, data.weights.sum(), scale)
 
 
 def _check_alike(settings: Mapping[Any, Any], problem: str, fix: str) -> None:
@@ -194,10 +190,10 @@ def _check_alike(settings: Mapping[Any, Any], problem: str, fix: str) -> None:
 def _check_same_data(fitted: Mapping[Any, Lifetimes | Cells]) -> None:
     first, *others = fitted
     for name in others:
-        if found := difference(fitted[first], fitted[name]):
+        if aspect := first_difference(fitted[first], fitted[name]):
             raise ValueError(
                 f"{show(first)} and {show(name)} were fitted to different data: they differ in "
-                f"their {found}. {_FIX}"
+                f"their {aspect}. {_FIX}"
             )
 
 

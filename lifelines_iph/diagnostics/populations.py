@@ -1,4 +1,4 @@
-"""The rows of a life table as a fitted mortality model sees them, be it a law or a forecaster."""
+"""The rows of a life table as a fitter or a forecaster sees them."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -7,6 +7,8 @@ from typing import Any
 import pandas as pd
 
 from lifelines_iph._typing import Integers
+from lifelines_iph.data.fitted_rates import FittedRows
+from lifelines_iph.data.life_table_data import LifeTableData
 from lifelines_iph.estimation.losses import LossSetting
 from lifelines_iph.estimation.rows import row_labels
 from lifelines_iph.fitters.base import FitterBase
@@ -14,12 +16,12 @@ from lifelines_iph.inputs.columns import check_frame, numbers
 from lifelines_iph.inputs.life_tables.table_columns import TableColumns
 from lifelines_iph.mortality.forecaster import Forecaster
 from lifelines_iph.mortality.lee_carter import LeeCarter
-from lifelines_iph.results.tables.rates import Rows, read_rows
-from lifelines_iph.results.tables.table import Table
 
 
 @dataclass(frozen=True, eq=False)
 class Populations:
+    """How a model reads a table, and which of its rows belong to the same population."""
+
     columns: TableColumns
     covariates: list[Hashable]
     #: The same for the rows that share a fitted curve.
@@ -31,7 +33,7 @@ class Populations:
 
 def is_mortality_model(model: Any) -> bool:
     if isinstance(model, FitterBase):
-        return isinstance(model._fitted.data, Table)
+        return isinstance(model._fitted.data, LifeTableData)
     return isinstance(model, LeeCarter)
 
 
@@ -44,18 +46,19 @@ def populations_of(model: Any, df: pd.DataFrame) -> Populations:
     check_frame(df)
     if not isinstance(model, Forecaster):
         fit = model._fitted
-        table, labels = fit.data, row_labels(*fit.covariates(df))
+        table = fit.life_table
+        labels = row_labels(*fit.covariates(df))
         return Populations(table.columns, fit.columns, labels, table.widths(), table.loss)
     grid = model._fitted.grid
     labels = pd.factorize(numbers(df, grid.year_col))[0]
     return Populations(grid.columns, [grid.year_col], labels, grid.widths, "log_squared")
 
 
-def rows_of(model: Any, df: pd.DataFrame) -> Rows:
+def rows_of(model: Any, df: pd.DataFrame) -> FittedRows:
     """Each row's band, with its observed and fitted values on the scale of the fit."""
     table = populations_of(model, df)
     if isinstance(model, FitterBase):
-        return read_rows(model._fitted, df)
+        return model._fitted.life_table.read_rows(model._fitted, df)
     observed, _, exposure = table.columns.rates(df)
     age, width = table.columns.bands(df, table.labels, table.widths)
-    return Rows(age, width, observed, model.predict_rate(df).to_numpy(), exposure)
+    return FittedRows(age, width, observed, model.predict_rate(df).to_numpy(), exposure)

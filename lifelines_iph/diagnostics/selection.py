@@ -1,27 +1,23 @@
 """Choosing the number of phases."""
 
 from collections.abc import Iterator
-from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from lifelines.exceptions import ConvergenceError
+from lifelines.exceptions import ConvergenceError, ConvergenceWarning
 
-from lifelines_iph._typing import Floats, Integers
-from lifelines_iph.diagnostics.resampling import Sampled
+from lifelines_iph._typing import Floats
 from lifelines_iph.estimation.parallel import in_parallel
 from lifelines_iph.exceptions import TooManyParametersError, held_warnings, reissue, warn
-from lifelines_iph.fitters.pipeline.steps import refit, with_weights
+from lifelines_iph.fitters.fitting import refit, with_weights
 from lifelines_iph.fitters.regression import ProportionalIntensitiesFitter
 from lifelines_iph.inputs.arguments import check_count, check_jobs
 from lifelines_iph.inputs.columns import listing, numbers, to_pandas
 from lifelines_iph.model.distribution import as_generator
 from lifelines_iph.results.fit import Fit
-from lifelines_iph.results.scoring import score
-from lifelines_iph.results.study import Study
 
 _CRITERIA = ("aic", "bic", "cv", "relative")
 _METHODS = (
@@ -98,12 +94,13 @@ def select_n_phases(
         raise ValueError("initial_point suits one number of phases only. Leave it out.")
     check_count("max_phases", max_phases)
     check_count("n_folds", n_folds, least=2)
-    fitter._settings(0, n_phases=max_phases)  # refuses a size that is too large
+    fitter._method(0, n_phases=max_phases)  # refuses a size that is too large
     check_jobs(n_jobs)
-    df, n_jobs = to_pandas(df), fitter.n_jobs if n_jobs is None else n_jobs
-    first = getattr(fitter._holding(None, n_phases=1, n_jobs=n_jobs), method)(df, *args, **kwargs)
+    df = to_pandas(df)
+    n_jobs = fitter.n_jobs if n_jobs is None else n_jobs
+    first = getattr(fitter._with_fit(None, n_phases=1, n_jobs=n_jobs), method)(df, *args, **kwargs)
     sizes = list(_sizes(first._fitted, max_phases, df, kwargs.get("show_progress", False)))
-    models = [first._holding(fit) for fit, _ in sizes]
+    models = [first._with_fit(fit) for fit, _ in sizes]
     table = pd.DataFrame([_figures(model) for model in models])
     table.index = pd.RangeIndex(1, len(models) + 1, name="n_phases")
     objective = table["loss"] if "loss" in table else -table["log_likelihood"]
@@ -111,32 +108,37 @@ def select_n_phases(
     if criterion == "cv":
         table["cv_log_likelihood"] = _cross_validated(models, df, n_folds, n_jobs)
     best = _chosen(table, criterion) - 1
-    reissue(sizes[best][1])
+    for position, (_, held) in enumerate(sizes):
+        if position == best:
+            reissue(held)
+        else:  # a size that did not converge may have lost the comparison for that reason
+            reissue(
+                [w for w in held if type(w) is ConvergenceWarning], f"With {position + 1} phases: "
+            )
     return Selection(table, models[best])
 
 
 def _sizes(
     fit: Fit, max_phases: int, df: pd.DataFrame, shown: bool
 ) -> Iterator[tuple[Fit, list[Warning]]]:
-    """Fits of growing size, for as long as the data can bear them.
+    """Fits of growing size, for as long as the data can support them.
 
-    A table's warnings are held, since it is no fault that a size which is not chosen is too large.
+    The warnings of each size are held, since it is no fault that one not chosen is too large.
     """
     yield fit, []
-    holding = nullcontext(list[Warning]()) if isinstance(fit.data, Study) else None
     for n_phases in range(2, max_phases + 1):
         try:
-            with holding or held_warnings() as doubts:
+            with held_warnings() as held:
                 fit = refit(fit, df, smaller=fit, show_progress=shown, n_phases=n_phases)
         except (ConvergenceError, TooManyParametersError) as error:
             warn(f"The comparison stops short of {n_phases} phases. {error}")
             return
-        yield fit, doubts
+        yield fit, held
 
 
 def _figures(model: ProportionalIntensitiesFitter) -> dict[str, Any]:
     return {
-        **({} if isinstance(model._fitted.data, Study) else {"loss": model.loss_}),
+        **({"loss": model.loss_} if hasattr(model, "loss_") else {}),
         "log_likelihood": model.log_likelihood_,
         "n_parameters": model.n_parameters_,
         "AIC": model.AIC_,
@@ -162,36 +164,26 @@ def _cross_validated(
     models: list[ProportionalIntensitiesFitter], df: pd.DataFrame, n_folds: int, n_jobs: int | None
 ) -> Floats:
     """Each size's held-out log-likelihood per subject or cell; NaN if a fold failed."""
-    first, data = models[0], models[0]._fitted.data
+    first = models[0]
     weights = np.ones(len(df)) if first.weights_col is None else numbers(df, first.weights_col)
-    if isinstance(data, Study):
-        units, *_, strata = Sampled.of(first._fitted, df)
-    else:
-        units, strata = np.arange(len(df)), data.columns.ages(df)
-    folds: Integers = np.empty(strata.size, np.intp)
-    shuffled = as_generator(first.random_state).permutation(strata.size)
-    folds[shuffled[np.argsort(strata[shuffled], kind="stable")]] = np.arange(strata.size) % n_folds
-    if not isinstance(data, Study):
-        folds[strata == strata.min()] = -1  # no other age says anything about the first
-    folds, each = folds[units], weights
-    if isinstance(data, Study) and data.columns.id_col is not None:
-        each = weights * ~df[data.columns.id_col].duplicated().to_numpy()
+    folds, is_first_row = first._fitted.data.folds(df, n_folds, as_generator(first.random_state))
     splits = [(weights * (folds != fold), weights * (folds == fold)) for fold in range(n_folds)]
     if not all(held_out.any() for _, held_out in splits):
         raise ValueError(f"There are too few rows for {n_folds} folds.")
-    scores = list(
-        in_parallel(partial(_fold_scores, first._fitted, len(models), df), splits, n_jobs)
-    )
-    return np.average(scores, axis=0, weights=[each[folds == k].sum() for k in range(n_folds)])
+    scores = in_parallel(partial(_fold_scores, first._fitted, len(models), df), splits, n_jobs)
+    totals = [held_out @ is_first_row for _, held_out in splits]
+    return np.average(list(scores), axis=0, weights=totals)
 
 
 def _fold_scores(first: Fit, sizes: int, df: pd.DataFrame, split: tuple[Floats, Floats]) -> Floats:
-    fit, scores = None, np.full(sizes, np.nan)
+    """Each size's score on one fold. ``split`` has the weights for fitting and for scoring."""
+    fit = None
+    scores = np.full(sizes, np.nan)
     for size in range(sizes):
         try:
             with held_warnings():  # they would repeat those of the fit to all the data
                 fit = refit(first, df, split[0], smaller=fit, n_jobs=1, n_phases=size + 1)
-                scores[size] = score(fit, with_weights(df, split[1]), "log_likelihood")
+                scores[size] = fit.data.score(fit, with_weights(df, split[1]))
         except (ConvergenceError, TooManyParametersError):
             break
         except ValueError as error:

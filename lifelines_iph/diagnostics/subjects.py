@@ -17,12 +17,13 @@ from lifelines.utils import DataframeSlicer
 
 from lifelines_iph._floating_point import ignore_fp_errors
 from lifelines_iph._typing import Floats, Integers
-from lifelines_iph.diagnostics.sameness import difference
+from lifelines_iph.data.same_data import first_difference
+from lifelines_iph.data.subject_data import cohort_distributions
+from lifelines_iph.diagnostics.populations import is_mortality_model
 from lifelines_iph.engine.concordance import concordance
 from lifelines_iph.estimation.likelihood import log_likelihoods
 from lifelines_iph.estimation.observations import Lifetimes
-from lifelines_iph.estimation.scaling import Scaling
-from lifelines_iph.exceptions import NotFittedError, warn
+from lifelines_iph.exceptions import MisfitWarning, NotFittedError, warn
 from lifelines_iph.fitters.base import FitterBase
 from lifelines_iph.inputs.cohort import read_cohort
 from lifelines_iph.inputs.columns import (
@@ -33,21 +34,19 @@ from lifelines_iph.inputs.columns import (
     unknown_column,
 )
 from lifelines_iph.inputs.outcomes import OutcomeColumns
-from lifelines_iph.results.paths import laws_along
-from lifelines_iph.results.scoring import check_residuals
-from lifelines_iph.results.tables.table import Table
 
 
 def subjects_of(model: Any, df: pd.DataFrame) -> Subjects:
     """Read ``df`` for a model, or say why the model has no cumulative hazard for its rows."""
-    name, df = type(model).__name__, to_pandas(df)
+    name = type(model).__name__
+    df = to_pandas(df)
     if isinstance(model, FitterBase):
-        if isinstance(model._fitted.data, Table):
+        if is_mortality_model(model):
             raise ValueError(
                 f"This {name} was fitted to a life table, which has no individual lifetimes. "
                 "Check it with plot_mortality."
             )
-        return _PhaseType(model, df, model._fitted.study.columns)
+        return _PhaseType(model, df, model._fitted.subjects.columns)
     inner = vars(model).get("_model", model) if isinstance(model, CoxPHFitter) else model
     for fitter, kind in (
         (ParametricRegressionFitter, _Parametric),
@@ -58,30 +57,35 @@ def subjects_of(model: Any, df: pd.DataFrame) -> Subjects:
             if "confidence_intervals_" not in vars(inner):
                 raise NotFittedError(f"This {name} is not fitted yet. Call fit first.")
             return kind(inner, df)
+    advice = ""
+    if isinstance(model, UnivariateFitter):
+        advice = 'In place of a univariate fitter, fit its regression form with formula="1".'
+    elif hasattr(type(model), "models_"):
+        advice = "Pass one cause's model from its models_."
     raise TypeError(
-        f"Expected a regression model that predicts each row's cumulative hazard, but got {name}. "
-        + 'In place of a univariate fitter, fit its regression form with formula="1".'
-        * isinstance(model, UnivariateFitter)
-        + "Pass one cause's model from its models_." * hasattr(type(model), "models_")
+        "Expected a regression model that predicts each row's cumulative hazard, but got "
+        f"{name}. {advice}"
     )
 
 
 class Subjects(ABC):
-    """Every array has one entry for each subject of the frame, in its order."""
+    """A frame's subjects under one fitted model. Every array has one entry for each of them."""
 
     n_parameters: float = np.nan
 
     def __init__(self, model: Any, df: pd.DataFrame, columns: OutcomeColumns) -> None:
         if not len(df):
             raise ValueError("The frame has no rows.")
-        self.model, self.df, self.columns = model, df, columns
+        self.model = model
+        self.df = df
+        self.columns = columns
         self.cohort = read_cohort(df, columns, fitting=False)
         self.lifetimes = self.cohort.lifetimes
         self.sampling_weights = bool(getattr(model, "robust", False))
 
     @ignore_fp_errors
     def cumulative_hazard(self, times: Floats) -> Floats:
-        """Each subject's, at a finite time of their own."""
+        """Each subject's cumulative hazard, at one finite time for each."""
         if not times.any():
             return np.zeros(times.size)
         # Many of lifelines' formulas take the log of the time.
@@ -91,10 +95,9 @@ class Subjects(ABC):
         """The full log-likelihood of the frame without any penalty, or NaN if there is none."""
         return np.nan
 
+    @abstractmethod
     def difference_from_the_fit(self) -> str | None:
         """The first respect in which these are not the subjects that were fitted."""
-        found = difference(self.lifetimes, self.fitted_lifetimes())
-        return found or (None if self.has_fitted_covariates() else "covariates")
 
     @abstractmethod
     def _cumulative_hazard(self, times: Floats) -> Floats: ...
@@ -107,52 +110,47 @@ class Subjects(ABC):
     def fitted_lifetimes(self) -> Lifetimes:
         """What the model was fitted to, in any order."""
 
-    @abstractmethod
-    def has_fitted_covariates(self) -> bool:
-        """False if what the model remembers of its covariates shows that these are others."""
-
 
 class _PhaseType(Subjects):
+    """Under one of this package's fitters."""
+
     def __init__(self, model: Any, df: pd.DataFrame, columns: OutcomeColumns) -> None:
         super().__init__(model, df, columns)
-        self.fit, self.n_parameters = model._fitted, model.n_parameters_
-        self.distributions = laws_along(self.fit, self.cohort)
+        self.fit = model._fitted
+        self.n_parameters = model.n_parameters_
+        self.distributions = cohort_distributions(self.fit, self.cohort)
 
     def _cumulative_hazard(self, times: Floats) -> Floats:
-        check_residuals(self.fit)
+        self.fit.subjects.check_has_residuals()
         return 0 - self.distributions.log_survival(times)
 
     def log_likelihood(self) -> float:
-        weights, terms = self.lifetimes.weights, log_likelihoods(self.distributions, self.lifetimes)
-        return float(weights[weights > 0] @ terms[weights > 0])
+        counted = self.lifetimes.weights > 0
+        terms = log_likelihoods(self.distributions, self.lifetimes)
+        return float(self.lifetimes.weights[counted] @ terms[counted])
 
     def concordance(self) -> float:
-        return np.nan if self.fit.study.ranking is None else self.model.concordance_index_
+        return getattr(self.model, "concordance_index_", np.nan)
 
     def fitted_lifetimes(self) -> Lifetimes:
-        return self.fit.study.lifetimes
+        return self.fit.subjects.lifetimes
 
-    def has_fitted_covariates(self) -> bool:
-        """The likelihood would miss a change in a covariate that has no effect."""
-        cohort, scaling = self.cohort.counted(), self.fit.scaling
-        matrices = [design.matrix(cohort.rows) for design in self.fit.designs]
-        means = np.concatenate(Scaling.of(matrices, cohort.row_weights, np.inf).means)
-        shifts = np.abs(means - np.concatenate(scaling.means)) / np.concatenate(scaling.scales)
-        slack = 1e-6 * self.lifetimes.weights.sum()
-        same = np.isclose(self.log_likelihood(), self.model.log_likelihood_, 1e-6, slack)
-        return bool(same and (shifts < 1e-6).all())
+    def difference_from_the_fit(self) -> str | None:
+        return self.fit.subjects.difference(self.fit, self.df)
 
 
 class _Lifelines(Subjects):
-    """lifelines' own predictions are a table of all times by all subjects, which it may reorder."""
+    """Under one of lifelines' fitters.
+
+    Their own predictions are a table of all times by all subjects, which they may reorder. So the
+    cumulative hazards are computed here from their parameters.
+    """
 
     def __init__(self, model: Any, df: pd.DataFrame) -> None:
         censoring = model._censoring_type.value
-        roles = ["entry_col", "weights_col"]
-        interval = censoring == "interval"
-        roles += (
-            ["lower_bound_col", "upper_bound_col"] if interval else ["duration_col", "event_col"]
-        )
+        bounds = ["lower_bound_col", "upper_bound_col"]
+        roles = bounds if censoring == "interval" else ["duration_col", "event_col"]
+        roles += ["entry_col", "weights_col"]
         names = {role: getattr(model, role, None) for role in roles}
         super().__init__(model, df, OutcomeColumns(censoring, **names))
         self.design = _design(model, df)
@@ -186,14 +184,21 @@ class _Lifelines(Subjects):
         }
         return self.columns.read(pd.DataFrame(kept), fitting=False)
 
+    def difference_from_the_fit(self) -> str | None:
+        aspect = first_difference(self.lifetimes, self.fitted_lifetimes())
+        return aspect or (None if self.has_fitted_covariates() else "covariates")
+
     def has_fitted_covariates(self) -> bool:
-        spread, fitted = self.design.std().to_numpy(), self.model._norm_std.to_numpy()
+        """Whether the covariates have the standard deviations that the model remembers."""
+        spread = self.design.std().to_numpy()
+        fitted = self.model._norm_std.to_numpy()
         constant = (spread < 1e-8) & (fitted == 1)
         return bool((constant | np.isclose(spread, fitted, rtol=1e-6, atol=0)).all())
 
     def _strata(self, known: Any) -> dict[Hashable, Integers]:
         """The positions of each stratum's rows."""
-        df, strata = self.df, self.model.strata
+        df = self.df
+        strata = self.model.strata
         names = strata if isinstance(strata, list) else [strata]
         for name in names:
             refuse_missing(df, column(df, name).isna().to_numpy(), name)
@@ -232,9 +237,10 @@ class _Parametric(_Lifelines):
         return float(lifetimes.weights @ (entry - lower + ending))
 
     def has_fitted_covariates(self) -> bool:
-        lifetimes, reported = self.lifetimes, self.model.log_likelihood_
-        # lifelines' figure is lowered by its penalty. It is too high only where a window opens at
-        # a late entry, as it then counts the chance of a death before the entry too.
+        lifetimes = self.lifetimes
+        reported = self.model.log_likelihood_
+        # lifelines' figure is lowered by its penalty. It is too high only where an interval opens
+        # at a delayed entry, as it then counts the probability of an event before the entry too.
         overstated = (
             (lifetimes.entry > 0) & (lifetimes.lower == lifetimes.entry) & lifetimes.has_event
         )
@@ -261,11 +267,13 @@ class _Cox(_Lifelines):
             warn(
                 "CoxPHFitter's baseline hazard ignores late entry, so the cumulative hazards that "
                 "it predicts are too low, and its residuals show a misfit even if the hazards are "
-                'proportional. baseline_estimation_method="spline" allows for late entry.'
+                'proportional. baseline_estimation_method="spline" allows for late entry.',
+                MisfitWarning,
             )
 
     def _cumulative_hazard(self, times: Floats) -> Floats:
-        values, known = np.exp(self.log_risk), self.baseline.index.to_numpy(float)
+        values = np.exp(self.log_risk)
+        known = self.baseline.index.to_numpy(float)
         for stratum, baseline in zip(self.baseline, self.baseline.to_numpy().T, strict=True):
             rows = self.strata.get(stratum, slice(0))
             values[rows] *= np.interp(times[rows], known, baseline)

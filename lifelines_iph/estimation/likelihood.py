@@ -31,6 +31,7 @@ from lifelines_iph.estimation.points import (
 )
 from lifelines_iph.estimation.risk_sets import risk_set_totals
 from lifelines_iph.estimation.rows import merged_rows, stratified_rows
+from lifelines_iph.estimation.ties import Ties, as_rounded
 from lifelines_iph.estimation.time_varying import CovariateHistory
 from lifelines_iph.model.conditional import ConditionalDistributions
 from lifelines_iph.model.covariate_paths import PathDistributions
@@ -195,6 +196,17 @@ class Likelihood:
         lifetimes = self.lifetimes.take(rows).weighted(weights)
         history = self.history and self.history.take(rows, self.lifetimes.weights.size)
         return Likelihood(lifetimes, self.covariates.take(rows), history)
+
+    @cached_property
+    def ties(self) -> Ties:
+        """The heavily tied event times."""
+        return Ties.of(self.lifetimes)
+
+    def with_ties_as_intervals(self) -> Likelihood:
+        """The likelihood with each heavily tied event time read as an interval."""
+        lifetimes = as_rounded(self.lifetimes, self.ties, self.history)
+        unchanged = lifetimes is self.lifetimes
+        return self if unchanged else Likelihood(lifetimes, self.covariates, self.history)
 
     def merged(self) -> Likelihood:
         """The same likelihood, with equal rows merged and in an order set by their values.

@@ -62,13 +62,13 @@ class Ties(NamedTuple):
         return cls(widths, bool(masses @ tied > 0.5 and masses @ masses > _COARSE))
 
 
-def as_rounded(lifetimes: Lifetimes, history: CovariateHistory | None) -> Lifetimes:
+def as_rounded(lifetimes: Lifetimes, ties: Ties, history: CovariateHistory | None) -> Lifetimes:
     """The lifetimes with each tied event in its window.
 
     No window opens before the subject's entry, or before the last change of its covariates. One
     that opens within rounding error of 0 is made to open at exactly 0.
     """
-    widths, are_periods = Ties.of(lifetimes)
+    widths, are_periods = ties
     if not widths.any():
         return lifetimes
     earliest = lifetimes.entry.copy()

@@ -8,10 +8,13 @@ from lifelines.utils import CensoringType
 from numpy.typing import ArrayLike
 
 from lifelines_iph._compatibility import check_format
+from lifelines_iph.data.interface import Source
 from lifelines_iph.exceptions import NotFittedError
-from lifelines_iph.fitters.pipeline.steps import Request, Source, fit_frame
+from lifelines_iph.fitters.fitting import FitRequest, fit_frame
 from lifelines_iph.inputs.arguments import check_probability
-from lifelines_iph.inputs.settings import Settings, read_fit_options, read_seed
+from lifelines_iph.inputs.settings import read_fit_options, read_seed
+from lifelines_iph.methods.maximum_likelihood import MaximumLikelihood
+from lifelines_iph.methods.method import Method
 from lifelines_iph.model.clocks import Clock
 from lifelines_iph.model.links import Link
 from lifelines_iph.results import saving
@@ -22,6 +25,8 @@ _SETTINGS = ("clock", "n_phases", "structure", "penalizer", "l1_ratio", "phase_p
 
 
 class FitterBase(ParametricRegressionFitter):
+    """Holds the settings, and after a fit its one immutable result."""
+
     _KNOWN_MODEL = True
     _result: Fit | None = None
 
@@ -41,41 +46,52 @@ class FitterBase(ParametricRegressionFitter):
         random_state: Any = 0,
     ) -> None:
         super().__init__(alpha=alpha, penalizer=penalizer, l1_ratio=l1_ratio)
-        self.clock, self.n_phases, self.structure = clock, n_phases, structure
-        self.phase_penalizer, self.link = phase_penalizer, link
-        self.n_starts, self.n_jobs, self.random_state = n_starts, n_jobs, random_state
-        self._settings(copy.deepcopy(random_state))  # a copy, so that nothing is drawn
+        self.clock = clock
+        self.n_phases = n_phases
+        self.structure = structure
+        self.phase_penalizer = phase_penalizer
+        self.link = link
+        self.n_starts = n_starts
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self._method(copy.deepcopy(random_state))  # checks the settings, and draws nothing
 
-    def _settings(self, random_state: Any, **given: Any) -> Settings:
-        """The attributes as they stand, checked."""
+    def _method(self, random_state: Any, **overrides: Any) -> Method:
+        """The method of estimation, with the attributes as they stand for its settings."""
         check_probability("alpha", self.alpha)
-        own = {name: getattr(self, name) for name in (*_SETTINGS, "n_starts", "n_jobs")}
-        own["penalizer"] = copy.copy(self.penalizer)
-        return self._checked(**own | given, seed=read_seed(random_state))
+        settings = {name: getattr(self, name) for name in (*_SETTINGS, "n_starts", "n_jobs")}
+        settings["penalizer"] = copy.copy(self.penalizer)
+        return self._new_method(**settings | overrides, seed=read_seed(random_state))
 
-    def _checked(self, **settings: Any) -> Settings:
-        if asked := {"curved", "unshrunk"} & settings.keys():
+    def _new_method(self, **settings: Any) -> Method:
+        if refused := {"curved", "unshrunk"} & settings.keys():
             raise ValueError(
-                f"Only MatrixSplinePIFitter takes {' and '.join(sorted(asked))}. Here, write "
+                f"Only MatrixSplinePIFitter takes {' and '.join(sorted(refused))}. Here, write "
                 "bs(x, df=4) in formula for a curve, and give a column a penalizer of 0 to leave "
                 "it unshrunk."
             )
-        return Settings(**settings)
+        return MaximumLikelihood(**settings)
 
     def _fit_frame(
-        self, df: Any, source: Source, request: Request, robust: bool, fit_options: Any, **more: Any
+        self,
+        df: Any,
+        source: Source,
+        request: FitRequest,
+        robust: bool,
+        fit_options: Any,
+        **more: Any,
     ) -> Self:
         options = read_fit_options(fit_options)
-        settings = self._settings(self.random_state, robust=bool(robust), **options, **more)
-        self._result = fit_frame(df, source, settings, request)
+        method = self._method(self.random_state, robust=bool(robust), **options, **more)
+        self._result = fit_frame(df, source, method, request)
         return self
 
-    def _holding(self, fit: Fit | None, **attributes: Any) -> Self:
-        """A new fitter like this one, with another fit and the settings that it was made with."""
-        twin = object.__new__(type(self))
-        made_with = {name: getattr(fit.settings, name) for name in _SETTINGS} if fit else {}
-        twin.__dict__.update(vars(self) | made_with | attributes, _result=fit)
-        return twin
+    def _with_fit(self, fit: Fit | None, **attributes: Any) -> Self:
+        """A copy of this fitter that holds another fit, and the settings of that fit."""
+        fitter = object.__new__(type(self))
+        made_with = {name: getattr(fit.method, name) for name in _SETTINGS} if fit else {}
+        fitter.__dict__.update(vars(self) | made_with | attributes, _result=fit)
+        return fitter
 
     @property
     def _fitted(self) -> Fit:
@@ -90,7 +106,7 @@ class FitterBase(ParametricRegressionFitter):
 
     @_censoring_type.setter
     def _censoring_type(self, value: Any) -> None:
-        """lifelines sets it, but it is the fit's to say."""
+        """Ignore lifelines' assignments: the kind of censoring is read from the fit."""
 
     def __getstate__(self) -> dict[str, Any]:
         attributes = {name: value for name, value in vars(self).items() if name != "_result"}

@@ -25,9 +25,9 @@ if TYPE_CHECKING:
 
 
 class CompetingRisksFitter:
-    """Lives that end by one of several causes, with a model for each cause's hazard.
+    """Competing risks, with one regression for each cause-specific hazard.
 
-    The chance to have died of a cause depends on all the hazards. One less a cause's own survival
+    The cumulative incidence of a cause depends on all the hazards. One minus a cause's own survival
     function overstates it: use ``predict_cumulative_incidence``.
 
     Parameters
@@ -76,25 +76,28 @@ class CompetingRisksFitter:
                 "Competing risks do not take background_col: the population's hazard stands in "
                 "for causes that are not recorded, and here they are."
             )
-        df, weights_col = to_pandas(df), options.get("weights_col")
+        df = to_pandas(df)
+        weights_col = options.get("weights_col")
         weights = np.ones(len(df)) if weights_col is None else numbers(df, weights_col)
-        sampled = options.get("robust") or (weights % 1).any()
-        places, causes = read_causes(df, event_col, censored, weights > 0 if sampled else weights)
-        fitter, models = self.fitter or MatrixSplinePIFitter(), {}
-        for place, cause in enumerate(causes):
-            own = df.copy(deep=False)
-            own[event_col] = places == place
+        are_sampling_weights = options.get("robust") or (weights % 1).any()
+        counts = weights > 0 if are_sampling_weights else weights
+        codes, causes = read_causes(df, event_col, censored, counts)
+        fitter = self.fitter or MatrixSplinePIFitter()
+        models = {}
+        for code, cause in enumerate(causes):
+            frame = df.copy(deep=False)
+            frame[event_col] = codes == code
+            prefix = f"For cause {show(cause)}: "
             try:
-                with held_warnings() as doubts:
-                    models[cause] = fitter._holding(None).fit(
-                        own, duration_col, event_col, **options
-                    )
+                with held_warnings() as held:
+                    model = fitter._with_fit(None)
+                    models[cause] = model.fit(frame, duration_col, event_col, **options)
             except (ConvergenceError, TooManyParametersError) as error:
-                raise type(error)(f"For cause {show(cause)}: {error.args[0]}") from None
-            reissue(doubts, f"For cause {show(cause)}: ")
+                raise type(error)(prefix + error.args[0]) from None
+            reissue(held, prefix)
         if len(causes) > 1:
-            lifetimes = models[cause]._fitted.study.lifetimes
-            warn_of_periods(replace(lifetimes, upper=np.where(places < 0, np.inf, lifetimes.lower)))
+            lifetimes = models[cause]._fitted.subjects.lifetimes
+            warn_of_periods(replace(lifetimes, upper=np.where(codes < 0, np.inf, lifetimes.lower)))
         self._models = models
         return self
 
@@ -103,7 +106,7 @@ class CompetingRisksFitter:
         """The fitted model of each cause's hazard, by cause."""
         if not self._models:
             raise NotFittedError("This CompetingRisksFitter is not fitted yet. Call fit first.")
-        return {cause: model._holding(model._fitted) for cause, model in self._models.items()}
+        return {cause: model._with_fit(model._fitted) for cause, model in self._models.items()}
 
     @property
     def summary(self) -> pd.DataFrame:
@@ -122,14 +125,15 @@ class CompetingRisksFitter:
 
     def print_summary(self, decimals: int = 2, style: str | None = None, **kwargs: Any) -> None:
         """Print each cause's summary. Its hazard ratios are of that cause's own hazard."""
-        for place, (cause, model) in enumerate(self.models_.items()):
-            print(end="\n" * bool(place))
+        for position, (cause, model) in enumerate(self.models_.items()):
+            if position:
+                print()
             model.print_summary(decimals, style, cause=cause, **kwargs)
 
     def predict_cumulative_incidence(
         self, df: Any, times: Any = None, *, conditional_after: Any = None
     ) -> pd.DataFrame:
-        """The chance to have had each cause's event by each time, with its pointwise interval.
+        """Each cause's cumulative incidence function, with its pointwise interval.
 
         Returns
         -------
@@ -141,7 +145,7 @@ class CompetingRisksFitter:
     def predict_survival_function(
         self, df: Any, times: Any = None, *, conditional_after: Any = None
     ) -> pd.DataFrame:
-        """The chance to be free of every cause, with times down and subjects across."""
+        """The probability of being free of every cause, with times down and subjects across."""
         models = self.models_.values()
         return reduce(
             mul, (m.predict_survival_function(df, times, conditional_after) for m in models)
@@ -160,7 +164,7 @@ class CompetingRisksFitter:
 
     def plot(self, df: Any, times: Any = None, ax: Axes | None = None) -> Axes:
         """Stack the causes' incidences, for one subject or as the mean of many."""
-        return figures.stacked_incidence(self._fits, df, times, ax)
+        return figures.plot_stacked_incidence(self._fits, df, times, ax)
 
     @property
     def _fits(self) -> incidence.Fits:
@@ -179,4 +183,5 @@ class CompetingRisksFitter:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         check_format(self, state)
-        self.fitter, self._models = state["fitter"], state["models"]
+        self.fitter = state["fitter"]
+        self._models = state["models"]

@@ -6,17 +6,18 @@ from typing import Any, Self
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from lifelines_iph.data.life_table_data import LifeTableSource
 from lifelines_iph.estimation.losses import LossSetting
 from lifelines_iph.fitters.base import FitterBase
-from lifelines_iph.fitters.pipeline.steps import Request
+from lifelines_iph.fitters.fitting import FitRequest
 from lifelines_iph.inputs.arguments import read_formulas
-from lifelines_iph.inputs.columns import to_pandas
 from lifelines_iph.inputs.life_tables.table_columns import TableColumns
-from lifelines_iph.results.tables import rates
-from lifelines_iph.results.tables.table import TableSource
+from lifelines_iph.results import life_table as tables
 
 
 class LifeTables(FitterBase):
+    """Fitting to a life table, and the results that only such a fit has."""
+
     def fit_life_table(
         self,
         df: pd.DataFrame,
@@ -82,16 +83,16 @@ class LifeTables(FitterBase):
         columns = TableColumns(
             age_col, deaths_col, exposure_col, rate_col, width_col, weights_col, qx_col, lx_col
         )
-        blocks = read_formulas(formula or "1", ancillary, exit_formula, transition_formula)
-        request = Request(blocks, initial_point, timeline, show_progress)
+        formulas = read_formulas(formula or "1", ancillary, exit_formula, transition_formula)
+        request = FitRequest(formulas, initial_point, timeline, show_progress)
         return self._fit_frame(
-            to_pandas(df), TableSource(columns, loss, rate_at), request, robust, fit_options
+            df, LifeTableSource(columns, loss, rate_at), request, robust, fit_options
         )
 
     @property
     def loss_(self) -> float:
         """After ``fit_life_table``: the sum of squares, the deviance or the user's loss."""
-        _ = self._fitted.table  # refuses any other fit
+        _ = self._fitted.life_table  # refuses any other fit
         return self._fitted.estimate.loss
 
     def predict_rate(self, df: Any) -> pd.Series:
@@ -101,7 +102,7 @@ class LifeTables(FitterBase):
         are band rates too, and ``life_table`` has the probabilities. Only the age and the
         covariates are needed: a row with no label or width is the fitted band at its age.
         """
-        return rates.predict_rate(self._fitted, df)
+        return tables.predict_rate(self._fitted, df)
 
     def life_table(
         self, row: Any = None, ages: Any = None, *, interest: float | None = None
@@ -124,7 +125,7 @@ class LifeTables(FitterBase):
         -------
         DataFrame
             ``mx``, ``qx``, ``lx``, ``dx``, ``Lx``, ``Tx`` and ``ex`` by age, for 100,000 lives at
-            the first age. All are exact for the fitted law, whatever ``rate_at`` was.
+            the first age. All are exact for the fitted distribution, whatever ``rate_at`` was.
 
         Examples
         --------
@@ -139,4 +140,4 @@ class LifeTables(FitterBase):
         age
         65   17.9         13.7
         """
-        return rates.life_table(self._fitted, row, ages, interest)
+        return tables.life_table(self._fitted, row, ages, interest)

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lifelines_iph.data.residuals import RESIDUALS
 from lifelines_iph.fitters.base import FitterBase
+from lifelines_iph.inputs.columns import to_pandas
 from lifelines_iph.model.distribution import IPHDistribution
-from lifelines_iph.results import contrasts, intervals, predictions, scoring
-from lifelines_iph.results.paths import survival_along
+from lifelines_iph.results import criteria, hazard_ratios, predictions
+from lifelines_iph.results.predictions import choose_argument, predict, survival_along
 
 
 class Prediction(FitterBase):
@@ -17,13 +19,13 @@ class Prediction(FitterBase):
     is a time already survived, one for all or one for each row; other times count from there.
     """
 
-    _ALLOWED_RESIDUALS = scoring.RESIDUALS
+    _ALLOWED_RESIDUALS = RESIDUALS
 
     def predict_survival_function(
         self, df: Any, times: Any = None, conditional_after: Any = None
     ) -> pd.DataFrame:
-        """The chance to outlive each time, with times down and subjects across."""
-        return predictions.curves(self._fitted, "survival_function", df, times, conditional_after)
+        """The survival function S(t | x), with times down and subjects across."""
+        return predict(self._fitted, "survival_function", df, times, conditional_after)
 
     def predict_survival_along(
         self,
@@ -34,7 +36,7 @@ class Prediction(FitterBase):
         start_col: Hashable = None,
         stop_col: Hashable = None,
     ) -> pd.DataFrame:
-        """The chance to outlive each time as covariates change, with times down and ids across.
+        """Survival along paths of time-varying covariates, with times down and ids across.
 
         ``paths`` is a long frame as for ``fit_time_varying``, and needs no event. A subject's first
         covariates hold from time 0, and their last go on for ever. The columns are by default
@@ -45,24 +47,24 @@ class Prediction(FitterBase):
     def predict_cumulative_hazard(
         self, df: Any, *, times: Any = None, conditional_after: Any = None
     ) -> pd.DataFrame:
-        """Minus the log of the survival function, right however far out in the tail."""
-        return predictions.curves(self._fitted, "cumulative_hazard", df, times, conditional_after)
+        """The cumulative hazard -log S(t | x), which stays accurate far out in the tail."""
+        return predict(self._fitted, "cumulative_hazard", df, times, conditional_after)
 
     def predict_hazard(
         self, df: Any, *, conditional_after: Any = None, times: Any = None
     ) -> pd.DataFrame:
         """The hazard, with times down and subjects across."""
-        return predictions.curves(self._fitted, "hazard", df, times, conditional_after)
+        return predict(self._fitted, "hazard", df, times, conditional_after)
 
     def predict_median(self, df: Any, *, conditional_after: Any = None) -> pd.Series:
-        """The time that half outlive; inf if more than half are cured."""
+        """The median survival time; inf if more than half are cured."""
         return self.predict_percentile(df, p=0.5, conditional_after=conditional_after)
 
     def predict_percentile(
         self, df: Any, *, p: Any = 0.5, conditional_after: Any = None
     ) -> pd.Series:
-        """The time that a share ``p`` outlives: one share for all, or one for each row."""
-        return predictions.percentile(self._fitted, df, p, conditional_after)
+        """The time t at which S(t | x) = ``p``, with one ``p`` for all rows or one for each."""
+        return predict(self._fitted, "percentile", df, p, conditional_after)
 
     def predict_expectation(self, df: Any, conditional_after: Any = None) -> pd.Series:
         """The mean lifetime; inf where a cured fraction or a heavy tail leaves none."""
@@ -70,7 +72,7 @@ class Prediction(FitterBase):
 
     def predict_rmst(self, df: Any, t: Any, conditional_after: Any = None) -> pd.Series:
         """The restricted mean survival time: the mean time lived up to ``t``."""
-        return predictions.rmst(self._fitted, df, t, conditional_after)
+        return predict(self._fitted, "rmst", df, t, conditional_after)
 
     def predict_interval(
         self,
@@ -91,7 +93,7 @@ class Prediction(FitterBase):
             The subjects.
         kind : str
             ``"survival_function"``, ``"hazard"`` or ``"cumulative_hazard"``, at ``times``;
-            ``"median"``; ``"percentile"``, which a share ``p`` outlives; ``"expectation"``; or
+            ``"median"``; ``"percentile"``, where survival falls to ``p``; ``"expectation"``; or
             ``"rmst"``, up to ``t``.
         conditional_after : float or array, optional
             A time already survived. Other times count from there.
@@ -105,14 +107,15 @@ class Prediction(FitterBase):
             are NaN where the data do not identify the quantity.
         """
         alpha = self.alpha if alpha is None else alpha
-        return intervals.predict(self._fitted, df, kind, times, p, t, conditional_after, alpha)
+        argument = choose_argument(kind, times, p, t)
+        return predict(self._fitted, kind, df, argument, conditional_after, alpha=alpha)
 
     def hazard_ratio(self, a: Any, b: Any, times: Any = None) -> pd.DataFrame:
         """The hazard of subject ``a`` over that of ``b``: ``estimate``, ``lower`` and ``upper``.
 
         Under proportional intensities it changes with time, which is the index.
         """
-        return contrasts.hazard_ratio(self._fitted, a, b, times, self.alpha)
+        return hazard_ratios.hazard_ratio(self._fitted, a, b, times, self.alpha)
 
     def standardized_survival(
         self, df: pd.DataFrame, covariate: Hashable, values: Iterable[Any], times: Any = None
@@ -128,9 +131,8 @@ class Prediction(FitterBase):
             ``value``, ``time``, ``estimate``, ``lower`` and ``upper``; and against the first
             value, ``difference``, ``difference_lower`` and ``difference_upper``.
         """
-        return contrasts.standardized_survival(
-            self._fitted, df, covariate, values, times, self.alpha
-        )
+        options = {"alpha": self.alpha, "standardize": (covariate, values)}
+        return predict(self._fitted, "survival_function", df, times, **options)
 
     def standardized_rmst(
         self, df: pd.DataFrame, covariate: Hashable, values: Iterable[Any], t: Any
@@ -139,7 +141,9 @@ class Prediction(FitterBase):
 
         It is the area under ``standardized_survival``, and has the same columns.
         """
-        return contrasts.standardized_rmst(self._fitted, df, covariate, values, t, self.alpha)
+        return predict(
+            self._fitted, "rmst", df, t, alpha=self.alpha, standardize=(covariate, values)
+        )
 
     def sample(
         self, df: Any, random_state: Any = None, *, conditional_after: Any = None
@@ -148,27 +152,27 @@ class Prediction(FitterBase):
         return predictions.sample(self._fitted, df, random_state, conditional_after)
 
     def distribution(self, row: Any = None) -> IPHDistribution:
-        """The law of one subject: a Series, a dict or a one-row frame.
+        """The distribution of one subject: a Series, a dict or a one-row frame.
 
         A model without covariates needs none.
         """
-        return predictions.law_of(self._fitted, row)
+        return predictions.subject_distribution(self._fitted, row)
 
     def score(self, df: pd.DataFrame, scoring_method: str = "log_likelihood") -> float:
         """The mean log-likelihood per subject or cell, or with ``"concordance_index"`` that index.
 
         For a table under the user's own loss, it is minus the mean loss.
         """
-        return scoring.score(self._fitted, df, scoring_method)
+        return criteria.score(self._fitted, df, scoring_method)
 
     def compute_residuals(self, training_dataframe: pd.DataFrame, kind: str) -> pd.DataFrame:
         """The outcome's columns, and a residual for each row in a column named ``kind``.
 
         ``"cox_snell"`` is the cumulative hazard at the row's own time, ``"martingale"`` the event
         less the hazard while at risk, and ``"deviance"`` the usual symmetrised form of that. For
-        a death inside a window, the cumulative hazard is its expected value there.
+        a death known only to lie in an interval, the cumulative hazard is its expected value there.
 
         After ``fit_life_table`` the kind is ``"deviance"``, with the columns ``expected`` and
         ``actual_over_expected`` before it.
         """
-        return scoring.residuals(self._fitted, training_dataframe, kind)
+        return self._fitted.data.residuals(self._fitted, to_pandas(training_dataframe), kind)

@@ -6,22 +6,23 @@ from typing import Any, ClassVar, Self
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from lifelines_iph.data.subject_data import SubjectSource
+from lifelines_iph.fitters.fitted_data import FittedData
+from lifelines_iph.fitters.fitting import FitRequest
 from lifelines_iph.fitters.life_tables import LifeTables
-from lifelines_iph.fitters.observed import Observed
-from lifelines_iph.fitters.pipeline.steps import Request
 from lifelines_iph.fitters.prediction import Prediction
 from lifelines_iph.fitters.reports import Reports
 from lifelines_iph.inputs.arguments import read_formulas
 from lifelines_iph.inputs.outcomes import OutcomeColumns, spell_columns
-from lifelines_iph.inputs.smoothing import read_names
+from lifelines_iph.inputs.settings import read_names
 from lifelines_iph.model.links import Link
 
 
-class ProportionalIntensitiesFitter(Reports, Prediction, LifeTables, Observed):
+class ProportionalIntensitiesFitter(Reports, Prediction, LifeTables, FittedData):
     """The proportional intensities model, on any clock.
 
-    A life moves through hidden phases, and S(y | x) = π exp(T m(x·β) G(y; θ)) 1. Covariates speed
-    up or slow down the whole passage, so with more than one phase exp(β) is not a hazard ratio.
+    A subject moves through hidden phases, and S(y | x) = π exp(T m(x·β) G(y; θ)) 1. Covariates
+    speed up or slow down the passage, so with more than one phase exp(β) is not a hazard ratio.
 
     Parameters
     ----------
@@ -93,7 +94,7 @@ class ProportionalIntensitiesFitter(Reports, Prediction, LifeTables, Observed):
         df : DataFrame
             One row for each subject.
         duration_col, event_col : column names
-            The time observed, and whether the life ended then. Without ``event_col``, all did.
+            The time observed, and whether the event happened then. Without ``event_col``, it did.
         formula : str, optional
             Covariates on the intensity. By default every other column; ``"1"`` for none.
         ancillary : str or True, optional
@@ -101,7 +102,7 @@ class ProportionalIntensitiesFitter(Reports, Prediction, LifeTables, Observed):
         exit_formula, transition_formula : str, optional
             Covariates with a coefficient of their own on each exit rate, or on each move.
         entry_col : column name, optional
-            The time from which a subject was watched.
+            The time from which a subject was observed.
         weights_col : column name, optional
             How many subjects a row stands for.
         robust : bool
@@ -131,11 +132,11 @@ class ProportionalIntensitiesFitter(Reports, Prediction, LifeTables, Observed):
         """
         others = event_col, entry_col, weights_col, cluster_col, background_col
         columns = OutcomeColumns("right", duration_col, None, None, *others)
-        blocks = self._blocks(
+        formulas = self._formulas(
             formula, ancillary, exit_formula, transition_formula, regressors, fit_intercept
         )
-        request = Request(blocks, initial_point, timeline, show_progress)
-        return self._fit_study(df, columns, request, robust, fit_options, curved, unshrunk)
+        request = FitRequest(formulas, initial_point, timeline, show_progress)
+        return self._fit_subjects(df, columns, request, robust, fit_options, curved, unshrunk)
 
     def fit_right_censoring(self, *args: Any, **kwargs: Any) -> Self:
         """Another name for ``fit``."""
@@ -167,15 +168,15 @@ class ProportionalIntensitiesFitter(Reports, Prediction, LifeTables, Observed):
     ) -> Self:
         """Fit to left-censored lifetimes: a row without an event ended before its duration.
 
-        With late entry, it ended between the two. The options are those of ``fit``.
+        With delayed entry, it ended between the two. The options are those of ``fit``.
         """
         others = event_col, entry_col, weights_col, cluster_col, background_col
         columns = OutcomeColumns("left", duration_col, None, None, *others)
-        blocks = self._blocks(
+        formulas = self._formulas(
             formula, ancillary, exit_formula, transition_formula, regressors, fit_intercept
         )
-        request = Request(blocks, initial_point, timeline, show_progress)
-        return self._fit_study(df, columns, request, robust, fit_options, curved, unshrunk)
+        request = FitRequest(formulas, initial_point, timeline, show_progress)
+        return self._fit_subjects(df, columns, request, robust, fit_options, curved, unshrunk)
 
     def fit_interval_censoring(
         self,
@@ -209,11 +210,11 @@ class ProportionalIntensitiesFitter(Reports, Prediction, LifeTables, Observed):
         """
         others = event_col, entry_col, weights_col, cluster_col, background_col
         columns = OutcomeColumns("interval", None, lower_bound_col, upper_bound_col, *others)
-        blocks = self._blocks(
+        formulas = self._formulas(
             formula, ancillary, exit_formula, transition_formula, regressors, fit_intercept
         )
-        request = Request(blocks, initial_point, timeline, show_progress)
-        return self._fit_study(df, columns, request, robust, fit_options, curved, unshrunk)
+        request = FitRequest(formulas, initial_point, timeline, show_progress)
+        return self._fit_subjects(df, columns, request, robust, fit_options, curved, unshrunk)
 
     def fit_time_varying(
         self,
@@ -238,10 +239,10 @@ class ProportionalIntensitiesFitter(Reports, Prediction, LifeTables, Observed):
         show_progress: bool = False,
         fit_options: Mapping[str, Any] | None = None,
     ) -> Self:
-        """Fit to the long frame of ``CoxTimeVaryingFitter``, with a row for each spell of a life.
+        """Fit to the long frame of ``CoxTimeVaryingFitter``, with a row for each spell.
 
         Operational time adds up over a subject's rows, so the hidden phase carries over. The rows
-        may come in any order, but must join up. A first row that starts after 0 is late entry,
+        may come in any order, but must join up. A first row that starts after 0 is a late entry,
         and its covariates are taken to have held since 0. Weights and clusters belong to whole
         subjects, and effects by phase are refused. The other options are those of ``fit``.
 
@@ -255,17 +256,17 @@ class ProportionalIntensitiesFitter(Reports, Prediction, LifeTables, Observed):
         """
         others = event_col, start_col, weights_col, cluster_col, background_col
         columns = spell_columns(id_col, stop_col, *others)
-        blocks = self._blocks(formula, ancillary, exit_formula, transition_formula, None, None)
-        request = Request(blocks, initial_point, timeline, show_progress)
-        return self._fit_study(df, columns, request, robust, fit_options, curved, unshrunk)
+        formulas = self._formulas(formula, ancillary, exit_formula, transition_formula, None, None)
+        request = FitRequest(formulas, initial_point, timeline, show_progress)
+        return self._fit_subjects(df, columns, request, robust, fit_options, curved, unshrunk)
 
-    _blocks = staticmethod(read_formulas)
+    _formulas = staticmethod(read_formulas)
 
-    def _fit_study(
+    def _fit_subjects(
         self,
         df: Any,
         columns: OutcomeColumns,
-        request: Request,
+        request: FitRequest,
         robust: bool,
         fit_options: Any,
         curved: Any,
@@ -274,7 +275,7 @@ class ProportionalIntensitiesFitter(Reports, Prediction, LifeTables, Observed):
         names = {"curved": read_names(curved), "unshrunk": read_names(unshrunk)}
         asked = {key: value for key, value in names.items() if value}
         robust = robust or columns.cluster_col is not None
-        return self._fit_frame(df, columns, request, robust, fit_options, **asked)
+        return self._fit_frame(df, SubjectSource(columns), request, robust, fit_options, **asked)
 
 
 class _OnOneClock(ProportionalIntensitiesFitter):

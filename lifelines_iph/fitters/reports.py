@@ -11,70 +11,71 @@ from lifelines.statistics import StatisticalResult
 
 from lifelines_iph._typing import Floats
 from lifelines_iph.fitters.base import FitterBase
-from lifelines_iph.results import coefficients as parameters
-from lifelines_iph.results import figures, scoring
-from lifelines_iph.results.summary import contents
+from lifelines_iph.results import coefficients, criteria, figures
+from lifelines_iph.results.summary import Style, headline, summary_page
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 class Reports(FitterBase):
+    """The attributes, the summary and the plots of a fitted regression."""
+
     @property
     def params_(self) -> pd.Series:
         """The parameters by (block, covariate), in the data's units and at covariates zero."""
-        return parameters.params(self._fitted)
+        return coefficients.params(self._fitted)
 
     @property
     def variance_matrix_(self) -> pd.DataFrame:
         """The covariance of ``params_``; NaN for any on a boundary or not identified."""
-        return parameters.variance_matrix(self._fitted)
+        return coefficients.variance_matrix(self._fitted)
 
     @property
     def standard_errors_(self) -> pd.Series:
         """The standard errors of ``params_``."""
-        return parameters.standard_errors(self._fitted)
+        return coefficients.standard_errors(self._fitted)
 
     @property
     def confidence_intervals_(self) -> pd.DataFrame:
         """Wald intervals. Those of β, γ and the clock also span any optimum nearly as good."""
-        return parameters.confidence_intervals(self._fitted, self.alpha)
+        return coefficients.confidence_intervals(self._fitted, self.alpha)
 
     @property
     def summary(self) -> pd.DataFrame:
         """lifelines' table of ``params_``. Rates and probabilities have no z or p-value."""
-        return parameters.summary(self._fitted, self.alpha)
+        return coefficients.summary(self._fitted, self.alpha)
 
     @property
     def boundary_(self) -> list[tuple[str, Hashable]]:
         """The labels in ``params_`` that ended on a boundary: at 0, or at infinity."""
-        report = self._fitted.report
-        return list(compress(report.labels, report.flags(self._fitted.estimate.boundary)))
+        parameters = self._fitted.parameters
+        return list(compress(parameters.labels, parameters.flags(self._fitted.estimate.boundary)))
 
     @property
     def reference_point_(self) -> pd.Series:
         """The mean of each design column, where the matrices are reported."""
-        return parameters.reference_point(self._fitted)
+        return coefficients.reference_point(self._fitted)
 
     @property
     def initial_distribution_(self) -> Floats:
-        """π, the chance to start in each phase."""
-        return parameters.matrices(self._fitted.distributions(self._fitted.mean_subject()))[0]
+        """π, the probability of starting in each phase."""
+        return coefficients.matrices(self._fitted.estimate.mean_distribution)[0]
 
     @property
     def sub_intensity_matrix_(self) -> Floats:
         """m·T at ``reference_point_``."""
-        return parameters.matrices(self._fitted.distributions(self._fitted.mean_subject()))[1]
+        return coefficients.matrices(self._fitted.estimate.mean_distribution)[1]
 
     @property
     def exit_rates_(self) -> Floats:
         """m·t at ``reference_point_``."""
-        return parameters.matrices(self._fitted.distributions(self._fitted.mean_subject()))[2]
+        return coefficients.matrices(self._fitted.estimate.mean_distribution)[2]
 
     @property
     def time_ratios_(self) -> pd.DataFrame:
         """exp(-β / θ): the factor by which one unit of a covariate stretches every quantile."""
-        return parameters.time_ratios(self._fitted, self.alpha)
+        return coefficients.time_ratios(self._fitted, self.alpha)
 
     @property
     def log_likelihood_(self) -> float:
@@ -85,19 +86,19 @@ class Reports(FitterBase):
     def n_parameters_(self) -> float:
         """The number of identifiable parameters, those on a boundary included.
 
-        Under priors it is the effective number: each counts for as much as the data fix of it.
+        Under priors it is the effective number of parameters.
         """
         return self._fitted.estimate.n_parameters
 
     @property
     def AIC_(self) -> float:
         """Akaike's criterion. Sampling weights and clusters are scaled to their effective size."""
-        return scoring.aic(self._fitted)
+        return criteria.fit_criteria(self._fitted)["AIC"]
 
     @property
     def BIC_(self) -> float:
         """Schwarz's criterion, with the total weight as n, after the same scaling."""
-        return scoring.bic(self._fitted)
+        return criteria.fit_criteria(self._fitted)["BIC"]
 
     @property
     def search_(self) -> pd.DataFrame:
@@ -105,9 +106,8 @@ class Reports(FitterBase):
 
         A start that came close to a better one stopped there, and has that one's result.
         """
-        columns = zip(
-            ("objective", "iterations", "converged"), self._fitted.estimate.starts, strict=True
-        )
+        names = "objective", "iterations", "converged"
+        columns = zip(names, self._fitted.estimate.starts, strict=True)
         return pd.DataFrame(dict(columns), copy=True).rename_axis("start")
 
     @property
@@ -118,25 +118,26 @@ class Reports(FitterBase):
     @property
     def concordance_index_(self) -> float:
         """Harrell's concordance of the predicted medians, with weights counting subjects."""
-        return scoring.concordance(self._fitted)
+        return criteria.concordance_index(self._fitted)
 
     @property
     def _ll_null(self) -> float:
-        return scoring.null_estimate(self._fitted).log_likelihood
+        return criteria.null_estimate(self._fitted).log_likelihood
 
     def log_likelihood_ratio_test(self) -> StatisticalResult:
         """Test all the covariates together, against the same phases and clock without them."""
-        return scoring.likelihood_ratio_test(self._fitted)
+        return criteria.likelihood_ratio_test(self._fitted)
 
     def __repr__(self) -> str:
         fit = self._result
-        return contents.headline(self._class_name, fit.model if fit else self, fit)
+        return headline(self._class_name, fit.model if fit else self, fit)
 
     def _repr_html_(self) -> str | None:
         """In a notebook a fitted model shows its summary, less what would take another fit."""
         if self._result is None:
             return None
-        return contents.page(self._class_name, self._result, self.alpha, quick=True)._repr_html_()
+        page = summary_page(self._class_name, self._result, Style(self.alpha), quick=True)
+        return page._repr_html_()
 
     def print_summary(
         self,
@@ -158,9 +159,8 @@ class Reports(FitterBase):
         **kwargs
             More lines for the header.
         """
-        contents.page(self._class_name, self._fitted, self.alpha, decimals, columns, kwargs).show(
-            style
-        )
+        settings = Style(self.alpha, decimals, columns)
+        summary_page(self._class_name, self._fitted, settings, kwargs).show(style)
 
     def plot(
         self,
@@ -174,7 +174,7 @@ class Reports(FitterBase):
         ``columns`` picks covariates, and ``parameter`` a block of ``params_``, such as ``"beta_"``.
         The clock and the baseline are shown only if picked.
         """
-        return figures.coefficients(
+        return figures.plot_coefficients(
             self._fitted, self.alpha, columns, parameter, ax, errorbar_kwargs
         )
 
@@ -197,6 +197,6 @@ class Reports(FitterBase):
         pointwise band, unless ``ci_show`` is False.
         """
         alpha = self.alpha if ci_show else None
-        return figures.partial_effects(
+        return figures.plot_partial_effects(
             self._fitted, covariates, values, plot_baseline, ax, times, y, alpha, kwargs
         )

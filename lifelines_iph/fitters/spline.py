@@ -1,4 +1,4 @@
-"""The fitter to predict with: a learnt clock, and priors whose strength is learnt too."""
+"""The fitter with a spline clock and empirical Bayes priors."""
 
 import copy
 from collections.abc import Mapping
@@ -9,9 +9,10 @@ import pandas as pd
 from lifelines_iph.estimation.blocks import ByDesign
 from lifelines_iph.fitters.regression import ProportionalIntensitiesFitter
 from lifelines_iph.inputs.arguments import read_formulas, read_options
-from lifelines_iph.inputs.settings import Settings
-from lifelines_iph.inputs.smoothing import SplineSettings, read_smoothing
-from lifelines_iph.results.summary.effects import effects
+from lifelines_iph.inputs.settings import read_smoothing
+from lifelines_iph.methods.empirical_bayes import EmpiricalBayes
+from lifelines_iph.methods.method import Method
+from lifelines_iph.results.hazard_ratios import effects
 
 
 class MatrixSplinePIFitter(ProportionalIntensitiesFitter):
@@ -64,11 +65,11 @@ class MatrixSplinePIFitter(ProportionalIntensitiesFitter):
         settings |= {"alpha": alpha, "n_jobs": n_jobs, "random_state": random_state}
         super().__init__("spline", n_phases, **settings)
 
-    def _checked(self, **settings: Any) -> Settings:
-        return SplineSettings(**settings, smoothing=read_smoothing(self.smoothing))
+    def _new_method(self, **settings: Any) -> Method:
+        return EmpiricalBayes(**settings, smoothing=read_smoothing(self.smoothing))
 
     @staticmethod
-    def _blocks(formula: Any, ancillary: Any, *others: Any) -> ByDesign[Any]:  # type: ignore[override]
+    def _formulas(formula: Any, ancillary: Any, *others: Any) -> ByDesign[Any]:  # type: ignore[override]
         if ancillary is None and "theta_" not in read_options(others[2], "regressors"):
             ancillary = True
         return read_formulas(formula, ancillary, *others)

@@ -23,14 +23,14 @@ from lifelines_iph.inputs.arguments import check_probability, read_times
 from lifelines_iph.model.clocks import Clock
 from lifelines_iph.model.conditional import ConditionalDistributions
 from lifelines_iph.model.distribution import IPHDistribution
-from lifelines_iph.results.summary import contents
-from lifelines_iph.results.summary.page import Page
+from lifelines_iph.results.page import Page
+from lifelines_iph.results.summary import Style, summary_page
 
 _OPTIONAL = ("event_observed", "entry", "weights")
 
 
 def _shared(name: str) -> Any:
-    """An attribute that is the regression's."""
+    """A property that is read from the underlying regression fitter."""
     doc = getattr(getattr(ProportionalIntensitiesFitter, name, None), "__doc__", None)
     return property(lambda self: getattr(self._regression, name), doc=doc)
 
@@ -55,10 +55,10 @@ def _labelled(name: str) -> Any:
 
 
 class IPHFitter(ParametricUnivariateFitter):
-    """An inhomogeneous phase-type law for lifetimes without covariates, on any clock.
+    """An inhomogeneous phase-type distribution for lifetimes without covariates, on any clock.
 
     It is ``ProportionalIntensitiesFitter`` with no covariates, and takes the same settings, behind
-    the methods of lifelines' ``WeibullFitter``. ``distribution_`` is the fitted law.
+    the methods of lifelines' ``WeibullFitter``. ``distribution_`` is the fitted distribution.
 
     Examples
     --------
@@ -90,9 +90,14 @@ class IPHFitter(ParametricUnivariateFitter):
     ) -> None:
         # The direct parent's constructor wants the parameters' names, which only a fit settles.
         super(ParametricUnivariateFitter, self).__init__(alpha=alpha, label=label)
-        self.clock, self.n_phases, self.structure = clock, n_phases, structure
-        self.n_starts, self.n_jobs, self.random_state = n_starts, n_jobs, random_state
-        self._regression, self._ci_labels = self._new_regression(alpha), None
+        self.clock = clock
+        self.n_phases = n_phases
+        self.structure = structure
+        self.n_starts = n_starts
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self._regression = self._new_regression(alpha)
+        self._ci_labels = None
 
     def _new_regression(self, alpha: float) -> ProportionalIntensitiesFitter:
         names = ("clock", "n_phases", "structure", "n_starts", "n_jobs", "random_state")
@@ -167,11 +172,12 @@ class IPHFitter(ParametricUnivariateFitter):
             show_progress=show_progress,
             fit_options=fit_options,
         )
-        self._regression, self.alpha, self._ci_labels = regression, regression.alpha, ci_labels
+        self._regression = regression
+        self.alpha = regression.alpha
+        self._ci_labels = ci_labels
         self._censoring_type = regression._censoring_type
-        self._label = (
-            label or self._label or f"{type(self).__name__.removesuffix('Fitter')}_estimate"
-        )
+        default_label = f"{type(self).__name__.removesuffix('Fitter')}_estimate"
+        self._label = label or self._label or default_label
         return self
 
     def __getstate__(self) -> dict[str, Any]:
@@ -201,9 +207,8 @@ class IPHFitter(ParametricUnivariateFitter):
         self._page(decimals, kwargs).show(style)
 
     def _page(self, decimals: int, extra: dict[str, Any]) -> Page:
-        page = contents.page(
-            self._class_name, self._regression._fitted, self.alpha, decimals, None, extra
-        )
+        style = Style(self.alpha, decimals)
+        page = summary_page(self._class_name, self._regression._fitted, style, extra)
         return replace(page, headers=[pair for pair in page.headers if pair[0][-4:] != " col"])
 
     log_likelihood_ = _shared("log_likelihood_")
@@ -239,7 +244,7 @@ class IPHFitter(ParametricUnivariateFitter):
 
     @property
     def distribution_(self) -> IPHDistribution:
-        """The fitted law."""
+        """The fitted distribution."""
         return self._regression.distribution()
 
     @property
@@ -267,7 +272,7 @@ class IPHFitter(ParametricUnivariateFitter):
     @property
     def event_table(self) -> pd.DataFrame | None:
         """lifelines' table of those at risk, for right-censored data."""
-        if self._regression._fitted.study.columns.censoring != "right":
+        if self._regression._fitted.subjects.columns.censoring != "right":
             return None
         return survival_table_from_events(
             self.durations, self.event_observed, self.entry, weights=self.weights
@@ -277,7 +282,9 @@ class IPHFitter(ParametricUnivariateFitter):
     def conditional_time_to_event_(self) -> pd.DataFrame:
         """The median remaining lifetime of those alive at each time."""
         times = self.timeline
-        medians = self._law(self._fitted_parameters_)[np.zeros(times.size, int)].after(times)
+        medians = self._distribution(self._fitted_parameters_)[np.zeros(times.size, int)].after(
+            times
+        )
         name = f"{self.label} - Conditional median duration remaining to event"
         return pd.DataFrame({name: medians.quantile(np.log(2))}, times)
 
@@ -287,30 +294,34 @@ class IPHFitter(ParametricUnivariateFitter):
 
     @ignore_fp_errors
     def percentile(self, p: Numeric) -> Numeric:
-        """The time that a share ``p`` outlives."""
+        """The time t at which S(t) = ``p``."""
         hazards = np.abs(
-            np.log([check_probability("p", share, closed=True) for share in np.ravel(p)])
+            np.log([check_probability("p", value, closed=True) for value in np.ravel(p)])
         )
-        times = self._law(self._fitted_parameters_).quantile(hazards[:, None]).reshape(np.shape(p))
+        times = (
+            self._distribution(self._fitted_parameters_)
+            .quantile(hazards[:, None])
+            .reshape(np.shape(p))
+        )
         return times if times.ndim else float(times)
 
     # lifelines computes its curves and tests from the functions below. ``params`` is the
-    # parameter vector, of which it needs no more than to hand it back.
+    # parameter vector, which lifelines only passes back to them.
 
     @property
     def _fitted_parameters_(self) -> Floats:
         return self._regression._fitted.estimate.x
 
-    def _law(self, params: Floats) -> ConditionalDistributions:
+    def _distribution(self, params: Floats) -> ConditionalDistributions:
         fit = self._regression._fitted
-        return fit.distributions(fit.mean_subject(), params)
+        return fit.distributions(fit.model.mean_subject, params)
 
     def _cumulative_hazard(self, params: Floats, times: Any) -> Floats:
-        return 0 - self._law(params).log_survival(read_times(times)[:, None])[:, 0]
+        return 0 - self._distribution(params).log_survival(read_times(times)[:, None])[:, 0]
 
     @ignore_fp_errors
     def _hazard(self, params: Floats, times: Any) -> Floats:
-        return np.exp(self._law(params).log_hazard(read_times(times)[:, None])[:, 0])
+        return np.exp(self._distribution(params).log_hazard(read_times(times)[:, None])[:, 0])
 
     def _survival_function(self, params: Floats, times: Any) -> Floats:
         return np.exp(-self._cumulative_hazard(params, times))
@@ -327,10 +338,8 @@ class IPHFitter(ParametricUnivariateFitter):
     def _compute_variance_of_transform(
         self, transform: Callable[[Floats, Any], Floats], timeline: Any = None
     ) -> pd.Series:
-        times, estimate = (
-            read_times(self.timeline if timeline is None else timeline),
-            self._regression._fitted.estimate,
-        )
+        times = read_times(self.timeline if timeline is None else timeline)
+        estimate = self._regression._fitted.estimate
         errors = estimate.uncertainty.standard_error(lambda x: transform(x, times), estimate.x)
         return pd.Series(errors**2, times)
 
@@ -342,16 +351,20 @@ class IPHFitter(ParametricUnivariateFitter):
         ci_labels: Any,
         timeline: Floats,
     ) -> pd.DataFrame:
-        """On the log scale, of the cumulative hazard for a probability, so as to stay in range."""
+        """Limits on the log scale, or for a probability on that of the log cumulative hazard."""
         probability = transform in (self._survival_function, self._cumulative_density)
         inner = self._cumulative_hazard if probability else transform
-        ends = np.exp(
+        limits = np.exp(
             self._regression._fitted.limits(lambda x: np.log(inner(x, timeline)), alpha)[1:]
         )
         if probability:
-            ends = np.exp(-ends[::-1]) if transform == self._survival_function else -np.expm1(-ends)
+            limits = (
+                np.exp(-limits[::-1])
+                if transform == self._survival_function
+                else -np.expm1(-limits)
+            )
         names = ci_labels or [f"{self.label}_{end}_{1 - alpha:g}" for end in ("lower", "upper")]
-        return pd.DataFrame(ends.T, timeline, list(names))
+        return pd.DataFrame(limits.T, timeline, list(names))
 
 
 class _OnOneClock(IPHFitter):
@@ -391,7 +404,7 @@ class MatrixGompertzFitter(_OnOneClock):
 
 
 class PhaseTypeFitter(_OnOneClock):
-    """``IPHFitter`` on the identity clock: a plain phase-type law.
+    """``IPHFitter`` on the identity clock: a plain phase-type distribution.
 
     Examples
     --------
@@ -405,7 +418,8 @@ class PhaseTypeFitter(_OnOneClock):
 
 def _frame(arguments: dict[str, Any]) -> pd.DataFrame:
     """The given arrays side by side, by position, so that errors can name the argument."""
-    columns, index = {}, None
+    columns = {}
+    index = None
     for name, values in arguments.items():
         if values is None and name in _OPTIONAL:
             continue

@@ -1,13 +1,13 @@
 """The settings that a fit is made with, checked."""
 
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from lifelines_iph.estimation.optimize.search import SearchSettings
 from lifelines_iph.inputs.arguments import check_count, check_jobs, check_probability, read_options
 from lifelines_iph.inputs.columns import listing
 from lifelines_iph.inputs.limits import MAX_GENERAL_PHASES
@@ -32,11 +32,18 @@ class Settings:
     n_jobs: int | None
     seed: int
     robust: bool = False
-    method: str = "search"
+    algorithm: str = "search"
     maxiter: int | None = None
+
+    #: How a user can keep finite the coefficient of a covariate that separates the events.
+    separation_remedy: ClassVar[str]
 
     def __post_init__(self) -> None:
         as_clock(self.clock)
+        self._check()
+
+    def _check(self) -> None:
+        """Check every setting but the clock."""
         check_link(self.link)
         if self.structure not in tuple(STRUCTURES):
             raise ValueError(
@@ -57,18 +64,12 @@ class Settings:
         if self.phase_penalizer is not None:
             _check_penalty("phase_penalizer", self.phase_penalizer, most_dimensions=0)
         check_probability("l1_ratio", self.l1_ratio, closed=True)
-        if self.method not in ("search", "em"):
-            raise ValueError(f'The method must be "search" or "em", not {self.method!r}.')
-
-    @property
-    def search_settings(self) -> SearchSettings:
-        return SearchSettings(
-            self.seed, self.n_starts, self.n_jobs, self.method == "em", self.maxiter
-        )
+        if self.algorithm not in ("search", "em"):
+            raise ValueError(f'The method must be "search" or "em", not {self.algorithm!r}.')
 
 
 def read_seed(random_state: Any) -> int:
-    """A whole number as it is, or else one drawn from the generator."""
+    """A seed for the starts: a whole number as it is, or else one drawn from the generator."""
     try:
         random = as_generator(random_state)
     except (TypeError, ValueError):
@@ -80,12 +81,13 @@ def read_seed(random_state: Any) -> int:
 
 
 def read_fit_options(fit_options: Any) -> dict[str, Any]:
+    """``fit_options`` as keyword arguments for :class:`Settings`."""
     options = read_options(fit_options)
     if unknown := sorted(set(options) - {"method", "maxiter"}):
         raise ValueError(f'fit_options takes "method" and "maxiter", not {listing(unknown)}.')
     if "maxiter" in options:
         check_count('fit_options["maxiter"]', options["maxiter"])
-    return options
+    return {"algorithm" if key == "method" else key: value for key, value in options.items()}
 
 
 def _check_penalty(name: str, value: Any, most_dimensions: int) -> None:
@@ -93,3 +95,17 @@ def _check_penalty(name: str, value: Any, most_dimensions: int) -> None:
     is_number = values.dtype.kind in "iuf" and values.ndim <= most_dimensions
     if not (is_number and ((values >= 0) & (values < np.inf)).all()):
         raise ValueError(f"{name} must be a finite number of at least 0, not {value!r}.")
+
+
+def read_smoothing(smoothing: Any) -> dict[str, float] | None:
+    """A copy of the spline fitter's ``smoothing``, as a dict."""
+    if smoothing is not None and not isinstance(smoothing, Mapping | pd.Series):
+        raise TypeError(f'smoothing must be a dict such as {{"beta_": 0.5}}, not {smoothing!r}.')
+    return None if smoothing is None else dict(smoothing.items())
+
+
+def read_names(names: Any) -> tuple[Hashable, ...]:
+    """The distinct column names in an argument that is None, one name, or several."""
+    if names is None:
+        return ()
+    return tuple(dict.fromkeys(names)) if pd.api.types.is_list_like(names) else (names,)

@@ -10,9 +10,10 @@ import pandas as pd
 from lifelines_iph._drawing import COLOURS, axes
 from lifelines_iph._floating_point import ignore_fp_errors
 from lifelines_iph._typing import Floats
-from lifelines_iph.diagnostics.residuals import residual_curves, residuals_of
+from lifelines_iph.diagnostics.cox_snell import residual_curves, residuals_of
 from lifelines_iph.diagnostics.subjects import subjects_of
-from lifelines_iph.results.fit import level, normal_quantile
+from lifelines_iph.methods.method import normal_quantile
+from lifelines_iph.results.fit import confidence_level
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -68,7 +69,7 @@ def plot_cox_snell(
     estimator = "Kaplan–Meier" if is_survival else "Nelson–Aalen"
     ax.step(residual, curves[kind], where="post", color=COLOURS[0], label=estimator)
     style: dict[str, Any] = {"color": COLOURS[0], "alpha": 0.2, "linewidth": 0, "step": "post"}
-    ax.fill_between(residual, *limits, label=f"{level(model.alpha)} band", **style)
+    ax.fill_between(residual, *limits, label=f"{confidence_level(model.alpha)} band", **style)
     grid = np.linspace(0, residual[-1], 400)
     expected = np.exp(-grid) if is_survival else grid
     ax.plot(grid, expected, "k--", linewidth=1, label="Unit exponential")

@@ -14,10 +14,9 @@ from lifelines_iph.diagnostics.populations import is_mortality_model
 from lifelines_iph.fitters.prediction import Prediction
 from lifelines_iph.inputs.arguments import read_times
 from lifelines_iph.inputs.columns import listing, show
-from lifelines_iph.results.contrasts import hazard_ratios
 from lifelines_iph.results.figures import band
-from lifelines_iph.results.fit import Fit, level
-from lifelines_iph.results.summary.effects import event_quartiles, typical_subjects
+from lifelines_iph.results.fit import Fit, confidence_level
+from lifelines_iph.results.hazard_ratios import event_quartiles, hazard_ratios, typical_subjects
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -58,7 +57,7 @@ def plot_hazard_ratio(
         times = np.union1d(np.linspace(first, last, 200), np.geomspace(first, last, 200))
     ratio = model.hazard_ratio(a, b, times).sort_index()
     ax = _draw_ratio(axes(ax), ratio.index.to_numpy(), ratio.to_numpy().T, line_kwargs)
-    ax.set(xlabel=time_label(model), ylabel=f"Hazard ratio ({level(model.alpha)} CI)")
+    ax.set(xlabel=time_label(model), ylabel=f"Hazard ratio ({confidence_level(model.alpha)} CI)")
     return ax
 
 
@@ -95,25 +94,25 @@ def plot_covariate_curve(
     >>> ax = plot_covariate_curve(model, "age")
     """
     fit = regression_fit(model)
-    if fit.study.spans is None:
+    if fit.subjects.covariate_quantiles is None:
         raise TypeError(
             "plot_covariate_curve takes a MatrixSplinePIFitter. For other fitters, use "
             "plot_partial_effects_on_outcome."
         )
-    if covariate not in fit.study.spans:
-        known = listing(fit.study.spans)
+    if covariate not in fit.subjects.covariate_quantiles:
+        known = listing(fit.subjects.covariate_quantiles)
         raise ValueError(f"{show(covariate)} is not among the numeric covariates: {known}.")
     times = event_quartiles(fit)[1:2] if time is None else read_times(time, "time")
     if times.size != 1:
         raise ValueError("time must be one number. Call again with the same ax for another.")
-    minimum, low, *_, high, maximum = fit.study.spans[covariate]
+    minimum, low, *_, high, maximum = fit.subjects.covariate_quantiles[covariate]
     values = np.linspace(low, high, 200) if low < high else np.linspace(minimum, maximum, 200)
     subjects = fit.covariates(typical_subjects(fit, [{covariate: value} for value in values]))
     ratios = hazard_ratios(fit, subjects, fit.covariates(fit.central_values), times, model.alpha)
     ax = _draw_ratio(axes(ax), values, ratios[:, 0], line_kwargs)
     reference = f"{fit.central_values[covariate].iloc[0]:.4g}, at time {times[0]:.4g}"
     ax.set_xlabel(literal(str(covariate)))
-    ax.set_ylabel(f"Hazard ratio against {reference} ({level(model.alpha)} CI)")
+    ax.set_ylabel(f"Hazard ratio against {reference} ({confidence_level(model.alpha)} CI)")
     return ax
 
 
@@ -172,7 +171,11 @@ def plot_standardized_survival(
     else:
         ax.set_ylim(0, 1.02)
     quantity = "Difference in survival" if difference else "Standardised survival"
-    ax.set(xlabel=time_label(model), ylabel=f"{quantity} ({level(model.alpha)} CI)", xmargin=0)
+    ax.set(
+        xlabel=time_label(model),
+        ylabel=f"{quantity} ({confidence_level(model.alpha)} CI)",
+        xmargin=0,
+    )
     ax.legend(frameon=False)
     return ax
 

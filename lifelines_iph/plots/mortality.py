@@ -15,12 +15,12 @@ import pandas as pd
 from lifelines_iph import _drawing
 from lifelines_iph._drawing import COLOURS, GUIDE, MARKERS, axes, literal, log_y_axis
 from lifelines_iph._typing import Floats, Integers
+from lifelines_iph.data.residuals import residual_columns
 from lifelines_iph.diagnostics.populations import populations_of, rows_of
 from lifelines_iph.fitters.prediction import Prediction
 from lifelines_iph.inputs.columns import column, is_numeric, refuse_missing, show, to_pandas
 from lifelines_iph.mortality.forecaster import Forecaster
 from lifelines_iph.plots.phases import observed_range, residual_lifetime
-from lifelines_iph.results.tables.residuals import residual_columns
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -18,8 +18,8 @@ from lifelines_iph.inputs.arguments import check_grid, read_times
 from lifelines_iph.inputs.columns import listing, show
 from lifelines_iph.model.distribution import IPHDistribution
 from lifelines_iph.plots.effects import regression_fit, time_label
-from lifelines_iph.results.fit import level
-from lifelines_iph.results.predictions import distribution, lives_of
+from lifelines_iph.results.fit import confidence_level
+from lifelines_iph.results.predictions import as_iph_distribution, distributions_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -149,7 +149,7 @@ def plot_phase_effects(
     has_shared_effect = covariate in [*designs.intensity.names, *designs.shape.names]
     effect = f"{'Extra effect' if has_shared_effect else 'Effect'} of {literal(str(covariate))}"
     ax.set_xlabel(f"{time_label(model)} while in the phase (median and middle 80%)")
-    ax.set_ylabel(f"{effect} on the log rate ({level(model.alpha)} CI)")
+    ax.set_ylabel(f"{effect} on the log rate ({confidence_level(model.alpha)} CI)")
     bottom, top = ax.get_ylim()  # The names and the legend need more room.
     ax.set_ylim(bottom - 0.03 * (top - bottom), top + 0.13 * (top - bottom))
     ax.legend(loc="upper center", ncols=2, frameon=False, fontsize="small")
@@ -159,15 +159,18 @@ def plot_phase_effects(
 def observed_range(model: Prediction) -> tuple[float, float]:
     """Return the first and last time, or age, that the fitted data cover."""
     if not is_mortality_model(model):
-        return model._fitted.study.lifetimes.entry.min(), model._fitted.study.lifetimes.lower.max()
-    cells = model._fitted.table.cells
+        return (
+            model._fitted.subjects.lifetimes.entry.min(),
+            model._fitted.subjects.lifetimes.lower.max(),
+        )
+    cells = model._fitted.life_table.cells
     return cells.age.min(), np.max(cells.age + np.nan_to_num(cells.width, posinf=0))
 
 
 def residual_lifetime(model: Prediction, row: Any, age: float) -> IPHDistribution:
     """Return the distribution of T - age given T > age, for ``row`` or else the typical subject."""
     subject = model._fitted.one_subject(model._central_values if row is None else row)
-    lifetime = distribution(lives_of(model._fitted, subject, age))
+    lifetime = as_iph_distribution(distributions_of(model._fitted, subject, age))
     return lifetime.residual(age) if age else lifetime
 
 

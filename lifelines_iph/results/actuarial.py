@@ -10,30 +10,30 @@ from lifelines_iph._typing import Floats
 RADIX = 100_000
 
 
-def columns(dying: Floats, lived: Floats) -> dict[str, Floats]:
-    """From each band's chance of death, and the mean time that those who enter it live in it."""
-    alive = np.full(dying.shape, float(RADIX))
-    alive[..., 1:] *= np.cumprod(1 - dying[..., :-1], axis=-1)
-    expectancy = _from_the_top(lived, 1 - dying)
+def columns(qx: Floats, years_lived: Floats) -> dict[str, Floats]:
+    """The life table from each band's qx, and the mean years lived in it by those who enter it."""
+    lx = np.full(qx.shape, float(RADIX))
+    lx[..., 1:] *= np.cumprod(1 - qx[..., :-1], axis=-1)
+    expectancy = _backward_recursion(years_lived, 1 - qx)
     return {
-        "mx": dying / lived,
-        "qx": dying,
-        "lx": alive,
-        "dx": alive * dying,
-        "Lx": alive * lived,
-        "Tx": alive * expectancy,
+        "mx": qx / years_lived,
+        "qx": qx,
+        "lx": lx,
+        "dx": lx * qx,
+        "Lx": lx * years_lived,
+        "Tx": lx * expectancy,
         "ex": expectancy,
     }
 
 
-def annuity_due(dying: Floats, interest: float) -> Floats:
-    """The value of 1 at the start of each year lived, for single years that outlast everyone."""
-    return _from_the_top(np.ones(dying.shape), (1 - dying) / (1 + interest))
+def annuity_due(qx: Floats, interest: float) -> Floats:
+    """The value of 1 at the start of each year lived. Ages are single years, to the end."""
+    return _backward_recursion(np.ones(qx.shape), (1 - qx) / (1 + interest))
 
 
-def assurance(dying: Floats, interest: float) -> Floats:
-    """The value of 1 at the end of the year of death, for single years that outlast everyone."""
-    return _from_the_top(dying / (1 + interest), (1 - dying) / (1 + interest))
+def assurance(qx: Floats, interest: float) -> Floats:
+    """The value of 1 at the end of the year of death. Ages are single years, to the end."""
+    return _backward_recursion(qx / (1 + interest), (1 - qx) / (1 + interest))
 
 
 def check_interest(interest: Any) -> float:
@@ -42,9 +42,9 @@ def check_interest(interest: Any) -> float:
     return float(interest)
 
 
-def _from_the_top(own: Floats, carried: Floats) -> Floats:
-    """Each age's own part plus a share of the next one's total. It holds where lx underflows."""
-    total = np.array(own, float)
+def _backward_recursion(this_age: Floats, factor: Floats) -> Floats:
+    """Solve total[x] = this_age[x] + factor[x] * total[x + 1], which is safe if lx underflows."""
+    total = np.array(this_age, float)
     for i in range(total.shape[-1] - 2, -1, -1):
-        total[..., i] += carried[..., i] * total[..., i + 1]
+        total[..., i] += factor[..., i] * total[..., i + 1]
     return total

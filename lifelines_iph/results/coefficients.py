@@ -10,15 +10,16 @@ from lifelines_iph._floating_point import ignore_fp_errors
 from lifelines_iph._typing import Flags, Floats
 from lifelines_iph.exceptions import NotFittedError
 from lifelines_iph.inputs.curves import CurvedDesign
+from lifelines_iph.methods.method import normal_quantile
 from lifelines_iph.model.clocks import Identity, Weibull
 from lifelines_iph.model.conditional import ConditionalDistributions
-from lifelines_iph.results.fit import Fit, level, normal_quantile, once
+from lifelines_iph.results.fit import Fit, cached, confidence_level
 
 
-@once
+@cached
 def _labels(fit: Fit) -> pd.MultiIndex:
     # Levels in their own order keep the index sorted, so that lookups by block are quiet.
-    parts = [pd.factorize(np.array(p, object)) for p in zip(*fit.report.labels, strict=True)]
+    parts = [pd.factorize(np.array(p, object)) for p in zip(*fit.parameters.labels, strict=True)]
     codes, levels = zip(*parts, strict=True)
     return pd.MultiIndex(levels, codes, names=["param", "covariate"])
 
@@ -27,11 +28,12 @@ def labels(fit: Fit) -> pd.MultiIndex:
     return _labels(fit).copy()
 
 
-@once
+@cached
 @ignore_fp_errors
 def _covariance(fit: Fit) -> Floats:
-    changes, known = fit.estimate.uncertainty.sensitivities(fit.report.values, fit.estimate.x)
-    changes[:, ~known | fit.report.flags(fit.estimate.boundary)] = np.nan
+    """The covariance of ``params_`` by the delta method; NaN on a boundary or if unidentified."""
+    changes, known = fit.estimate.uncertainty.sensitivities(fit.parameters.values, fit.estimate.x)
+    changes[:, ~known | fit.parameters.flags(fit.estimate.boundary)] = np.nan
     return changes.T @ changes
 
 
@@ -41,7 +43,7 @@ def variance_matrix(fit: Fit) -> pd.DataFrame:
 
 @ignore_fp_errors
 def params(fit: Fit) -> pd.Series:
-    return pd.Series(fit.report.values(fit.estimate.x), labels(fit))
+    return pd.Series(fit.parameters.values(fit.estimate.x), labels(fit))
 
 
 def standard_errors(fit: Fit) -> pd.Series:
@@ -50,28 +52,34 @@ def standard_errors(fit: Fit) -> pd.Series:
 
 @ignore_fp_errors
 def confidence_intervals(fit: Fit, alpha: float) -> pd.DataFrame:
-    report, errors = fit.report, standard_errors(fit).to_numpy()
+    """Wald intervals. Those of β, γ and the clock also span any optimum that is nearly as good.
+
+    The rates' intervals do not, since a phase of one optimum is not the same phase in another.
+    """
+    errors = standard_errors(fit).to_numpy()
     wald = params(fit).to_numpy() + normal_quantile(alpha) * errors * [[-1], [1]]
-    # A phase of one optimum is not the same phase in another.
-    comparable = report.is_regression & np.isfinite(errors)
-    ends = np.where(comparable, fit.limits(report.values, alpha, prediction=False)[1:], wald)
-    names = [f"{level(alpha)} {end}-bound" for end in ("lower", "upper")]
-    return pd.DataFrame(ends.T, labels(fit), names)
+    spanning = fit.limits(fit.parameters.values, alpha, prediction=False)[1:]
+    limits = np.where(fit.parameters.is_regression & np.isfinite(errors), spanning, wald)
+    names = [f"{confidence_level(alpha)} {side}-bound" for side in ("lower", "upper")]
+    return pd.DataFrame(limits.T, labels(fit), names)
 
 
 @ignore_fp_errors
 def summary(fit: Fit, alpha: float) -> pd.DataFrame:
-    coef, error, share = params(fit).to_numpy(), standard_errors(fit).to_numpy(), level(alpha)
+    """lifelines' table of coefficients. The baseline's rates and probabilities have no test."""
+    coef = params(fit).to_numpy()
+    error = standard_errors(fit).to_numpy()
     lower, upper = confidence_intervals(fit, alpha).to_numpy().T
-    z = np.where(fit.report.is_baseline, np.nan, coef / error)
+    z = np.where(fit.parameters.is_baseline, np.nan, coef / error)
+    level = confidence_level(alpha)
     columns = {
         "coef": coef,
         "exp(coef)": np.exp(coef),
         "se(coef)": error,
-        f"coef lower {share}": lower,
-        f"coef upper {share}": upper,
-        f"exp(coef) lower {share}": np.exp(lower),
-        f"exp(coef) upper {share}": np.exp(upper),
+        f"coef lower {level}": lower,
+        f"coef upper {level}": upper,
+        f"exp(coef) lower {level}": np.exp(lower),
+        f"exp(coef) upper {level}": np.exp(upper),
         "cmp to": 0.0,
         "z": z,
         "p": 2 * special.ndtr(-np.abs(z)),
@@ -80,34 +88,37 @@ def summary(fit: Fit, alpha: float) -> pd.DataFrame:
     return pd.DataFrame(columns, labels(fit))
 
 
-def is_readable(fit: Fit) -> Flags:
-    """The coefficients of covariates, less those of curves, which only mean anything together."""
+def is_interpretable(fit: Fit) -> Flags:
+    """Flag the coefficients of covariates, except those of curves, which mean nothing singly."""
     design = fit.designs.intensity
     curves = design.names[len(design.straight.names) :] if isinstance(design, CurvedDesign) else []
-    return fit.report.is_effect & [name not in curves for _, name in fit.report.labels]
+    return fit.parameters.is_effect & [name not in curves for _, name in fit.parameters.labels]
 
 
 def reference_point(fit: Fit) -> pd.Series:
+    """The mean of each design column."""
     names = (name for design in fit.designs for name in design.names)
     means = dict(zip(names, np.concatenate(fit.scaling.means), strict=True))
     return pd.Series(list(means.values()), _covariate_index(means), float)
 
 
 def matrices(subject: ConditionalDistributions) -> tuple[Floats, Floats, Floats]:
-    """π, T and t of one subject."""
-    chain, n = subject.phase_type.chain, subject.phase_type.n_phases
+    """One subject's initial distribution π, sub-intensity matrix T and exit rates t."""
+    chain = subject.phase_type.chain
+    n = subject.phase_type.n_phases
     if abs(subject.log_speed[0]) > 600:
         raise ValueError(
             f"In this time unit the rates are about e^{subject.log_speed[0]:.0f}, which floats "
             "cannot hold. Predictions are not affected. For the matrices, refit in a unit in "
             "which the durations are near 1."
         )
-    flows = np.zeros((n, n + 1))
-    flows[chain.sources, chain.targets] = chain.rates[0] * np.exp(subject.log_speed[0])
-    return chain.initial.copy(), flows[:, :n] - np.diag(flows.sum(axis=1)), flows[:, n]
+    rates = np.zeros((n, n + 1))
+    rates[chain.sources, chain.targets] = chain.rates[0] * np.exp(subject.log_speed[0])
+    return chain.initial.copy(), rates[:, :n] - np.diag(rates.sum(axis=1)), rates[:, n]
 
 
 def why_no_time_ratios(fit: Fit) -> str | None:
+    """The reason why the model is not an accelerated failure time model, or None if it is one."""
     model = fit.model
     if type(model.clock) not in (Weibull, Identity):
         return "only the Weibull and identity clocks make it an accelerated failure time model"
@@ -122,6 +133,7 @@ def why_no_time_ratios(fit: Fit) -> str | None:
 
 @ignore_fp_errors
 def time_ratios(fit: Fit, alpha: float) -> pd.DataFrame:
+    """exp(-β / θ) for each covariate, with its interval."""
     model = fit.model
     if why_no_time_ratios(fit):
         raise NotFittedError(
@@ -132,9 +144,9 @@ def time_ratios(fit: Fit, alpha: float) -> pd.DataFrame:
     def log_ratios(x: Floats) -> Floats:
         return -fit.scaling.per_unit("intensity") @ x[model.beta] / np.exp(x[model.log_clock].sum())
 
-    ends = fit.limits(log_ratios, alpha, prediction=False)
+    limits = fit.limits(log_ratios, alpha, prediction=False)
     index = _covariate_index(fit.designs.intensity.names)
-    return pd.DataFrame(np.exp(ends).T, index, ["estimate", "lower", "upper"])
+    return pd.DataFrame(np.exp(limits).T, index, ["estimate", "lower", "upper"])
 
 
 def _covariate_index(names: Iterable[Hashable]) -> pd.Index:

@@ -1,73 +1,94 @@
-"""The result of a fit: one immutable value, from which a fitter's attributes read."""
+"""The result of a fit: one immutable value, from which all of a fitter's attributes are read."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, wraps
 from typing import Any, TypeVar
 
-import numpy as np
 import pandas as pd
-from scipy import special
 
 from lifelines_iph._floating_point import ignore_fp_errors
 from lifelines_iph._typing import Floats
+from lifelines_iph.checks.extrapolation import ObservedRange
+from lifelines_iph.data.interface import Data
+from lifelines_iph.data.life_table_data import LifeTableData
+from lifelines_iph.data.subject_data import SubjectData
 from lifelines_iph.estimation.bayes.laplace import Posterior
-from lifelines_iph.estimation.blocks import ByDesign, Penalties
+from lifelines_iph.estimation.blocks import ByDesign, Names, Penalties
 from lifelines_iph.estimation.estimate import Estimate
 from lifelines_iph.estimation.parameters import Covariates, Model
 from lifelines_iph.estimation.scaling import ReportedParameters, Scaling
 from lifelines_iph.estimation.uncertainty import LocalOptimum, limits
-from lifelines_iph.exceptions import NotFittedError, warn
+from lifelines_iph.exceptions import NotFittedError
 from lifelines_iph.inputs.arguments import read_times
-from lifelines_iph.inputs.columns import as_frame, describe_rows, listing
+from lifelines_iph.inputs.columns import as_frame, listing
 from lifelines_iph.inputs.formulas.design import Design
-from lifelines_iph.inputs.settings import Settings
+from lifelines_iph.methods.method import Method, normal_quantile
 from lifelines_iph.model.conditional import ConditionalDistributions
-from lifelines_iph.results.study import Study
-from lifelines_iph.results.tables.table import Table
 
 Value = TypeVar("Value")
-#: exp(x·γ) has no bound, and far out it crowds every life onto the middle of the spline clock.
-_MOST_STRETCH = 5
+#: The columns of a result with its confidence interval.
+INTERVAL_COLUMNS = ("estimate", "lower", "upper")
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    settings: Settings
+    """An estimate, with the method that made it and the data that it was made from.
+
+    Attributes
+    ----------
+    designs, scaling
+        How the rows of a frame become design matrices, and how those are standardised.
+    penalties
+        The method's penalties, with the defaults filled in.
+    central_values
+        One row, with each covariate at its median or its mode.
+    given_timeline
+        The default times for predictions, if the user gave any.
+    cache
+        The results of functions that :func:`cached` decorates.
+    """
+
+    method: Method
     designs: ByDesign[Design]
     scaling: Scaling
-    #: Those of the settings, with the defaults filled in.
     penalties: Penalties
     estimate: Estimate
-    data: Study | Table
+    data: Data
     central_values: pd.DataFrame
     given_timeline: Floats | None
     time_of_fit: str
+    cache: dict[str, Any] = field(default_factory=dict, init=False)
 
     @cached_property
-    def memo(self) -> dict[str, Any]:
-        """What :func:`once` has computed."""
-        return {}
+    def parameters(self) -> ReportedParameters:
+        """The map from the parameter vector to ``params_``."""
+        names: Names = ByDesign._make(design.names for design in self.designs)
+        return ReportedParameters(self.model, self.scaling, names)
 
     @cached_property
-    def report(self) -> ReportedParameters:
-        return ReportedParameters(
-            self.model, self.scaling, ByDesign(*(design.names for design in self.designs))
-        )
+    def observed_range(self) -> ObservedRange:
+        return self.data.observed_range(self.estimate)
 
     @property
     def model(self) -> Model:
         return self.estimate.model
 
     @property
-    def study(self) -> Study:
-        if not isinstance(self.data, Study):
+    def robust(self) -> bool:
+        return self.method.robust
+
+    @property
+    def subjects(self) -> SubjectData:
+        """The data, for a result that only individual lifetimes have."""
+        if not isinstance(self.data, SubjectData):
             raise NotFittedError("This needs individual lifetimes, but a life table was fitted.")
         return self.data
 
     @property
-    def table(self) -> Table:
-        if not isinstance(self.data, Table):
+    def life_table(self) -> LifeTableData:
+        """The data, for a result that only a life table has."""
+        if not isinstance(self.data, LifeTableData):
             raise NotFittedError("This needs a model fitted with fit_life_table.")
         return self.data
 
@@ -78,14 +99,11 @@ class Fit:
         return self.estimate.posterior
 
     @property
-    def weights(self) -> Floats:
-        return self.data.weights
-
-    @property
     def timeline(self) -> Floats:
         return self.data.timeline() if self.given_timeline is None else self.given_timeline.copy()
 
     def times(self, times: Any) -> Floats:
+        """A user's times, checked, or by default the timeline."""
         return self.timeline if times is None else read_times(times)
 
     @property
@@ -94,31 +112,22 @@ class Fit:
         return list(dict.fromkeys(name for design in self.designs for name in design.columns))
 
     def covariates(self, df: pd.DataFrame) -> Covariates:
+        """The standardised design matrices of a frame's rows."""
         covariates = self.scaling.standardize([design.matrix(df) for design in self.designs])
-        if self.estimate.posterior is not None and self.model.widths.shape:
-            far = np.abs(covariates.shape @ self.estimate.x[self.model.gamma]) > np.log(
-                _MOST_STRETCH
-            )
-            if far.any():
-                warn(
-                    f"The covariates change the clock's pace over {_MOST_STRETCH}-fold in "
-                    f"{describe_rows(df, far)}, so those predictions are not to be trusted. Take "
-                    "the log of a skewed covariate, or leave it out of ancillary."
-                )
+        self.method.check_covariates(self.estimate, covariates, df)
         return covariates
-
-    def mean_subject(self) -> Covariates:
-        return self.model.mean_subject
 
     @ignore_fp_errors
     def distributions(
         self, covariates: Covariates, x: Floats | None = None
     ) -> ConditionalDistributions:
-        if not len(covariates.intensity):  # a law needs at least one set of rates
-            return self.distributions(self.mean_subject(), x)[:0]
+        """Each row's distribution, at the estimate or at another parameter vector ``x``."""
+        if not len(covariates.intensity):  # a distribution needs at least one set of rates
+            return self.estimate.mean_distribution[:0]
         return self.model.distributions(self.estimate.x if x is None else x, covariates)
 
     def one_subject(self, row: Any) -> pd.DataFrame:
+        """A user's Series, dict or frame as a frame of one row."""
         if row is None and self.columns:
             raise ValueError(f"This needs a subject, with {listing(self.columns)}.")
         df = as_frame({} if row is None else row)
@@ -129,34 +138,35 @@ class Fit:
     def limits(
         self, function: Callable[[Floats], Floats], alpha: float, prediction: bool = True
     ) -> Floats:
-        """A function of the parameter vector, stacked with its lower and upper limits."""
-        estimate, quantile = self.estimate, normal_quantile(alpha)
-        searched = estimate.model.n_phases > 1 and estimate.posterior is None
-        if prediction and searched and isinstance(self.data, Study):
-            # A curve's error is itself uncertain where each rate rests on few events.
-            rows = np.count_nonzero(self.weights * self.study.lifetimes.has_event)
-            events = rows if self.settings.robust else max(estimate.events.sum(), rows)
-            freedom = max(events / estimate.n_parameters, 3.0)
-            quantile = -special.stdtrit(freedom, alpha / 2)
-        best = LocalOptimum(estimate.x, 0.0, estimate.uncertainty)
-        return limits(function, best, estimate.local_optima, quantile)
+        """A function of the parameter vector, stacked with its lower and upper confidence limits.
+
+        These come from the delta method. A ``prediction`` takes the method's critical value, and
+        a parameter the normal one.
+        """
+        critical_value = normal_quantile(alpha)
+        if prediction:
+            critical_value = self.method.critical_value(alpha, self.estimate, self.data)
+        best = LocalOptimum(self.estimate.x, 0.0, self.estimate.uncertainty)
+        return limits(function, best, self.estimate.local_optima, critical_value)
 
 
-def once(function: Callable[[Fit], Value]) -> Callable[[Fit], Value]:
-    """Compute a result when it is first asked for, and keep it with the fit."""
+def cached(function: Callable[[Fit], Value]) -> Callable[[Fit], Value]:
+    """Decorate a function of a fit, so that it is computed once and kept with the fit."""
 
     @wraps(function)
-    def remembered(fit: Fit) -> Value:
-        if function.__name__ not in fit.memo:
-            fit.memo[function.__name__] = function(fit)
-        return fit.memo[function.__name__]
+    def lookup(fit: Fit) -> Value:
+        if function.__name__ not in fit.cache:
+            fit.cache[function.__name__] = function(fit)
+        return fit.cache[function.__name__]
 
-    return remembered
-
-
-def normal_quantile(alpha: float) -> float:
-    return float(-special.ndtri(alpha / 2))
+    return lookup
 
 
-def level(alpha: float) -> str:
+def confidence_level(alpha: float) -> str:
+    """Such as "95%"."""
     return f"{100 * (1 - alpha):g}%"
+
+
+def interval_frame(labels: dict[str, Any], limits: Floats) -> pd.DataFrame:
+    """A long frame of labels, with estimates and limits that are stacked along the first axis."""
+    return pd.DataFrame(labels | dict(zip(INTERVAL_COLUMNS, limits.reshape(3, -1), strict=True)))

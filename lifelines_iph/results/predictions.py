@@ -1,6 +1,6 @@
-"""Curves, quantiles, means and draws for the rows of a frame."""
+"""Predictions for the rows of a frame: any registered quantity, random draws and distributions."""
 
-from collections.abc import Callable
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -8,120 +8,200 @@ import pandas as pd
 
 from lifelines_iph._floating_point import ignore_fp_errors
 from lifelines_iph._typing import Floats, Numeric
-from lifelines_iph.inputs.arguments import check_grid, check_probability, read_per_subject
-from lifelines_iph.inputs.columns import as_frame
+from lifelines_iph.data.subject_data import cohort_distributions
+from lifelines_iph.estimation.parameters import Covariates
+from lifelines_iph.inputs.arguments import (
+    check_grid,
+    check_probability,
+    read_per_subject,
+    read_times,
+)
+from lifelines_iph.inputs.cohort import read_cohort
+from lifelines_iph.inputs.columns import as_frame, listing, numbers, to_pandas
+from lifelines_iph.inputs.outcomes import spell_columns
 from lifelines_iph.model.clocks import name_of
 from lifelines_iph.model.conditional import ConditionalDistributions
 from lifelines_iph.model.distribution import IPHDistribution, as_generator
 from lifelines_iph.results.coefficients import matrices
-from lifelines_iph.results.fit import Fit
-from lifelines_iph.results.tables.extrapolation import (
-    warn_if_below,
-    warn_if_curve_is_past,
-    warn_if_mean_is_past,
-    warn_if_quantile_is_past,
-)
+from lifelines_iph.results.fit import Fit, interval_frame
+from lifelines_iph.results.quantities import QUANTITIES, DistributionsAt, Quantity
+from lifelines_iph.results.standardization import Arms
 
 _VALUES_AT_ONCE = 4_000_000
-
-
-def _survival(distributions: ConditionalDistributions, at: Floats) -> Floats:
-    values = distributions.log_survival(at, relative=False)
-    return np.exp(values, out=values)
-
-
-CURVES: dict[str, Callable[[ConditionalDistributions, Floats], Floats]] = {
-    "survival_function": _survival,
-    "hazard": lambda distributions, at: np.exp(distributions.log_hazard(at)),
-    "cumulative_hazard": lambda distributions, at: 0 - distributions.log_survival(at),
-}
+#: An event column for a frame of covariate paths, which has no outcome.
+_NO_EVENT = "no event on this path"
 
 
 @ignore_fp_errors
-def curves(fit: Fit, kind: str, df: Any, times: Any, conditional_after: Any = None) -> pd.DataFrame:
-    """Times down, and subjects across."""
-    function, df, times = CURVES[kind], as_frame(df), fit.times(times)
-    check_grid(len(df), times.size)
-    distributions = lives_of(fit, df, conditional_after, reach(kind, times))
-    warn_if_curve_is_past(fit, distributions, times)
-    step = max(_VALUES_AT_ONCE // max(times.size, 1), 1)
-    if 0 < len(df) <= step:
-        values = function(distributions, times[:, None])
-    else:
-        values = np.empty((times.size, len(df)))
-        for first in range(0, len(df), step):
-            values[:, first : first + step] = function(
-                distributions[first : first + step], times[:, None]
-            )
-    return pd.DataFrame(values, times, df.index, copy=False)
+def predict(
+    fit: Fit,
+    kind: str,
+    df: Any,
+    argument: Any = None,
+    conditional_after: Any = None,
+    *,
+    alpha: float | None = None,
+    standardize: tuple[Hashable, Any] | None = None,
+) -> Any:
+    """Predict a quantity, after checking the size of the request and the range of the data.
 
-
-def reach(kind: str, times: Floats) -> float:
-    """The first time that a curve depends on. A hazard depends on none before its own."""
-    return times.min(initial=np.inf) if kind == "hazard" else 0.0
-
-
-@ignore_fp_errors
-def percentile(fit: Fit, df: Any, p: Any, conditional_after: Any) -> pd.Series:
+    Parameters
+    ----------
+    kind, argument
+        A name in ``QUANTITIES``, and the user's value for that quantity's argument.
+    alpha
+        With it, the result is a long frame with confidence limits. Without it, the result is a
+        Series, or for a curve a frame with times down and subjects across.
+    standardize
+        A covariate and its values. The result is then the mean over ``df`` with the covariate set
+        to each value in turn, and its difference from that under the first value.
+    """
+    quantity = QUANTITIES[kind]
     df = as_frame(df)
-    hazard = np.abs(np.log(read_shares(p, df, closed=True)))
-    distributions = lives_of(fit, df, conditional_after)
-    times = distributions.quantile(hazard)
-    warn_if_quantile_is_past(fit, distributions, times)
-    return pd.Series(times, df.index)
+    if alpha is not None:
+        alpha = check_probability("alpha", alpha)
+    arms = None if standardize is None else Arms.of([fit], df, *standardize)
+    argument = _read_argument(fit, quantity, argument, df, arms, closed=alpha is None)
+    origin = read_origin(fit, df, conditional_after, quantity.first_time(argument))
+    covariates = [fit.covariates(df)] if arms is None else arms.covariates[0]
+    groups = [distributions_at(fit, rows, origin) for rows in covariates]
+    subjects = groups[0](fit.estimate.x)
+    if alpha is None:
+        values = _values(quantity, subjects, argument)
+        quantity.check_range(fit.observed_range, subjects, argument, values)
+        if quantity.argument == "times":
+            return pd.DataFrame(values, argument[:, 0], df.index, copy=False)
+        return pd.Series(values, df.index)
+
+    fit.observed_range.check_years(*([df] if arms is None else arms.frames))
+    if arms is not None:
+        result = arms.standardize(fit, quantity, groups, argument, alpha)
+        checked = argument if quantity.argument == "times" else argument.max(initial=0)
+        quantity.check_range(fit.observed_range, subjects, checked, result["estimate"].max())
+        return result
+    limits = quantity.limits(fit, groups[0], argument, alpha)
+    quantity.check_range(fit.observed_range, subjects, argument, limits[0])
+    labels = {"subject": df.index.to_flat_index()}
+    if quantity.argument != "times":
+        return interval_frame(labels, limits)
+    labels["subject"] = labels["subject"].repeat(argument.size)
+    labels["time"] = np.tile(argument[:, 0], len(df))
+    return interval_frame(labels, limits.transpose(0, 2, 1))
 
 
-def read_shares(p: Any, df: pd.DataFrame, closed: bool) -> Numeric:
-    """One for all rows, or one for each."""
-    shares = read_per_subject(p, df, "p") if np.ndim(p) else check_probability("p", p, closed)
-    for extreme in (np.min(shares, initial=0.5), np.max(shares, initial=0.5)):
+def choose_argument(kind: str, times: Any, p: Any, t: Any) -> Any:
+    """Of ``predict_interval``'s arguments, the one that a kind of quantity depends on."""
+    if kind not in tuple(QUANTITIES):
+        raise ValueError(f"kind must be one of {listing(QUANTITIES)}, not {kind!r}.")
+    quantity = QUANTITIES[kind]
+    if (quantity.argument == "t" and quantity.fixed is None) != (t is not None):
+        raise ValueError('kind="rmst" needs its horizon t, and no other kind takes one.')
+    return {"times": times, "p": p, "t": t}[quantity.argument]
+
+
+def _read_argument(
+    fit: Fit, quantity: Quantity, given: Any, df: pd.DataFrame, arms: Arms | None, closed: bool
+) -> Numeric:
+    """A curve's times as a column, another quantity's argument by subject, or a mean's as a list.
+
+    ``closed`` is true for a prediction without an interval, which takes probabilities of 0 and 1,
+    and needs less memory for each of its values.
+    """
+    given = given if quantity.fixed is None else quantity.fixed
+    values_each = 1 if closed else fit.estimate.x.size + 10
+    if arms is not None:
+        is_curve = quantity.argument == "times"
+        values = fit.times(given) if is_curve else read_times(given, quantity.argument)
+        check_grid(arms.proportions.size, values.size, values_each=4)
+        check_grid(len(arms.values), values.size, values_each)
+        return values
+    if quantity.argument == "times":
+        times = fit.times(given)
+        check_grid(len(df), times.size, values_each)
+        return times[:, None]
+    if quantity.argument == "t":
+        return read_per_subject(given, df, "t")
+    p = (
+        read_per_subject(given, df, "p")
+        if np.ndim(given)
+        else check_probability("p", given, closed)
+    )
+    for extreme in (np.min(p, initial=0.5), np.max(p, initial=0.5)):
         check_probability("p", extreme, closed)
-    return shares
+    return p
 
 
-def rmst(fit: Fit, df: Any, t: Any, conditional_after: Any) -> pd.Series:
-    df = as_frame(df)
-    limit = read_per_subject(t, df, "t")
-    distributions = lives_of(fit, df, conditional_after)
-    warn_if_mean_is_past(fit, distributions, limit)
-    return pd.Series(distributions.moment(1, limit), df.index)
+def _values(quantity: Quantity, subjects: ConditionalDistributions, argument: Numeric) -> Floats:
+    """Curves are evaluated for a block of subjects at a time, to bound the memory."""
+    step = max(_VALUES_AT_ONCE // max(np.size(argument), 1), 1)
+    if quantity.argument != "times" or 0 < len(subjects) <= step:
+        return quantity.evaluate(subjects, argument)
+    values = np.empty((argument.size, len(subjects)))
+    for first in range(0, len(subjects), step):
+        block = slice(first, first + step)
+        values[:, block] = quantity.evaluate(subjects[block], argument)
+    return values
 
 
-def sample(fit: Fit, df: Any, random_state: Any, conditional_after: Any) -> pd.Series:
-    df = as_frame(df)
-    draws = as_generator(random_state).standard_exponential(len(df))
-    distributions = lives_of(fit, df, conditional_after)
-    warn_if_mean_is_past(fit, distributions)
-    return pd.Series(distributions.quantile(draws), df.index)
-
-
-def law_of(fit: Fit, row: Any) -> IPHDistribution:
-    subject = lives_of(fit, fit.one_subject(row))
-    warn_if_mean_is_past(fit, subject)
-    return distribution(subject)
-
-
-def distribution(subject: ConditionalDistributions) -> IPHDistribution:
-    initial, matrix, exits = matrices(subject)
-    parameters = {name: float(np.squeeze(v)) for name, v in subject.parameters.items()}
-    clock = name_of(subject.clock)
-    return IPHDistribution(initial, matrix, clock, exit_rates=exits, **parameters)
-
-
-def read_origin(fit: Fit, df: pd.DataFrame, conditional_after: Any, reach: float = 0.0) -> Numeric:
-    """``conditional_after``, checked. The result depends on no age below it plus ``reach``."""
+def read_origin(fit: Fit, df: pd.DataFrame, conditional_after: Any, first: float = 0.0) -> Numeric:
+    """Read ``conditional_after``, for a result that rests on no time before it plus ``first``."""
     origin = 0.0
     if conditional_after is not None:
         origin = read_per_subject(conditional_after, df, "conditional_after")
     if np.isinf(origin).any():
         raise ValueError("conditional_after must be finite.")
-    warn_if_below(fit, origin + reach)
+    fit.observed_range.check_start(origin + first)
     return origin
 
 
-def lives_of(
-    fit: Fit, df: pd.DataFrame, conditional_after: Any = None, reach: float = 0.0
+def distributions_at(fit: Fit, covariates: Covariates, origin: Numeric = 0.0) -> DistributionsAt:
+    """Some subjects' distributions from ``origin`` on, as a function of the parameter vector."""
+    return lambda x: fit.distributions(covariates, x).after(origin)
+
+
+def distributions_of(
+    fit: Fit, df: pd.DataFrame, conditional_after: Any = None
 ) -> ConditionalDistributions:
-    return fit.distributions(fit.covariates(df)).after(
-        read_origin(fit, df, conditional_after, reach)
-    )
+    """The fitted distribution of each row of a frame."""
+    return fit.distributions(fit.covariates(df)).after(read_origin(fit, df, conditional_after))
+
+
+def sample(fit: Fit, df: Any, random_state: Any, conditional_after: Any) -> pd.Series:
+    """One lifetime for each row, by inverting its cumulative hazard at a unit exponential draw."""
+    df = as_frame(df)
+    draws = as_generator(random_state).standard_exponential(len(df))
+    subjects = distributions_of(fit, df, conditional_after)
+    fit.observed_range.check_mean(subjects)
+    return pd.Series(subjects.quantile(draws), df.index)
+
+
+def subject_distribution(fit: Fit, row: Any) -> IPHDistribution:
+    """The fitted distribution of one subject."""
+    subject = distributions_of(fit, fit.one_subject(row))
+    fit.observed_range.check_mean(subject)
+    return as_iph_distribution(subject)
+
+
+def as_iph_distribution(subject: ConditionalDistributions) -> IPHDistribution:
+    """One subject's distribution as the public class."""
+    initial, matrix, exits = matrices(subject)
+    parameters = {name: float(np.squeeze(value)) for name, value in subject.parameters.items()}
+    return IPHDistribution(initial, matrix, name_of(subject.clock), exit_rates=exits, **parameters)
+
+
+@ignore_fp_errors
+def survival_along(fit: Fit, paths: Any, times: Any, *given: Hashable) -> pd.DataFrame:
+    """Survival along covariate paths. ``given`` names the id, start and stop, or None for each."""
+    df = to_pandas(paths).copy(deep=False)
+    times = fit.times(times)
+    defaults: tuple[Hashable, ...] = ("id", "start", "stop")
+    if getattr(columns := fit.data.columns, "id_col", None) is not None:
+        defaults = columns.id_col, columns.entry_col, columns.duration_col
+    id_col, start, stop = (b if a is None else a for a, b in zip(given, defaults, strict=True))
+    df[_NO_EVENT] = False
+    df[stop] = numbers(df, stop, allow_infinite=True).clip(max=1e300)
+    cohort = read_cohort(df, spell_columns(id_col, stop, _NO_EVENT, start), fitting=False)
+    check_grid(len(df), times.size, values_each=8)
+    fit.observed_range.check_start(0.0)
+    log_survival = cohort_distributions(fit, cohort).log_survival(times[:, None], relative=False)
+    return pd.DataFrame(np.exp(log_survival), times, cohort.index)

@@ -16,6 +16,8 @@ import numpy as np
 import pandas as pd
 
 from lifelines_iph._compatibility import FORMAT_VERSION
+from lifelines_iph.data.life_table_data import LifeTableData
+from lifelines_iph.data.subject_data import SubjectData
 from lifelines_iph.estimation.bayes.laplace import Posterior
 from lifelines_iph.estimation.blocks import ByDesign, Penalties
 from lifelines_iph.estimation.estimate import Estimate
@@ -29,24 +31,25 @@ from lifelines_iph.inputs.formulas.formula import Formula
 from lifelines_iph.inputs.formulas.syntax import Factor
 from lifelines_iph.inputs.life_tables.table_columns import TableColumns
 from lifelines_iph.inputs.outcomes import OutcomeColumns
-from lifelines_iph.inputs.settings import Settings, read_seed
-from lifelines_iph.inputs.smoothing import SplineSettings
+from lifelines_iph.inputs.settings import read_seed
+from lifelines_iph.methods.empirical_bayes import EmpiricalBayes
+from lifelines_iph.methods.maximum_likelihood import MaximumLikelihood
 from lifelines_iph.model.clocks import as_clock, name_of
 from lifelines_iph.model.spline_clock import Spline
 from lifelines_iph.results.fit import Fit
-from lifelines_iph.results.study import Study
-from lifelines_iph.results.tables.table import Table
 
 State = dict[str, Any]
 
 
 class Codec(NamedTuple):
+    """A pair of functions, from an object to plain data and back."""
+
     write: Callable[[Any], Any]
     read: Callable[[Any], Any]
 
 
 def _record(kind: Callable[..., Any], keys: str, **parts: Codec) -> Codec:
-    """An object as a dict of ``keys``, some of them through ``parts``.
+    """Save an object as a dict of its fields: ``keys`` as they are, and ``parts`` by their codecs.
 
     A key that an earlier format lacks takes its field's default.
     """
@@ -62,18 +65,20 @@ def _record(kind: Callable[..., Any], keys: str, **parts: Codec) -> Codec:
 
 
 def _each(item: Codec, kind: Callable[[Any], Any] = list) -> Codec:
-    return Codec(lambda values: [*map(item.write, values)], lambda at: kind(map(item.read, at)))
+    """Save a sequence, item by item."""
+    return Codec(lambda items: [*map(item.write, items)], lambda saved: kind(map(item.read, saved)))
 
 
 def _either(key: str, kind: type, special: Codec, usual: Codec) -> Codec:
-    """``special`` is for objects of ``kind``, whose state alone has ``key``."""
+    """Use ``special`` for objects of ``kind``, which alone save ``key``, and else ``usual``."""
     return Codec(
         lambda value: (special if isinstance(value, kind) else usual).write(value),
-        lambda at: (special if isinstance(at, dict) and key in at else usual).read(at),
+        lambda saved: (special if isinstance(saved, dict) and key in saved else usual).read(saved),
     )
 
 
 def _plain(value: Any) -> Any:
+    """Reposition NumPy's scalars by Python's, throughout nested dicts and lists."""
     if isinstance(value, dict):
         return {_plain(key): _plain(item) for key, item in value.items()}
     if isinstance(value, list):
@@ -83,9 +88,9 @@ def _plain(value: Any) -> Any:
 
 def _plain_index(index: pd.Index) -> State:
     levels = [index.get_level_values(level).to_numpy() for level in range(index.nlevels)]
-    for place, labels in enumerate(levels):
+    for position, labels in enumerate(levels):
         if labels.dtype == object and pd.api.types.infer_dtype(labels, skipna=False) != "string":
-            levels[place] = np.frompyfunc(_plain_label, 1, 1)(labels)
+            levels[position] = np.frompyfunc(_plain_label, 1, 1)(labels)
     return {"levels": levels, "names": list(index.names)}
 
 
@@ -97,7 +102,8 @@ def _plain_label(label: Any) -> Any:
 
 
 def _index(state: State) -> pd.Index:
-    levels, names = state["levels"], state["names"]
+    levels = state["levels"]
+    names = state["names"]
     if len(levels) == 1:
         return pd.Index(levels[0], name=names[0], tupleize_cols=False)
     return pd.MultiIndex.from_arrays(levels, names=names)
@@ -131,9 +137,9 @@ _ESTIMATE = _record(
     uncertainty=_UNCERTAINTY,
     rivals=_each(_record(LocalOptimum, "x shortfall", uncertainty=_UNCERTAINTY)),
 )
-_STUDY = _record(
-    Study,
-    "ranking",
+_SUBJECTS = _record(
+    SubjectData,
+    "ranking spans=covariate_quantiles",
     columns=_record(
         OutcomeColumns,
         "censoring duration_col lower_bound_col upper_bound_col event_col entry_col weights_col "
@@ -144,7 +150,7 @@ _STUDY = _record(
     spans=_PLAIN,
 )
 _TABLE = _record(
-    Table,
+    LifeTableData,
     "loss rate_at left_out ranges bands last_years",
     columns=_record(
         TableColumns, "age_col deaths_col exposure_col rate_col width_col weights_col qx_col lx_col"
@@ -153,16 +159,16 @@ _TABLE = _record(
 )
 _SETTINGS = (
     "n_phases structure penalizer l1_ratio phase_penalizer link n_starts n_jobs seed robust "
-    "method maxiter"
+    "method=algorithm maxiter"
 )
 _FIT = _record(
     Fit,
-    "timeline=given_timeline units=scaling time_of_fit",
+    "timeline=given_timeline settings=method units=scaling time_of_fit",
     settings=_either(
         "smoothing",
-        SplineSettings,
-        _record(SplineSettings, f"{_SETTINGS} clock curved unshrunk", smoothing=_PLAIN),
-        _record(Settings, _SETTINGS, clock=_CLOCK),
+        EmpiricalBayes,
+        _record(EmpiricalBayes, f"{_SETTINGS} clock curved unshrunk", smoothing=_PLAIN),
+        _record(MaximumLikelihood, _SETTINGS, clock=_CLOCK),
     ),
     designs=_each(DESIGN, ByDesign._make),
     units=_record(
@@ -174,7 +180,7 @@ _FIT = _record(
     ),
     penalties=_record(Penalties, "penalizer l1_ratio phase_penalizer"),
     estimate=_ESTIMATE,
-    data=_either("lifetimes", Study, _STUDY, _TABLE),
+    data=_either("lifetimes", SubjectData, _SUBJECTS, _TABLE),
     central_values=Codec(
         lambda row: row.to_dict("list"), lambda state: pd.DataFrame(state, index=["baseline"])
     ),
@@ -182,25 +188,28 @@ _FIT = _record(
 
 
 def to_state(attributes: State, fit: Fit | None) -> State:
-    """A fitter's own attributes, and its fit."""
+    """The state to save for a fitter's attributes and its fit."""
     written = fit and _FIT.write(fit)
     return {"format_version": FORMAT_VERSION, "settings": attributes, "fit": written}
 
 
 def from_state(state: State) -> tuple[State, Fit | None]:
-    attributes, fit = state["settings"], state["fit"]
+    """A fitter's attributes and its fit, from a state in any released format."""
+    attributes = state["settings"]
+    fit = state["fit"]
     for version in range(state["format_version"], FORMAT_VERSION):
         fit = fit and _MIGRATIONS[version](fit, attributes)
     return attributes, fit and _FIT.read(fit)
 
 
 def _from_format_1(fit: State, attributes: State) -> State:
-    """It has tuples for some records, and no settings but those of the search in the fitter."""
+    """Format 1 has tuples for some records, and keeps the search's settings in the fitter."""
 
     def uncertainty(pair: Any) -> State:
         return dict(zip(("spread", "flat"), pair, strict=True))
 
-    fit, estimate = dict(fit), fit["estimate"]
+    fit = dict(fit)
+    estimate = fit["estimate"]
     fit["settings"] = {
         **{key: estimate["model"][key] for key in ("clock", "n_phases", "structure", "link")},
         **{key: attributes[key] for key in ("n_starts", "n_jobs")},
@@ -213,8 +222,8 @@ def _from_format_1(fit: State, attributes: State) -> State:
     fit["estimate"] = estimate | {
         "uncertainty": uncertainty(estimate["uncertainty"]),
         "rivals": [
-            {"x": x, "shortfall": shortfall, "uncertainty": uncertainty(own)}
-            for x, shortfall, own in estimate["rivals"]
+            {"x": x, "shortfall": shortfall, "uncertainty": uncertainty(pair)}
+            for x, shortfall, pair in estimate["rivals"]
         ],
     }
     return fit

@@ -15,7 +15,7 @@ from lifelines_iph import (
     cox_snell_residuals,
 )
 from lifelines_iph.datasets import load_danish_mortality, load_veterans
-from lifelines_iph.diagnostics.residuals import residual_curves
+from lifelines_iph.diagnostics.cox_snell import residual_curves
 
 VETERANS = load_veterans()[["time", "status", "trt", "prior", "karno"]].eval("time = time / 100")
 MEN = load_danish_mortality().query("sex == 'male' and age >= 60 and year >= 2008")

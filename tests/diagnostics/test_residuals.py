@@ -22,7 +22,7 @@ from lifelines_iph import (
     plot_cox_snell,
 )
 from lifelines_iph.datasets import load_danish_mortality, load_veterans
-from lifelines_iph.diagnostics.residuals import residual_curves, residual_distance
+from lifelines_iph.diagnostics.cox_snell import residual_curves, residual_distance
 
 FORMULA = "karno + celltype"
 VETERANS = load_veterans().assign(

@@ -15,7 +15,7 @@ def test_the_veterans_need_two_phases_as_in_the_paper(criterion):
     selection = select_n_phases(fitter, *TRIAL, max_phases=3, criterion=criterion)
     assert selection.best.n_phases == 2
     assert list(selection.table["n_parameters"]) == [5, 7, 9]
-    assert selection.best.params_.equals(fitter._holding(None).fit(*TRIAL).params_)
+    assert selection.best.params_.equals(fitter._with_fit(None).fit(*TRIAL).params_)
     assert not hasattr(fitter, "params_")
 
 

@@ -19,7 +19,7 @@ from lifelines_iph import (
     PhaseTypePIFitter,
     ProportionalIntensitiesFitter,
 )
-from lifelines_iph.fitters.pipeline.steps import refit
+from lifelines_iph.fitters.fitting import refit
 from tests import twin
 from tests.twin import Twin
 
@@ -268,15 +268,15 @@ def test_residuals_of_a_death_in_a_window_with_late_entry(trial):
 def test_a_refit_keeps_the_design_and_the_original(trial):
     model = fit(trial, MatrixWeibullPIFitter(1), formula="center(karno)")
     before, weights = copy.deepcopy(model), 1.0 * (trial.karno > 40)
-    other = model._holding(refit(model._fitted, trial, weights.to_numpy()))
+    other = model._with_fit(refit(model._fitted, trial, weights.to_numpy()))
     part = trial.assign(karno=trial.karno - trial.karno.mean())[weights > 0]
-    assert_allclose(other.params_, fit(part, model._holding(None), formula="karno").params_, 1e-6)
+    assert_allclose(other.params_, fit(part, model._with_fit(None), formula="karno").params_, 1e-6)
     assert_series_equal(model.params_, before.params_)
 
 
 def test_one_more_phase_is_the_fit_from_scratch(trial):
     one = fit(trial, MatrixWeibullPIFitter(1, n_starts=6))
-    grown = one._holding(refit(one._fitted, trial, smaller=one._fitted, n_phases=2))
+    grown = one._with_fit(refit(one._fitted, trial, smaller=one._fitted, n_phases=2))
     assert_allclose(grown.params_, fit(trial).params_, atol=1e-6)
 
 

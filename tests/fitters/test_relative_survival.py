@@ -6,7 +6,7 @@ import pytest
 from lifelines.exceptions import StatisticalWarning
 from numpy.testing import assert_allclose
 
-from lifelines_iph import (
+from lifelines_iph import DataWarning, (
     MatrixSplinePIFitter,
     MatrixWeibullPIFitter,
     PhaseTypePIFitter,
@@ -72,7 +72,7 @@ def test_the_wrong_unit_is_noticed(df, times, hazards):
     wrong = df[:500].assign(time=df.time * times, background=df.background * hazards)
     with pytest.warns(Warning) as caught:
         MatrixWeibullPIFitter(1).fit(wrong, "time", "event", **OPTIONS)
-    assert caught[0].category is StatisticalWarning and "per unit of" in str(caught[0].message)
+    assert caught[0].category is DataWarning and "per unit of" in str(caught[0].message)
 
 
 def test_what_needs_the_populations_whole_history_is_refused(df):

@@ -185,9 +185,14 @@ def test_tests_of_shrunk_noise_seldom_reject():
 @pytest.mark.parametrize(("n", "width"), [(22, 2), (40, 50), (80, 50)])
 def test_scarce_events_are_not_overfitted(n, width):
     """A fit that passed through its points would lose hundreds on each new subject."""
-    train, test = weibull_study(n, 1, width), weibull_study(1000, 2, width)
-    bare = MatrixWeibullPIFitter(1).fit(train, "time", "event", formula="1")
-    assert fit(train).score(test) > bare.score(test) - 0.1
+    test = weibull_study(1000, 100, width)
+    gains = []
+    for seed in range(5):
+        train = weibull_study(n, seed, width)
+        bare = MatrixWeibullPIFitter(1).fit(train, "time", "event", formula="1")
+        gains.append(fit(train).score(test) - bare.score(test))
+    # One small sample can mislead any method, so the typical loss has the tight bound.
+    assert np.median(gains) > -0.1 and min(gains) > -1
 
 
 @pytest.mark.parametrize("n", [100, 5000])

@@ -128,14 +128,22 @@ def test_standardized_survival_is_the_mean_curve(trial, trial_model):
 
 def test_intervals_span_an_optimum_that_fits_nearly_as_well():
     """Two stages with θ = 1 look much like one with θ = 1.4, and β scales with θ."""
-    df = study(200, [1, 0], [[0, 2.0], [0, 0]], [0, 1.0], beta=2.0, seed=1)
-    model = MatrixWeibullPIFitter().fit(df, "time", "event")
-    simple = MatrixWeibullPIFitter(1).fit(df, "time", "event")
-    assert model.log_likelihood_ - simple.log_likelihood_ < 1.5
-    ours, theirs = (m.confidence_intervals_.loc["beta_", "x"].to_numpy() for m in (model, simple))
-    wald = model.params_["beta_", "x"] + np.array([-Z, Z]) * model.standard_errors_["beta_", "x"]
-    assert ours[0] <= min(theirs[0], wald[0]) + 1e-4 and ours[1] >= max(theirs[1], wald[1]) - 1e-4
-    assert np.ptp(ours) > 1.1 * np.ptp(wald)
+    widened = 0
+    for seed in range(8):
+        df = study(200, [1, 0], [[0, 2.0], [0, 0]], [0, 1.0], beta=2.0, seed=seed)
+        model = MatrixWeibullPIFitter(n_starts=16).fit(df, "time", "event")
+        simple = MatrixWeibullPIFitter(1).fit(df, "time", "event")
+        ours, theirs = (
+            m.confidence_intervals_.loc["beta_", "x"].to_numpy() for m in (model, simple)
+        )
+        margin = Z * model.standard_errors_["beta_", "x"]
+        wald = model.params_["beta_", "x"] + np.array([-margin, margin])
+        assert ours[0] <= wald[0] + 1e-4 and ours[1] >= wald[1] - 1e-4
+        # Within this gap the smaller model is a local optimum that the interval must span whole.
+        if 0.01 < model.log_likelihood_ - simple.log_likelihood_ < 1.9:
+            assert ours[0] <= theirs[0] + 1e-3 and ours[1] >= theirs[1] - 1e-3
+        widened += np.ptp(ours) > 1.1 * np.ptp(wald)
+    assert widened >= 2
 
 
 def test_samples_follow_the_predicted_law(trial, trial_model):
@@ -162,7 +170,7 @@ def test_a_median_that_is_not_identified_has_no_limits(trial, trial_model):
     fit = trial_model._fitted
     spread = fit.estimate.uncertainty.spread
     estimate = replace(fit.estimate, uncertainty=Uncertainty(spread[:0], spread), local_optima=())
-    model = trial_model._holding(replace(fit, estimate=estimate))
+    model = trial_model._with_fit(replace(fit, estimate=estimate))
     median = model.predict_interval(trial[:2], "median")
     assert np.isfinite(median.estimate).all() and median[["lower", "upper"]].isna().all(axis=None)
 

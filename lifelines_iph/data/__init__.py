@@ -1,0 +1,1 @@
+"""What a model is fitted to: individual subjects, or a life table."""

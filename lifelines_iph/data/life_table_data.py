@@ -1,0 +1,330 @@
+"""A life table: deaths and exposures, rates or probabilities, by age band and population."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from numpy.random import Generator
+
+from lifelines_iph._floating_point import ignore_fp_errors
+from lifelines_iph._typing import Flags, Floats, Integers
+from lifelines_iph.checks.extrapolation import ObservedRange, check_trend
+from lifelines_iph.checks.table_checks import excess_phases_message
+from lifelines_iph.data.fitted_rates import FittedRows, death_probabilities, death_rates
+from lifelines_iph.data.interface import (
+    Data,
+    DesignLearner,
+    Fitted,
+    PreparedData,
+    Resample,
+    Source,
+    SummaryLines,
+    stratified_folds,
+)
+from lifelines_iph.data.residuals import residual_columns
+from lifelines_iph.data.same_data import first_difference
+from lifelines_iph.data.table_resampling import TableSimulator
+from lifelines_iph.estimation.estimate import Estimate
+from lifelines_iph.estimation.losses import LossSetting, as_loss
+from lifelines_iph.estimation.observations import Cells, midpoints
+from lifelines_iph.estimation.parameters import Covariates
+from lifelines_iph.estimation.rows import distinct_rows, row_labels
+from lifelines_iph.estimation.table_loss import TableLoss, typical_durations
+from lifelines_iph.exceptions import MisfitWarning, held_warnings, warn
+from lifelines_iph.inputs.life_tables.age_bands import Bands
+from lifelines_iph.inputs.life_tables.calendar_years import last_years
+from lifelines_iph.inputs.life_tables.probabilities import closing_rows
+from lifelines_iph.inputs.life_tables.table_columns import TableColumns
+from lifelines_iph.inputs.limits import MAX_AGES
+from lifelines_iph.inputs.settings import Settings
+
+
+@dataclass(frozen=True, eq=False)
+class LifeTableSource(Source):
+    """The columns that hold a life table, and how it is compared with a model."""
+
+    columns: TableColumns
+    loss: LossSetting
+    rate_at: str
+
+    def prepare(self, df: pd.DataFrame, learn_designs: DesignLearner) -> PreparedLifeTable:
+        if self.rate_at not in ("band", "midpoint"):
+            raise ValueError(f'rate_at must be "band" or "midpoint", not {self.rate_at!r}.')
+        columns = self.columns.resolve(df, take_probabilities=True)
+        if self.loss == "poisson" and columns.deaths_col is None:
+            raise ValueError(
+                'loss="poisson" needs deaths_col and exposure_col; rates or probabilities are not '
+                "enough."
+            )
+        if self.rate_at == "midpoint" and columns.probabilities:
+            raise ValueError(
+                'rate_at="midpoint" is for rates. Probabilities are fitted over their whole bands.'
+            )
+        source = LifeTableSource(columns, self.loss, self.rate_at)
+        return PreparedLifeTable(df, source, learn_designs)
+
+    def objective(self, cells: Cells, covariates: Covariates, weight_scale: float) -> TableLoss:
+        """The loss on some cells, with every weight multiplied by ``weight_scale``."""
+        cells = replace(cells, weights=weight_scale * cells.weights)
+        return TableLoss(
+            cells, covariates, as_loss(self.loss), midpoints(cells.width, self.rate_at)
+        )
+
+
+class PreparedLifeTable(PreparedData):
+    """A life table as arrays. The rows that the loss can use are its cells."""
+
+    least_squares = True
+
+    def __init__(self, df: pd.DataFrame, source: LifeTableSource, learn: DesignLearner) -> None:
+        self._source = source
+        loss = as_loss(source.loss)
+        self.rows = df
+        self.row_weights = np.ones(len(df))
+        self.designs = learn(df, self.row_weights, source.columns.names)
+        matrices = Covariates(*(design.matrix(df) for design in self.designs))
+        populations = row_labels(*matrices)
+        bands = source.columns.table_bands(df, populations)
+        self._cells, used, self._left_out = source.columns.read(
+            df, populations, keep_zero_deaths=loss.keeps_zero_deaths, bands=bands
+        )
+        self._bands = _distinct_bands(bands, matrices)
+        self._last_years = last_years(df, used, [design.levels for design in self.designs])
+        self.matrices = matrices.take(used)
+        self.weights = self.matrix_weights = self._cells.weights
+        self.durations = typical_durations(self._cells, loss)
+        self.steepness = float(np.median(loss.steepness(self._cells)))
+
+    def objective(self, covariates: Covariates, weight_scale: float) -> TableLoss:
+        return self._source.objective(self._cells, covariates, weight_scale)
+
+    def information_count(self, robust: bool) -> tuple[float, str]:
+        return self.weights.size, "cells"
+
+    def check_before(self, free: Floats, names: list[Hashable], method: Settings) -> None:
+        if method.algorithm == "em":
+            raise ValueError(
+                'The EM maximises a likelihood of lifetimes, not a loss on rates, so method="em" '
+                "does not apply to a life table. It supplies a start in any case."
+            )
+
+    def check_after(self, estimate: Estimate, objective: TableLoss) -> None:
+        if message := excess_phases_message(estimate, self._cells):
+            warn(message, MisfitWarning)
+
+    def record(self, estimate: Estimate, covariates: Covariates) -> LifeTableData:
+        ranges = [np.array([matrix.min(axis=0), matrix.max(axis=0)]) for matrix in covariates]
+        kept = self._cells, self._left_out, ranges, self._bands, self._last_years
+        return LifeTableData(self._source.columns, self._source.loss, self._source.rate_at, *kept)
+
+
+@dataclass(frozen=True, eq=False)
+class LifeTableData(LifeTableSource, Data):
+    """The life table that a model was fitted to.
+
+    Attributes
+    ----------
+    left_out
+        How many rows were not used, by reason.
+    ranges
+        For each design, the minimum and the maximum of its standardised columns.
+    bands
+        The distinct age bands of all rows, used or not: age, width and, if the widths differ
+        between populations, the row of all the designs. None in fits saved in format 1.
+    last_years
+        The last value of each covariate that is a calendar year.
+    """
+
+    cells: Cells
+    left_out: dict[str, int]
+    ranges: list[Floats]
+    bands: Floats | None = None
+    last_years: dict[Hashable, float] = field(default_factory=dict)
+
+    @property
+    def weights(self) -> Floats:
+        return self.cells.weights
+
+    @property
+    def last_age(self) -> float:
+        """Where the data end. It is inf for an open band, whose rate covers all later ages."""
+        return float(np.max(self.cells.age + self.cells.width))
+
+    @property
+    def _bands(self) -> Floats:
+        return np.c_[self.cells.age, self.cells.width] if self.bands is None else self.bands
+
+    def widths(self, design_row: Floats | None = None) -> dict[float, float]:
+        """Band widths by age: the narrowest of any population, or those nearest to a design row."""
+        bands = self._bands[np.argsort(-self._bands[:, 1], kind="stable")]
+        if design_row is not None:
+            distance = np.abs(bands[:, 2:] - design_row).sum(axis=1)
+            bands = bands[distance == distance.min()]
+        return dict(zip(bands[:, 0], bands[:, 1], strict=True))
+
+    def single_ages(self) -> Floats:
+        """Single years over the fitted ages, with the age that closes a table of probabilities."""
+        cells = self.cells
+        last = float(np.max(cells.age + np.where(np.isfinite(cells.width), cells.width - 1, 0)))
+        if cells.probabilities and self._bands[:, 0].max() >= self.last_age:
+            last = self.last_age
+        if last - cells.age.min() > MAX_AGES:
+            raise ValueError(f"Single years up to {last:g} are too many for a table. Pass ages.")
+        return np.arange(cells.age.min(), max(last, cells.age.max()) + 0.5)
+
+    def timeline(self) -> Floats:
+        return np.unique(self.cells.age)
+
+    def observed_range(self, estimate: Estimate) -> ObservedRange:
+        return ObservedRange(estimate, self.cells.age.min(), self.last_age, self.last_years)
+
+    def null_objective(self, weight_scale: float) -> TableLoss:
+        no_covariates = Covariates(*np.empty((4, self.weights.size, 0)))
+        return self.objective(self.cells, no_covariates, weight_scale)
+
+    def check_trend(self, fit: Fitted, covariates: Covariates, age: Floats, width: Floats) -> None:
+        ages = age + np.minimum(width, 1) / 2
+        inside = ages <= self.cells.age.max() + 1
+        check_trend(fit.estimate, self.ranges, covariates.take(inside), ages[inside])
+
+    def read_bands(self, fit: Fitted, df: pd.DataFrame) -> Bands:
+        """The age bands of a frame's rows. A row that states no width has the fitted table's."""
+        if self._bands.shape[1] == 2 or not len(df):
+            return self.columns.asked(df, self.widths())
+        matrix = np.hstack([design.matrix(df) for design in fit.designs])
+        first_rows, populations = distinct_rows(matrix)
+        bands = Bands(np.empty(len(df)), np.empty(len(df)), np.empty(len(df), bool))
+        for population, row in enumerate(first_rows):
+            members = populations == population
+            parts = self.columns.asked(df[members], self.widths(matrix[row]))
+            for whole, part in zip(bands, parts, strict=True):
+                whole[members] = part
+        return bands
+
+    @ignore_fp_errors
+    def fitted(self, fit: Fitted, df: pd.DataFrame, bands: Bands, probabilities: bool) -> Floats:
+        """The fitted death rate of each row, or its probability of death."""
+        covariates = fit.covariates(df)
+        observed = self.observed_range(fit.estimate)
+        observed.check_start(bands.age)
+        observed.check_end(bands.age)
+        self.check_trend(fit, covariates, bands.age, bands.width)
+        at_start = fit.distributions(covariates).after(bands.age)
+        if probabilities:
+            return death_probabilities(at_start, bands.width)
+        return death_rates(at_start, bands.width, self.rate_at)
+
+    def read_rows(self, fit: Fitted, df: pd.DataFrame) -> FittedRows:
+        """Observed and fitted values. A row that only closes a table has no observed value."""
+        bands = self.read_bands(fit, df)
+        populations = row_labels(*fit.covariates(df))
+        observed, _, exposure = self.columns.observed(df, bands, populations)
+        if self.columns.probabilities:
+            closing = closing_rows(observed, bands, populations, self.columns.lx_col is not None)
+            observed = np.where(closing, np.nan, observed)
+        fitted = self.fitted(fit, df, bands, self.columns.probabilities)
+        return FittedRows(bands.age, bands.width, observed, fitted, exposure)
+
+    @ignore_fp_errors
+    def _read_cells(self, fit: Fitted, df: pd.DataFrame) -> tuple[Cells, Floats]:
+        """The cells of ``df`` that the loss can use, and the logs of their fitted values."""
+        populations = row_labels(*fit.covariates(df))
+        bands = self.read_bands(fit, df)
+        stated = bands._replace(guessed=np.zeros(len(df), bool))  # the fit has checked its guesses
+        keep = as_loss(self.loss).keeps_zero_deaths
+        cells, used, _ = self.columns.read(df, populations, keep_zero_deaths=keep, bands=stated)
+        return cells, np.log(self.fitted(fit, df, bands, self.columns.probabilities)[used])
+
+    @ignore_fp_errors
+    def score(self, fit: Fitted, df: pd.DataFrame) -> float:
+        cells, log_fitted = self._read_cells(fit, df)
+        total = as_loss(self.loss).held_out(
+            log_fitted, cells, fit.estimate.loss / self.weights.sum()
+        )
+        return float(total / cells.weights.sum())
+
+    def residuals(self, fit: Fitted, df: pd.DataFrame, kind: str) -> pd.DataFrame:
+        if kind != "deviance":
+            raise ValueError(f'A life table has only kind="deviance", not {kind!r}.')
+        names = [name for name in (*fit.columns, *self.columns.names) if name in df.columns]
+        return df[names].assign(**residual_columns(self.read_rows(fit, df)))
+
+    @ignore_fp_errors
+    def difference(self, fit: Fitted, df: pd.DataFrame) -> str | None:
+        """The covariates are not kept, so they are judged by whether they give the fitted loss."""
+        with held_warnings():  # the fit has issued them
+            cells, log_fitted = self._read_cells(fit, df)
+        if aspect := first_difference(cells, self.cells):
+            return aspect
+        loss = as_loss(self.loss)
+        total = loss.reported_factor * loss.total(log_fitted, cells)
+        # The search's quadrature and the predictions' agree to about 1e-6 in each log rate.
+        slack = 1e-6 * cells.weights @ np.abs(loss.terms(log_fitted, cells)[1]) + 1e-12
+        slack += 1e-11 * cells.weights @ loss.steepness(cells)
+        same = np.isclose(total, fit.estimate.loss, rtol=1e-4, atol=slack)
+        return None if same else "covariates or rates"
+
+    def resampler(self, fit: Fitted, df: pd.DataFrame) -> Callable[[Generator], Resample]:
+        """Draw new tables around the fitted rates."""
+        with held_warnings():
+            rows = self.read_rows(fit, df)
+        return partial(self._resample, TableSimulator(fit, df, self.columns, rows))
+
+    def _resample(self, simulator: TableSimulator, random: Generator) -> Resample:
+        table = simulator.draw(self.loss, self.weights.size, random)
+        return Resample(table, None, self, simulator.fit.robust)
+
+    def folds(self, df: pd.DataFrame, n_folds: int, random: Generator) -> tuple[Integers, Flags]:
+        """The first age is never held out, since no other age says anything about it."""
+        ages = self.columns.ages(df)
+        folds = np.where(ages == ages.min(), -1, stratified_folds(ages, n_folds, random))
+        return folds, np.ones(len(df), bool)
+
+    def headline(self, estimate: Estimate) -> str:
+        return f"{self.weights.size:,} cells, loss {estimate.loss:.6g}"
+
+    def summary_lines(self, estimate: Estimate) -> SummaryLines:
+        name = self.loss if isinstance(self.loss, str) else "user's own"
+        lines: SummaryLines = [("number of cells", self.weights.size), ("rate at", self.rate_at)]
+        return [*lines, (f"loss ({name})", estimate.loss)]
+
+    def notes(self, fit: Fitted) -> Iterator[str]:
+        estimate = fit.estimate
+        if message := excess_phases_message(estimate, self.cells):
+            yield message
+        basis = f"These figures rest on the {as_loss(self.loss).description}"
+        if np.isnan(estimate.dispersion):
+            yield f"{basis}, with sandwich standard errors."
+        elif self.loss == "poisson":
+            yield f"{basis}. Variances allow for an overdispersion of {estimate.dispersion:.3g}."
+        else:
+            yield f"{basis}, taken as independent normal errors with one variance."
+        if self.cells.probabilities:
+            yield "What was fitted is the probability of death in each band, in place of its rate."
+        if self.last_age < np.inf and not self.observed_range(estimate).is_complete:
+            yield (
+                f"The data end at age {self.last_age:g}, which many outlive. Later ages follow the "
+                "model alone, and so in part do life expectancies and annuities."
+            )
+        if not fit.robust and (self.weights != 1).any():
+            yield (
+                "A weight of 2 counts as two cells. If weights are mere emphasis, pass robust=True."
+            )
+        if self.rate_at == "midpoint" and self.cells.age.min() == 0:
+            yield (
+                "Only the hazard at the middle of each band was fitted, so infant mortality and "
+                'life expectancy at birth can be well off. For those, use rate_at="band".'
+            )
+        for reason, count in self.left_out.items():
+            yield f"{count:,} {'cell' if count == 1 else 'cells'} left out: {reason}."
+
+
+def _distinct_bands(bands: Bands, matrices: Covariates) -> Floats:
+    """Ages and widths, with the covariates beside them if a width depends on the population."""
+    rows = np.column_stack([bands.age, bands.width])
+    distinct = np.unique(rows, axis=0)
+    return distinct if np.unique(bands.age).size == len(distinct) else np.hstack([rows, *matrices])

@@ -1,0 +1,365 @@
+"""Individual subjects, each with a possibly censored lifetime."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from numpy.random import Generator
+
+from lifelines_iph._floating_point import ignore_fp_errors
+from lifelines_iph._typing import Flags, Floats, Integers
+from lifelines_iph.checks import subject_checks
+from lifelines_iph.checks.extrapolation import ObservedRange
+from lifelines_iph.data.interface import (
+    Data,
+    DesignLearner,
+    Fitted,
+    PreparedData,
+    Resample,
+    Source,
+    SummaryLines,
+    stratified_folds,
+)
+from lifelines_iph.data.residuals import RESIDUALS, subject_residuals
+from lifelines_iph.data.same_data import first_difference
+from lifelines_iph.engine.concordance import concordance
+from lifelines_iph.estimation.estimate import Estimate
+from lifelines_iph.estimation.likelihood import Likelihood, log_likelihoods
+from lifelines_iph.estimation.observations import Lifetimes, kish_scale, weighted_quantiles
+from lifelines_iph.estimation.parameters import Covariates
+from lifelines_iph.estimation.scaling import Scaling
+from lifelines_iph.estimation.time_varying import distributions_along
+from lifelines_iph.inputs.cohort import Cohort, read_cohort
+from lifelines_iph.inputs.columns import numbers
+from lifelines_iph.inputs.outcomes import OutcomeColumns
+from lifelines_iph.inputs.settings import Settings
+from lifelines_iph.model.conditional import ConditionalDistributions
+from lifelines_iph.model.covariate_paths import PathDistributions
+
+#: The probabilities at which a fit keeps the quantiles of each numeric covariate.
+COVARIATE_PROBABILITIES = np.array([0, 0.01, 0.25, 0.75, 0.99, 1])
+NO_CONCORDANCE = (
+    "A fit with time-varying covariates has no concordance: no one prediction stands for a "
+    "subject. Compare such fits by their log-likelihoods."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class SubjectSource(Source):
+    """The columns that hold subjects' outcomes."""
+
+    columns: OutcomeColumns
+
+    def prepare(self, df: pd.DataFrame, learn_designs: DesignLearner) -> PreparedSubjects:
+        return PreparedSubjects(df, self.columns, learn_designs)
+
+
+class PreparedSubjects(PreparedData):
+    """Subjects as arrays. Those of weight 0 are left out until the fit is recorded."""
+
+    def __init__(self, df: pd.DataFrame, columns: OutcomeColumns, learn: DesignLearner) -> None:
+        self._columns = columns
+        self._everyone = read_cohort(df, columns)
+        self._read(self._everyone.counted(), learn)
+        # Splitting a spell in two must not change the fit, not even by moving a spline's knot.
+        if (joined := self.cohort.joined(self.matrices)) is not self.cohort:
+            self._read(joined, learn)
+        if columns.id_col is not None and (self.designs.exits.names or self.designs.moves.names):
+            raise ValueError(
+                "fit_time_varying does not take exit_formula or transition_formula: with effects "
+                "by phase the spells do not share one chain, so their times do not add up. Use "
+                "formula and ancillary."
+            )
+        self.lifetimes = self.cohort.lifetimes
+        self.weights = self.lifetimes.weights
+        self.durations = self.lifetimes.typical_durations()
+
+    def _read(self, cohort: Cohort, learn: DesignLearner) -> None:
+        self.cohort = cohort
+        self.rows = cohort.rows
+        self.row_weights = self.matrix_weights = cohort.row_weights
+        self.designs = learn(self.rows, self.row_weights, self._columns.names)
+        self.matrices = [design.matrix(self.rows) for design in self.designs]
+
+    def objective(self, covariates: Covariates, weight_scale: float) -> Likelihood:
+        return Likelihood(_scaled(self.lifetimes, weight_scale), *self.cohort.split(covariates))
+
+    def information_count(self, robust: bool) -> tuple[float, str]:
+        events = self.weights[self.lifetimes.has_event]
+        return events.size if robust else max(events.sum(), events.size), "events"
+
+    def check_before(self, free: Floats, names: list[Hashable], method: Settings) -> None:
+        subject_checks.check_separation(self.cohort, free, names, method.separation_remedy)
+        if (clusters := self.lifetimes.clusters) is not None:
+            subject_checks.check_clusters(clusters, self._columns.cluster_col)
+        if (background := self.lifetimes.background) is not None:
+            name = self._columns.background_col
+            subject_checks.check_background_unit(self.lifetimes, background, name)
+
+    def check_after(self, estimate: Estimate, objective: Likelihood) -> None:
+        subject_checks.check_spikes(estimate, self.lifetimes, objective)
+        subject_checks.check_identified(estimate, self.lifetimes)
+        if self.lifetimes.background is not None and self.lifetimes.background.any():
+            subject_checks.check_excess_deaths(estimate, self.lifetimes)
+
+    def failure_message(self) -> str | None:
+        if self.lifetimes.background is None:
+            return None
+        return (
+            "No excess hazard could be fitted. The background may explain all the deaths: check "
+            "its unit, or use fewer phases and covariates."
+        )
+
+    @ignore_fp_errors
+    def record(self, estimate: Estimate, covariates: Covariates) -> SubjectData:
+        lifetimes = self._everyone.lifetimes
+        ranks = None
+        if self._columns.id_col is None:
+            distributions = estimate.model.distributions(estimate.x, covariates)
+            ranks = np.zeros(lifetimes.weights.size)
+            ranks[lifetimes.weights > 0] = ranking(distributions, lifetimes.lower.max())
+        return SubjectData(self._columns, lifetimes, self._everyone.index, ranks)
+
+    def covariate_quantiles(self) -> dict[Hashable, list[float]]:
+        """Each numeric covariate's quantiles at ``COVARIATE_PROBABILITIES``."""
+        levels = {name: known for design in self.designs for name, known in design.levels.items()}
+        numeric = {name: numbers(self.rows, name) for name in levels if levels[name] is None}
+        return {
+            name: weighted_quantiles(values, self.row_weights, COVARIATE_PROBABILITIES).tolist()
+            for name, values in numeric.items()
+        }
+
+
+@dataclass(frozen=True, eq=False)
+class SubjectData(SubjectSource, Data):
+    """The subjects that a model was fitted to.
+
+    Attributes
+    ----------
+    lifetimes, index
+        Each subject's outcome and label. The covariates are not kept.
+    ranking
+        Higher for subjects who are predicted to live longer. None with time-varying covariates.
+    covariate_quantiles
+        For a spline fit, each numeric covariate's quantiles at ``COVARIATE_PROBABILITIES``.
+    """
+
+    lifetimes: Lifetimes
+    index: pd.Index
+    ranking: Floats | None
+    covariate_quantiles: dict[Hashable, list[float]] | None = None
+
+    tests_in_summary = True
+
+    @property
+    def follow_up(self) -> float:
+        return self.lifetimes.lower.max()
+
+    @property
+    def weights(self) -> Floats:
+        return self.lifetimes.weights
+
+    @property
+    def durations(self) -> Floats:
+        return self.lifetimes.upper if self.columns.censoring == "left" else self.lifetimes.lower
+
+    def timeline(self) -> Floats:
+        if self.columns.censoring != "interval":
+            return np.unique(self.durations)
+        bounds = np.append(self.lifetimes.lower, self.lifetimes.upper)
+        return np.unique(bounds[np.isfinite(bounds)])
+
+    def observed_range(self, estimate: Estimate) -> ObservedRange:
+        return ObservedRange(estimate)
+
+    def null_objective(self, weight_scale: float) -> Likelihood:
+        lifetimes = _scaled(self.lifetimes.take(self.weights > 0), weight_scale)
+        return Likelihood(lifetimes, Covariates(*np.empty((4, lifetimes.weights.size, 0))))
+
+    def design_effect(self) -> float:
+        return self.lifetimes.design_effect()
+
+    def events_per_parameter(self, estimate: Estimate, robust: bool) -> float:
+        rows = np.count_nonzero(self.weights * self.lifetimes.has_event)
+        return (rows if robust else max(estimate.events.sum(), rows)) / estimate.n_parameters
+
+    def score(self, fit: Fitted, df: pd.DataFrame) -> float:
+        cohort = self._scored_cohort(df)
+        terms = log_likelihoods(cohort_distributions(fit, cohort), cohort.lifetimes)
+        return float(np.average(terms, weights=cohort.lifetimes.weights))
+
+    def concordance(self, fit: Fitted, df: pd.DataFrame) -> float:
+        """Harrell's concordance for the subjects of a frame."""
+        cohort = self._scored_cohort(df)
+        if cohort.subjects is not None:
+            raise ValueError(NO_CONCORDANCE)
+        distributions = fit.distributions(fit.covariates(cohort.rows))
+        return concordance_of(cohort.lifetimes, ranking(distributions, self.follow_up))
+
+    def _scored_cohort(self, df: pd.DataFrame) -> Cohort:
+        cohort = read_cohort(df, self.columns, fitting=False).counted()
+        if not len(cohort.rows):
+            raise ValueError("There is no row of positive weight to score.")
+        return cohort
+
+    def check_has_residuals(self) -> None:
+        """Refuse to compute residuals under relative survival."""
+        if self.columns.background_col is not None:
+            raise ValueError(
+                "A fit with background_col has no residuals: they need the population's cumulative "
+                "hazard over each follow-up, and the column holds only its hazard at exit."
+            )
+
+    def residuals(self, fit: Fitted, df: pd.DataFrame, kind: str) -> pd.DataFrame:
+        if kind not in RESIDUALS:
+            raise ValueError(f"kind must be one of {sorted(RESIDUALS)}, not {kind!r}.")
+        self.check_has_residuals()
+        cohort = read_cohort(df, self.columns, fitting=False)
+        rows = cohort.last_rows
+        result = rows[[name for name in self.columns.names if name in rows.columns]].copy()
+        if self.columns.id_col is not None:
+            result = result.drop(columns=self.columns.id_col).set_axis(cohort.index)
+            result[self.columns.entry_col] = cohort.lifetimes.entry
+        log_survival = cohort_distributions(fit, cohort).log_survival
+        result[kind] = subject_residuals(lambda t: 0 - log_survival(t), cohort.lifetimes, kind)
+        return result
+
+    def difference(self, fit: Fitted, df: pd.DataFrame) -> str | None:
+        """The covariates are not kept, so they are judged by the likelihood and by their means.
+
+        The likelihood alone would miss a change in a covariate that has no effect.
+        """
+        cohort = read_cohort(df, self.columns, fitting=False)
+        if aspect := first_difference(cohort.lifetimes, self.lifetimes):
+            return aspect
+        cohort = cohort.counted()
+        matrices = [design.matrix(cohort.rows) for design in fit.designs]
+        means = np.concatenate(Scaling.of(matrices, cohort.row_weights, np.inf).means)
+        shifts = (means - np.concatenate(fit.scaling.means)) / np.concatenate(fit.scaling.scales)
+        fitted_score = fit.estimate.log_likelihood / self.weights.sum()
+        same_score = np.isclose(self.score(fit, df), fitted_score, rtol=1e-6, atol=1e-6)
+        return None if same_score and (np.abs(shifts) < 1e-6).all() else "covariates"
+
+    def resampler(self, fit: Fitted, df: pd.DataFrame) -> Callable[[Generator], Resample]:
+        """Draw subjects, or whole clusters, as new weights for the rows.
+
+        The weights are on the scale of the fit, so that priors count for as much as they did there.
+        """
+        cohort = read_cohort(df, self.columns)
+        if not _same_clusters(cohort.lifetimes, self.lifetimes):
+            raise ValueError(
+                "df is not the data that the model was fitted to: it differs in its clusters."
+            )
+        scale = (kish_scale(self.weights) if fit.robust else 1.0) / fit.estimate.design_effect
+        source = SubjectSource(self.columns).with_columns(cluster_col=None)
+        return partial(_resample, df, source, cohort, scale, fit.robust)
+
+    def folds(self, df: pd.DataFrame, n_folds: int, random: Generator) -> tuple[Integers, Flags]:
+        """A cluster stays together, and the folds get similar numbers of events."""
+        cohort = read_cohort(df, self.columns)
+        units = _sampling_units(cohort.lifetimes)
+        events = np.bincount(units, cohort.lifetimes.has_event).astype(float)
+        subjects = pd.Index(cohort.by_row(np.arange(units.size)))
+        return stratified_folds(events, n_folds, random)[units[subjects]], ~subjects.duplicated()
+
+    def headline(self, estimate: Estimate) -> str:
+        events = self.weights @ self.lifetimes.has_event
+        return (
+            f"{self.weights.sum():,.10g} observations with {events:,.10g} events, "
+            f"log-likelihood {estimate.log_likelihood:.2f}"
+        )
+
+    def summary_lines(self, estimate: Estimate) -> SummaryLines:
+        return [
+            ("number of observations", f"{self.weights.sum():.10g}"),
+            ("number of events observed", f"{self.weights @ self.lifetimes.has_event:.10g}"),
+        ]
+
+    def notes(self, fit: Fitted) -> Iterator[str]:
+        first = self.lifetimes.entry[self.weights > 0].min()
+        surviving = np.exp(fit.estimate.mean_distribution.log_survival(first))[0]
+        if surviving < 0.9:
+            yield (
+                f"No one was watched before time {first:g}, which by this fit "
+                f"{100 * surviving:.3g}% reach. That is extrapolation: predict with "
+                f"conditional_after={first:g} or later."
+            )
+        if self.columns.background_col is not None:
+            yield "The model is of the excess hazard, so its predictions are of net survival."
+        if not fit.robust and (self.weights % 1).any():
+            yield "Weights count subjects here. If they are sampling weights, pass robust=True."
+
+
+@ignore_fp_errors
+def cohort_distributions(
+    fit: Fitted, cohort: Cohort
+) -> ConditionalDistributions | PathDistributions:
+    """The distributions of a cohort's subjects, along their covariates' paths if these vary."""
+    covariates, history = cohort.split(fit.covariates(cohort.rows))
+    if history is None:
+        return fit.distributions(covariates)
+    if not fit.estimate.model.proportional:
+        raise ValueError(
+            "Covariates cannot change under exit_formula or transition_formula: with effects by "
+            "phase the spells do not share one chain, so their times do not add up."
+        )
+    return distributions_along(fit.estimate.model, fit.estimate.x, covariates, history)
+
+
+@ignore_fp_errors
+def ranking(distributions: ConditionalDistributions, horizon: float) -> Floats:
+    """Numbers that order the subjects as their median lifetimes do.
+
+    Subjects whose median is infinite come last, in order of their survival to ``horizon``.
+    """
+    same_clock = not any(np.ndim(value) for value in distributions.parameters.values())
+    if same_clock and distributions.groups is None:
+        return -distributions.log_speed
+    medians = distributions.quantile(np.log([2.0]))
+    if np.isfinite(medians).all():
+        return np.log(medians)
+    longest = np.max(medians, where=np.isfinite(medians), initial=0.0)
+    beyond = (longest + 1) * (1 + np.exp(distributions.log_survival(horizon)))
+    return np.log(np.where(np.isfinite(medians), medians, beyond))
+
+
+@ignore_fp_errors
+def concordance_of(lifetimes: Lifetimes, ranks: Floats) -> float:
+    """Harrell's concordance. Ranks that differ only by rounding error count as tied."""
+    distinct, positions = np.unique(ranks, return_inverse=True)
+    tiers = np.cumsum(np.diff(distinct, prepend=distinct[0]) > 1e-11, dtype=float)
+    return concordance(lifetimes.lower, lifetimes.upper, lifetimes.weights, tiers[positions])
+
+
+def _scaled(lifetimes: Lifetimes, weight_scale: float) -> Lifetimes:
+    return lifetimes if weight_scale == 1 else lifetimes.weighted(weight_scale * lifetimes.weights)
+
+
+def _sampling_units(lifetimes: Lifetimes) -> Integers:
+    """For each subject, the number of its independent unit: its cluster, or itself."""
+    return np.arange(lifetimes.weights.size) if lifetimes.clusters is None else lifetimes.clusters
+
+
+def _same_clusters(*both: Lifetimes) -> bool:
+    """Whether the clusters have the same total follow-up, whatever their labels."""
+    one, other = (np.sort(np.bincount(_sampling_units(data), data.lower)) for data in both)
+    return one.size == other.size and np.allclose(one, other, atol=0)
+
+
+def _resample(
+    df: pd.DataFrame, source: Source, cohort: Cohort, scale: float, robust: bool, random: Generator
+) -> Resample:
+    """Whole-number weights count subjects. Units with other weights are drawn as they are."""
+    units = _sampling_units(cohort.lifetimes)
+    totals = np.bincount(units, cohort.lifetimes.weights)
+    if robust or (totals % 1).any():
+        counted = totals > 0
+        draws = random.multinomial(counted.sum(), counted / counted.sum())
+        weights = cohort.lifetimes.weights * draws[units]
+    else:
+        weights = random.multinomial(int(totals.sum()), totals / totals.sum())[units].astype(float)
+    return Resample(df, scale * cohort.by_row(weights), source, robust=False)

@@ -1,1 +1,0 @@
-"""From a frame and some settings to a finished fit."""

@@ -1,0 +1,1 @@
+"""How a model is estimated: by maximum likelihood, or by empirical Bayes."""

@@ -1,0 +1,257 @@
+"""Empirical Bayes: the posterior mode on a spline clock, under priors estimated from the data."""
+
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.sparse.csgraph import connected_components
+
+from lifelines_iph._typing import Flags, Floats, Integers
+from lifelines_iph.data.interface import Data, PreparedData, SummaryLines
+from lifelines_iph.data.subject_data import PreparedSubjects, SubjectData
+from lifelines_iph.estimation.bayes import laplace
+from lifelines_iph.estimation.bayes.posterior_mode import (
+    find_mode,
+    information,
+    inverse,
+    observed_information,
+)
+from lifelines_iph.estimation.bayes.priors import FIXED, LEARNT, PriorSpecification, clock_for
+from lifelines_iph.estimation.blocks import ByDesign, Penalties, Whitening
+from lifelines_iph.estimation.estimate import Estimate, events_by_phase, total_log_likelihood
+from lifelines_iph.estimation.likelihood import Likelihood
+from lifelines_iph.estimation.observations import Lifetimes
+from lifelines_iph.estimation.parameters import Covariates, Model
+from lifelines_iph.estimation.problem import Problem
+from lifelines_iph.estimation.scaling import prior_whitening
+from lifelines_iph.estimation.ties import Ties
+from lifelines_iph.exceptions import ExtrapolationWarning, warn
+from lifelines_iph.inputs.columns import describe_rows, listing, show
+from lifelines_iph.inputs.curves import CurvedDesign, with_curves
+from lifelines_iph.inputs.formulas.design import Design
+from lifelines_iph.methods.layout import Layout, ModelChoices, build_layout
+from lifelines_iph.methods.method import EstimationTask, Method
+from lifelines_iph.model.spline_clock import Spline
+
+_PRIORS_DO_IT = "priors do that work, with strengths that are learnt or set by smoothing"
+#: The only value that each of these arguments can have, and why.
+_FIXED_SETTINGS = {
+    "structure": ("coxian", "the priors on the rates are those of a Coxian chain"),
+    "link": ("exp", "the priors are on the scale of the log intensity"),
+    "penalizer": (0, _PRIORS_DO_IT),
+    "l1_ratio": (0, _PRIORS_DO_IT),
+    "phase_penalizer": (None, "there are no effects by phase"),
+    "n_starts": (None, "it makes one start, which its priors lead"),
+    "method": ("search", "the EM maximises a likelihood without priors"),
+}
+#: exp(x·γ) has no bound, and beyond this factor it crowds all events onto the middle of the clock.
+_MAX_SHAPE_FACTOR = 5
+
+
+@dataclass(frozen=True, eq=False)
+class EmpiricalBayes(Method):
+    """The method of ``MatrixSplinePIFitter``, whose arguments these are. It fits subjects only."""
+
+    smoothing: Mapping[str, float] | None = None
+    curved: tuple[Hashable, ...] = ()
+    unshrunk: tuple[Hashable, ...] = ()
+
+    separation_remedy = "take it out of unshrunk"
+    summary_tables = ("hazard_ratios", "coefficients", "priors", "phases")
+    is_penalized = True
+
+    def __post_init__(self) -> None:
+        self._check()
+        given = vars(self) | {"method": self.algorithm}
+        for name, (only, reason) in _FIXED_SETTINGS.items():
+            if np.any(given[name] != only):
+                raise _refusal(f"{name}={given[name]!r}", reason)
+        for name, value in (self.smoothing or {}).items():
+            if name not in LEARNT | FIXED and not str(name).startswith("curve("):
+                raise ValueError(
+                    f"smoothing has no block {show(name)}. It takes {listing(LEARNT | FIXED)}, and "
+                    "'curve(age)' for a curved column 'age'."
+                )
+            if isinstance(value, bool) or not (isinstance(value, Real) and float(value) >= 0):
+                raise ValueError(
+                    f"smoothing[{name!r}] is a standard deviation, so it must be a number of at "
+                    f"least 0, not {value!r}."
+                )
+
+    def learn_designs(
+        self, formulas: ByDesign[Any], rows: pd.DataFrame, weights: Floats, outcome: list[Hashable]
+    ) -> ByDesign[Design]:
+        designs = super().learn_designs(formulas, rows, weights, outcome)
+        return designs._replace(
+            intensity=with_curves(designs.intensity, self.curved, rows, weights)
+        )
+
+    def lay_out(self, data: PreparedData) -> Layout:
+        assert isinstance(data, PreparedSubjects)
+        priors = self._priors(data.designs, data.rows.head(1), data.lifetimes)
+
+        def whiten(standardized: Covariates) -> Whitening:
+            weights = [data.row_weights] * len(standardized)
+            parts = standardized, weights, priors.shrunk, priors.families
+            return ByDesign._make(map(prior_whitening, *parts))
+
+        # No Bessel's correction, so that copies of the data have the same scales and priors.
+        choices = ModelChoices(
+            priors.clock, priors.time, Penalties(), priors.shrunk, np.inf, whiten, priors
+        )
+        return build_layout(self, data, choices)
+
+    def _priors(
+        self, designs: ByDesign[Design], row: pd.DataFrame, lifetimes: Lifetimes
+    ) -> PriorSpecification:
+        """The clock and the priors for some data, of which ``row`` is any one row."""
+        if designs.exits.names or designs.moves.names:
+            reason = "ancillary already lets effects change with time"
+            raise _refusal("exit_formula or transition_formula", reason)
+        latest = lifetimes.lower.max()
+        if (lifetimes.lower[lifetimes.has_event] == latest).all() and lifetimes.exact.any():
+            raise ValueError(
+                f"Every event is at time {latest:g}, and no one is seen after it, so there is no "
+                "shape to learn. PhaseTypePIFitter(n_phases=1) fits a constant hazard."
+            )
+        known = [name for design in designs for name in (*design.columns, *design.names)]
+        if unknown := [name for name in self.unshrunk if name not in known]:
+            raise ValueError(
+                f"unshrunk names {listing(unknown)}, but the covariates are "
+                f"{listing(dict.fromkeys(known)) or 'none'}."
+            )
+        curves = designs.intensity.places if isinstance(designs.intensity, CurvedDesign) else {}
+        given = dict(self.smoothing or {})
+        if unknown := [name for name in given if name not in {*LEARNT, *FIXED, *curves}]:
+            raise ValueError(f"smoothing names {listing(unknown)}, but curved has no such column.")
+        shrunk, families = zip(*(self._shrunk(design, row) for design in designs), strict=True)
+        clock = clock_for(lifetimes)
+        return PriorSpecification(clock, ByDesign(*shrunk), ByDesign(*families), curves, given)
+
+    def _shrunk(self, design: Design, row: pd.DataFrame) -> tuple[Flags, list[Integers]]:
+        """Which columns of a design are shrunk, and the families of columns that share a covariate.
+
+        An interaction is shrunk unless ``unshrunk`` names it, or all of its covariates.
+        """
+        linear = design.straight if isinstance(design, CurvedDesign) else design
+        sources = linear.sources(row)
+        shrunk = np.ones(len(design.names), bool)
+        if not sources:
+            return shrunk, []
+        for position, (name, covariates) in enumerate(zip(linear.names, sources, strict=True)):
+            shrunk[position] = not (name in self.unshrunk or covariates <= set(self.unshrunk))
+        uses = np.array([[name in used for name in linear.columns] for used in sources], float)
+        count, labels = connected_components(uses @ uses.T, directed=False)
+        return shrunk, [np.flatnonzero(labels == label) for label in range(count)]
+
+    def _null_priors(self, model: Model) -> PriorSpecification:
+        assert isinstance(model.clock, Spline)
+        no_columns = ByDesign(*np.empty((4, 0), bool))
+        given = self.smoothing or {}
+        return PriorSpecification(model.clock, no_columns, ByDesign([], [], [], []), {}, given)
+
+    def initial_point(self, layout: Layout, given: Any) -> None:
+        if given is not None:
+            raise _refusal("initial_point", "its one start makes its answer the same every time")
+
+    def n_starts_in_all(self, task: EstimationTask, data: PreparedData) -> int:
+        return 1
+
+    def _estimate(self, task: EstimationTask, objective: Likelihood) -> Estimate:
+        """Find the posterior mode, and Laplace's approximation to the posterior there.
+
+        Heavily tied times are fitted as intervals, but the log-likelihood that is reported is that
+        of the times as given. With clusters, the log-likelihood is divided by a design effect.
+        """
+        assert task.priors is not None
+        model = task.model
+        likelihood = objective.with_ties_as_intervals()
+        problem = Problem(likelihood.merged(), model, task.penalties)
+        block_priors = task.priors.block_priors(model, objective.lifetimes)
+        mode = find_mode(problem, likelihood, block_priors, self.maxiter)
+        expansion = problem(mode.x, True)
+        data_precision = information(problem, mode, expansion) / mode.design_effect
+        bread = expansion.curvature / mode.design_effect
+        meat = None
+        if self.robust:  # the scores' outer product estimates the Hessian only in a true model
+            bread = observed_information(problem, mode, expansion) / mode.design_effect
+            meat = likelihood.sandwich_meat(model, mode.x) / mode.design_effect**2
+        log_likelihood = total_log_likelihood(objective, model, mode.x)
+        return Estimate(
+            model=model,
+            x=mode.x,
+            boundary=np.zeros(model.size, bool),
+            converged=mode.converged and bool(np.isfinite(log_likelihood)),
+            uncertainty=laplace.uncertainty(mode, bread, meat),
+            n_parameters=float(np.sum(inverse(data_precision + mode.precision) * data_precision)),
+            log_likelihood=log_likelihood,
+            events=events_by_phase(objective, model, mode.x),
+            em_trace=np.empty(0),
+            starts=(
+                np.array([mode.value]),
+                np.array([mode.iterations]),
+                np.array([mode.converged]),
+            ),
+            design_effect=mode.design_effect,
+            posterior=laplace.posterior(mode, bread, meat),
+        )
+
+    def record(self, data: PreparedData, layout: Layout, estimate: Estimate) -> Data:
+        assert isinstance(data, PreparedSubjects)
+        subjects = data.record(estimate, layout.covariates)
+        return replace(subjects, covariate_quantiles=data.covariate_quantiles())
+
+    def check_covariates(
+        self, estimate: Estimate, covariates: Covariates, df: pd.DataFrame
+    ) -> None:
+        log_factors = covariates.shape @ estimate.x[estimate.model.gamma]
+        if (extreme := np.abs(log_factors) > np.log(_MAX_SHAPE_FACTOR)).any():
+            warn(
+                f"The covariates change the clock's pace over {_MAX_SHAPE_FACTOR}-fold in "
+                f"{describe_rows(df, extreme)}, so those predictions are not to be trusted. Take "
+                "the log of a skewed covariate, or leave it out of ancillary.",
+                ExtrapolationWarning,
+            )
+
+    def convergence_remedies(self, model: Model) -> list[str]:
+        return ["fewer covariates", "fewer unshrunk"] if any(model.widths) else []
+
+    def likelihood_ratio_p_value(
+        self, statistic: float, estimate: Estimate, null: Estimate
+    ) -> tuple[float, float]:
+        model = estimate.model
+        if estimate.posterior is None or not any(model.widths):
+            return np.nan, 0.0
+        contrasts = np.eye(model.size)[np.r_[model.beta, model.gamma]]
+        df = estimate.posterior.effective_df(contrasts).sum()
+        return estimate.posterior.likelihood_ratio_test(statistic, contrasts), df
+
+    def summary_lines(self, penalties: Penalties, model: Model) -> SummaryLines:
+        chosen = {"curved": self.curved, "unshrunk": self.unshrunk}
+        return [(argument, listing(names)) for argument, names in chosen.items() if names]
+
+    def describe_size(self, estimate: Estimate) -> tuple[str, str]:
+        return "effective parameters", f"{estimate.n_parameters:.1f}"
+
+    def notes(self, estimate: Estimate, data: SubjectData) -> Iterator[str]:
+        if any(estimate.model.widths):
+            yield (
+                "Report the first table. Its times are the quartiles of the event times, and its "
+                "joint test is of no effect at any time. Priors pull effects towards none, unless "
+                "unshrunk."
+            )
+        if Ties.of(data.lifetimes).are_periods:
+            yield (
+                "The times are few, so a death was taken to lie in the period up to its time. The "
+                "log-likelihood, AIC and residuals take the times as exact: compare Brier scores."
+            )
+
+
+def _refusal(argument: str, reason: str) -> ValueError:
+    return ValueError(
+        f"MatrixSplinePIFitter does not take {argument}: {reason}. Leave it out, or use "
+        "MatrixWeibullPIFitter."
+    )

@@ -1,0 +1,251 @@
+"""The quantities that a fit predicts. :func:`results.predictions.predict` serves them all.
+
+An entry of ``QUANTITIES`` says how to evaluate a quantity, on which scale its confidence interval
+is symmetric, and which times it rests on. Each scale keeps the limits inside the quantity's range.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import ClassVar, Literal
+
+import numpy as np
+from scipy.special import expit
+
+from lifelines_iph._typing import Floats, Numeric
+from lifelines_iph.checks.extrapolation import ObservedRange
+from lifelines_iph.model.conditional import ConditionalDistributions as Distributions
+from lifelines_iph.model.quadrature import gauss_legendre
+from lifelines_iph.results.fit import Fit
+
+#: Some subjects' distributions, as a function of the parameter vector.
+DistributionsAt = Callable[[Floats], Distributions]
+
+
+class Quantity(ABC):
+    """A number for each subject, which is a functional of that subject's distribution.
+
+    By default it is positive and unbounded, its interval is on the log scale, and it rests on all
+    times up to its argument. Subjects run along the last axis of every array.
+
+    Attributes
+    ----------
+    argument
+        The argument of ``predict_interval`` that it depends on. ``"times"`` makes it a curve, with
+        a value at each time for each subject. ``"p"`` and ``"t"`` hold one number for each subject.
+    fixed
+        The value of that argument, if the user does not choose it.
+    """
+
+    argument: ClassVar[Literal["times", "p", "t"]] = "times"
+
+    def __init__(self, fixed: float | None = None) -> None:
+        self.fixed = fixed
+
+    @abstractmethod
+    def evaluate(self, distributions: Distributions, argument: Numeric) -> Floats:
+        """The quantity itself."""
+
+    def upper_bound(self, argument: Numeric) -> Numeric:
+        """The largest value that it can have."""
+        return np.inf
+
+    def to_scale(self, values: Floats, argument: Numeric) -> Floats:
+        """The scale of the interval: the logit of a bounded quantity, or else the log."""
+        bound = self.upper_bound(argument)
+        remainder = np.where(np.isfinite(bound), np.maximum(bound - values, 1e-9 * bound), 1.0)
+        return np.where(values == 0, -np.inf, np.log(values / remainder))
+
+    def from_scale(self, limits: Floats, argument: Numeric) -> Floats:
+        """The inverse of :meth:`to_scale`, for an estimate stacked with its two limits."""
+        bound = self.upper_bound(argument)
+        return np.where(np.isfinite(bound), bound * expit(limits), np.exp(limits))
+
+    def evaluate_on_scale(self, distributions: Distributions, argument: Numeric) -> Floats:
+        """A subclass overrides this where the quantity itself would underflow or lose digits."""
+        return self.to_scale(self.evaluate(distributions, argument), argument)
+
+    def limits(self, fit: Fit, at: DistributionsAt, argument: Numeric, alpha: float) -> Floats:
+        """The estimate, stacked with its lower and upper confidence limits."""
+        scaled = fit.limits(lambda x: self.evaluate_on_scale(at(x), argument), alpha)
+        return self.from_scale(scaled, argument)
+
+    def population_mean(
+        self, fit: Fit, at: DistributionsAt, proportions: Floats, arguments: Floats
+    ) -> Callable[[Floats], tuple[Floats, Floats]]:
+        """A function from the parameter vector to the subjects' mean, and that mean on the scale.
+
+        There is one mean for each of ``arguments``.
+        """
+
+        def mean(x: Floats) -> tuple[Floats, Floats]:
+            means = self.evaluate(at(x), arguments[:, None]) @ proportions
+            return means, self.to_scale(means, arguments)
+
+        return mean
+
+    def first_time(self, argument: Numeric) -> float:
+        """The earliest time that it rests on, counted from the subject's origin."""
+        return 0.0
+
+    def check_range(
+        self, observed: ObservedRange, subjects: Distributions, argument: Numeric, values: Floats
+    ) -> None:
+        """Warn if the ``values`` rest on times past the end of the data."""
+        if np.size(argument):
+            observed.check_span(subjects, np.min(argument), np.max(argument))
+
+
+class Hazard(Quantity):
+    """h(t | x), which rests on no time before t."""
+
+    def evaluate(self, distributions: Distributions, argument: Numeric) -> Floats:
+        return np.exp(distributions.log_hazard(argument))
+
+    def evaluate_on_scale(self, distributions: Distributions, argument: Numeric) -> Floats:
+        return distributions.log_hazard(argument)
+
+    def first_time(self, argument: Numeric) -> float:
+        return np.min(argument, initial=np.inf)
+
+
+class CumulativeHazard(Quantity):
+    """H(t | x) = -log S(t | x)."""
+
+    def evaluate(self, distributions: Distributions, argument: Numeric) -> Floats:
+        return np.abs(distributions.log_survival(argument))
+
+
+class Survival(Quantity):
+    """S(t | x). Its interval is on the complementary log-log scale, which is log H."""
+
+    def evaluate(self, distributions: Distributions, argument: Numeric) -> Floats:
+        log_survival = distributions.log_survival(argument, relative=False)
+        return np.exp(log_survival, out=log_survival)
+
+    def upper_bound(self, argument: Numeric) -> Numeric:
+        return 1.0
+
+    def evaluate_on_scale(self, distributions: Distributions, argument: Numeric) -> Floats:
+        return np.log(np.abs(distributions.log_survival(argument)))
+
+    def from_scale(self, limits: Floats, argument: Numeric) -> Floats:
+        return np.exp(-np.exp(limits[[0, 2, 1]]))
+
+    def population_mean(
+        self, fit: Fit, at: DistributionsAt, proportions: Floats, arguments: Floats
+    ) -> Callable[[Floats], tuple[Floats, Floats]]:
+        def mean(x: Floats) -> tuple[Floats, Floats]:
+            log_survival = at(x).log_survival(arguments[:, None])
+            alive = np.exp(log_survival) @ proportions
+            dead = -np.expm1(log_survival) @ proportions  # 1 - alive would lose digits
+            return alive, np.log(np.where(dead < 0.5, -np.log1p(-dead), -np.log(alive)))
+
+        return mean
+
+
+class Percentile(Quantity):
+    """The time t at which S(t | x) = p. As in lifelines, ``p`` is a survival probability."""
+
+    argument = "p"
+
+    def evaluate(self, distributions: Distributions, argument: Numeric) -> Floats:
+        return distributions.quantile(np.abs(np.log(argument)))
+
+    def limits(self, fit: Fit, at: DistributionsAt, argument: Numeric, alpha: float) -> Floats:
+        """Where the curve levels off above p, the lower limit is where its band comes down to p."""
+        limits = super().limits(fit, at, argument, alpha)
+        unreached = np.isinf(limits[0]) | np.isnan(limits[1])
+        if not unreached.any():
+            return limits
+        times = fit.model.reference_time * np.geomspace(1e-4, 1e4, 400)
+        band = Survival().limits(fit, at, times[:, None], alpha)[1]
+        crosses = (band <= argument).any(axis=0)
+        last_above = np.maximum((band <= argument).argmax(axis=0) - 1, 0)
+        lower = np.where(crosses, times[last_above], np.inf)
+        # A band that is missing where it would cross says nothing about the percentile.
+        before = np.where(crosses, band[last_above, np.arange(last_above.size)], band[-1])
+        lower[np.isnan(before) | (lower > limits[0])] = np.nan
+        upper = np.where(np.isnan(lower) & np.isfinite(limits[0]), np.nan, np.inf)
+        limits[1:, unreached] = lower[unreached], upper[unreached]
+        return limits
+
+    def check_range(
+        self, observed: ObservedRange, subjects: Distributions, argument: Numeric, values: Floats
+    ) -> None:
+        observed.check_span(subjects, 0.0, values)
+
+
+class RestrictedMean(Quantity):
+    """E[min(Y, t) | x], the restricted mean survival time. With t = inf it is the mean."""
+
+    argument = "t"
+
+    def evaluate(self, distributions: Distributions, argument: Numeric) -> Floats:
+        return distributions.moment(1, argument)
+
+    def upper_bound(self, argument: Numeric) -> Numeric:
+        return argument
+
+    def limits(self, fit: Fit, at: DistributionsAt, argument: Numeric, alpha: float) -> Floats:
+        """Data never rule out a finite mean. An infinite one is at least that within follow-up."""
+        limits = super().limits(fit, at, argument, alpha)
+        infinite = np.isinf(limits[0]) | (np.isinf(argument) & np.isnan(limits[1]))
+        if infinite.any() and (follow_up := fit.data.follow_up) is not None:
+            limits[1, infinite] = super().limits(fit, at, follow_up, alpha)[1, infinite]
+            limits[2, infinite] = np.inf
+        return limits
+
+    def population_mean(
+        self, fit: Fit, at: DistributionsAt, proportions: Floats, arguments: Floats
+    ) -> Callable[[Floats], tuple[Floats, Floats]]:
+        functions = [_mean_area(at, fit.estimate.x, proportions, limit) for limit in arguments]
+
+        def mean(x: Floats) -> tuple[Floats, Floats]:
+            means = np.array([function(x) for function in functions])
+            return means, self.to_scale(means, arguments)
+
+        return mean
+
+    def check_range(
+        self, observed: ObservedRange, subjects: Distributions, argument: Numeric, values: Floats
+    ) -> None:
+        observed.check_mean(subjects, argument)
+
+
+#: By the name that ``predict_interval`` takes as ``kind``.
+QUANTITIES: dict[str, Quantity] = {
+    "survival_function": Survival(),
+    "hazard": Hazard(),
+    "cumulative_hazard": CumulativeHazard(),
+    "median": Percentile(fixed=0.5),
+    "percentile": Percentile(),
+    "expectation": RestrictedMean(fixed=np.inf),
+    "rmst": RestrictedMean(),
+}
+
+
+def _mean_area(
+    at: DistributionsAt, estimate: Floats, proportions: Floats, limit: float
+) -> Callable[[Floats], float]:
+    """The area under a mean survival curve up to ``limit``, as a function of the parameters.
+
+    It is exact at the estimate. Its change from there, which only the interval needs, comes from a
+    Gauss–Legendre rule that is ten times cheaper. The rule's panels divide up both the time and
+    the fall of the curve.
+    """
+
+    def exact(x: Floats) -> float:
+        return float(at(x).moment(1, limit) @ proportions)
+
+    if not 0 < limit < np.inf:
+        return exact
+    grid = limit * np.geomspace(1e-8, 1, 80)
+    dead = -np.expm1(at(estimate).log_survival(grid[:, None])) @ proportions
+    by_fall = np.interp(dead[-1] * np.array([0.02, 0.1, 0.3, 0.55, 0.8, 0.95, 0.995]), dead, grid)
+    nodes, weights = gauss_legendre(np.union1d(by_fall, limit * np.array([0, 0.1, 0.4, 1])), 3)
+
+    def approximate(x: Floats) -> float:
+        return float(weights @ Survival().evaluate(at(x), nodes[:, None]) @ proportions)
+
+    error = exact(estimate) - approximate(estimate)
+    return lambda x: approximate(x) + error

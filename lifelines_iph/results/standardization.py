@@ -1,0 +1,107 @@
+"""Regression standardisation: means over a population, with one covariate set to given values."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from lifelines_iph._typing import Floats
+from lifelines_iph.estimation.parameters import Covariates
+from lifelines_iph.estimation.rows import distinct_rows
+from lifelines_iph.inputs.arguments import read_list
+from lifelines_iph.inputs.columns import listing, numbers, show
+from lifelines_iph.inputs.limits import check_design_size
+from lifelines_iph.results.fit import Fit, interval_frame
+from lifelines_iph.results.quantities import DistributionsAt, Quantity
+
+
+class Arms(NamedTuple):
+    """One population, with a covariate set to each of some values in turn.
+
+    Subjects whom the models cannot tell apart are kept once, with their total proportion.
+
+    Attributes
+    ----------
+    frames
+        The subjects, for each value.
+    covariates
+        Their design matrices, for each fit and then for each value.
+    """
+
+    values: list[Any]
+    frames: list[pd.DataFrame]
+    covariates: list[list[Covariates]]
+    proportions: Floats
+
+    @classmethod
+    def of(cls, fits: Sequence[Fit], df: pd.DataFrame, covariate: Hashable, values: Any) -> Self:
+        values = read_list(values)
+        known = list(dict.fromkeys(name for fit in fits for name in fit.columns))
+        if covariate not in known:
+            raise ValueError(f"{show(covariate)} is not among the covariates: {listing(known)}.")
+        if not values:
+            raise ValueError("values must hold at least one value.")
+        proportions = population_proportions(fits[0], df)
+        check_design_size(len(df) * len(values), max(fits[0].model.widths))
+        frames = [df.copy(deep=False) for _ in values]
+        for frame, value in zip(frames, values, strict=True):
+            frame[covariate] = value
+        by_fit = [[fit.covariates(frame) for frame in frames] for fit in fits]
+        kept, labels = distinct_rows(*(m for by_value in by_fit for rows in by_value for m in rows))
+        covariates = [[rows.take(kept) for rows in by_value] for by_value in by_fit]
+        totals = np.bincount(labels, proportions).astype(float)
+        return cls(values, [frame.iloc[kept] for frame in frames], covariates, totals)
+
+    def standardize(
+        self,
+        fit: Fit,
+        quantity: Quantity,
+        arms: list[DistributionsAt],
+        arguments: Floats,
+        alpha: float,
+    ) -> pd.DataFrame:
+        """Each arm's mean of a quantity, and its difference from the first arm's, with intervals.
+
+        The interval for a difference in a bounded quantity is on the inverse hyperbolic tangent
+        scale, which keeps it in range. The other covariates are taken as fixed.
+        """
+        functions = [quantity.population_mean(fit, at, self.proportions, arguments) for at in arms]
+        bound = quantity.upper_bound(arguments)
+        bounded = np.isfinite(bound)
+        unit = np.where(bounded & (bound > 0), bound, 1.0)
+
+        def on_scales(x: Floats) -> Floats:
+            means, scaled = np.array([function(x) for function in functions]).swapaxes(0, 1)
+            differences = (means - means[0]) / unit
+            return np.array([scaled, np.where(bounded, np.arctanh(differences), differences)])
+
+        means, differences = fit.limits(on_scales, alpha).swapaxes(0, 1)
+        differences = unit * np.where(bounded, np.tanh(differences), differences)
+        return self.frame(arguments, quantity.from_scale(means, arguments), differences)
+
+    def frame(self, times: Floats, means: Floats, differences: Floats) -> pd.DataFrame:
+        """Both arrays are indexed by (estimate, lower, upper), then by value, and then by time."""
+        labels = {"value": pd.Index(self.values).repeat(times.size)}
+        result = interval_frame(labels | {"time": np.tile(times, len(self.values))}, means)
+        result[["difference", "difference_lower", "difference_upper"]] = differences.reshape(
+            3, -1
+        ).T
+        return result
+
+
+def population_proportions(fit: Fit, df: pd.DataFrame) -> Floats:
+    """Each row's weight in a mean over subjects: from the fit's weights column, if in ``df``."""
+    columns = fit.data.columns
+    weights = np.ones(len(df))
+    if columns.weights_col is not None and columns.weights_col in df.columns:
+        weights = numbers(df, columns.weights_col, allow_negative=False)
+    if not weights.any():
+        raise ValueError("A mean over subjects needs at least one subject.")
+    id_col = getattr(columns, "id_col", None)
+    if id_col is not None and id_col in df.columns and df[id_col].duplicated().any():
+        raise ValueError(
+            f"A mean over subjects takes one row for each, but {show(id_col)} repeats. Pass each "
+            "subject's first row. Its covariates are then held for life."
+        )
+    return weights / weights.sum()

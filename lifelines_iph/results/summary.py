@@ -1,0 +1,219 @@
+"""The contents of a fit's printed summary. The method and the data each supply their own part."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from lifelines.exceptions import ConvergenceError
+
+from lifelines_iph._floating_point import ignore_fp_errors
+from lifelines_iph.data.interface import SummaryLines
+from lifelines_iph.exceptions import NotFittedError
+from lifelines_iph.model.clocks import name_of
+from lifelines_iph.results import coefficients, criteria
+from lifelines_iph.results.fit import INTERVAL_COLUMNS, Fit, confidence_level
+from lifelines_iph.results.hazard_ratios import effects, event_quartiles
+from lifelines_iph.results.page import Page
+
+Tables = Iterator[tuple[str, pd.DataFrame]]
+
+
+class Style(NamedTuple):
+    """The level of the intervals, the decimals shown, and the user's choice of columns."""
+
+    alpha: float
+    decimals: int = 2
+    columns: Sequence[str] | None = None
+
+
+def headline(name: str, model: Any, fit: Fit | None) -> str:
+    """One line on a fit, or on the clock, phases and structure that a fitter would use."""
+    phases = "1 phase" if model.n_phases == 1 else f"{model.n_phases} phases"
+    head = f"<{name}: {phases}, {model.structure}, {name_of(model.clock)} clock"
+    if fit is None:
+        return f"{head}, not fitted>"
+    return f"{head}; fitted to {fit.data.headline(fit.estimate)}>"
+
+
+@ignore_fp_errors
+def summary_page(
+    name: str, fit: Fit, style: Style, extra: Mapping[str, Any] | None = None, quick: bool = False
+) -> Page:
+    """The whole summary. A ``quick`` one leaves out what would take another fit."""
+    tables = [table for key in fit.method.summary_tables for table in _TABLES[key](fit, style)]
+    headers = [*_headers(fit, style.decimals), *(extra or {}).items()]
+    footers = _footers(fit, style.decimals, quick)
+    return Page(headline(name, fit.model, fit), headers, tables, footers, list(_notes(fit)))
+
+
+def _hazard_ratios(fit: Fit, style: Style) -> Tables:
+    if not fit.parameters.is_effect.any():
+        return
+    ratios = effects(fit, style.alpha)
+    text = _as_text(ratios[[*INTERVAL_COLUMNS, "p"]], style.decimals)
+    cells = (text["estimate"] + " (" + text["lower"] + ", " + text["upper"] + ")").to_numpy()
+    times = [f"at {time:.4g} ({confidence_level(style.alpha)} CI)" for time in event_quartiles(fit)]
+    index = pd.MultiIndex.from_arrays([ratios.index[::3], ratios["contrast"][::3]])
+    table = pd.DataFrame(cells.reshape(-1, 3), index, times)
+    table["joint p"] = np.where(ratios.index[::3].duplicated(), "", text["p"][::3])
+    yield "Hazard ratios of a typical subject", table
+
+
+def _coefficients(fit: Fit, style: Style) -> Tables:
+    if not fit.parameters.is_effect.any():
+        return
+    table = coefficients.summary(fit, style.alpha)[coefficients.is_interpretable(fit)]
+    bounds = (f"coef {side} {confidence_level(style.alpha)}" for side in ("lower", "upper"))
+    usual = ["coef", "exp(coef)", "se(coef)", *bounds, "z", "p"]
+    chosen = usual if style.columns is None else style.columns
+    title = "Effects on the intensity"
+    if fit.model.n_phases > 1 or fit.model.widths.shape:
+        title += " (exp(coef) is not a hazard ratio)"
+    yield title, _as_text(table[[name for name in table if name in chosen]], style.decimals)
+
+
+def _time_ratios(fit: Fit, style: Style) -> Tables:
+    if fit.parameters.is_effect.any() and coefficients.why_no_time_ratios(fit) is None:
+        table = coefficients.time_ratios(fit, style.alpha)
+        table.columns = _interval_names("time ratio", style.alpha)
+        yield "Time ratios (above 1 is a longer life)", _as_text(table, style.decimals)
+
+
+def _priors(fit: Fit, style: Style) -> Tables:
+    table = pd.DataFrame(fit.posterior.prior_sds, [""])
+    yield "Standard deviations of the priors", table.map(_significant)
+
+
+def _clock(fit: Fit, style: Style) -> Tables:
+    model = fit.model
+    if not model.clock_start:
+        return
+    limits = np.exp(fit.limits(lambda x: x[model.log_clock], style.alpha, prediction=False))
+    limits[1:, fit.estimate.boundary[model.log_clock]] = np.nan
+    index = pd.Index(list(model.clock_start), name="parameter")
+    table = pd.DataFrame(limits.T, index, _interval_names("estimate", style.alpha))
+    yield (
+        "Clock, at the mean covariates" if model.widths.shape else "Clock",
+        table.map(_significant),
+    )
+
+
+def _phases(fit: Fit, style: Style) -> Tables:
+    subject = fit.estimate.mean_distribution
+    chain = subject.phase_type.chain
+    n_phases = fit.model.n_phases
+    exits = np.bincount(chain.sources, chain.rates[0] * (chain.targets == n_phases), n_phases)
+    moves = np.bincount(chain.sources, chain.rates[0] * (chain.targets < n_phases), n_phases)
+    absorbed = chain.initial @ subject.phase_type.sojourns[0] * exits
+    columns = {
+        "start": [_significant(probability) for probability in chain.initial],
+        "exit rate": [_rate(rate, subject.log_speed[0]) for rate in exits],
+        "move rate": [_rate(rate, subject.log_speed[0]) for rate in moves],
+        "share ending here": [_significant(probability) for probability in absorbed],
+    }
+    if not np.isnan(fit.estimate.events).all():
+        columns["events"] = [_significant(events) for events in fit.estimate.events.round(1)]
+    title = "Phases, at the mean covariates" if fit.parameters.is_effect.any() else "Phases"
+    yield title, pd.DataFrame(columns, pd.RangeIndex(1, n_phases + 1, name="phase"))
+
+
+#: By the names in a method's ``summary_tables``. Each yields its titled table, if it applies.
+_TABLES = {
+    "hazard_ratios": _hazard_ratios,
+    "coefficients": _coefficients,
+    "time_ratios": _time_ratios,
+    "priors": _priors,
+    "clock": _clock,
+    "phases": _phases,
+}
+
+
+def _headers(fit: Fit, decimals: int) -> SummaryLines:
+    lines: SummaryLines = [
+        (role.replace("_", " "), repr(name))
+        for role, name in vars(fit.data.columns).items()
+        if role.endswith("_col") and name is not None
+    ]
+    lines += fit.method.summary_lines(fit.penalties, fit.model)
+    if fit.robust:
+        lines.append(("robust variance", True))
+    figures = [
+        *fit.data.summary_lines(fit.estimate),
+        ("log-likelihood", fit.estimate.log_likelihood),
+    ]
+    lines += [(k, _number(v, decimals) if isinstance(v, float) else v) for k, v in figures]
+    return [*lines, ("time fit was run", fit.time_of_fit)]
+
+
+def _footers(fit: Fit, decimals: int, quick: bool) -> SummaryLines:
+    lines: SummaryLines = [fit.method.describe_size(fit.estimate)]
+    lines += [
+        (name, _number(value, decimals)) for name, value in criteria.fit_criteria(fit).items()
+    ]
+    if abs((scale := criteria.effective_weight_scale(fit)) - 1) > 1e-9:
+        size = scale * fit.data.weights.sum()
+        lines.append(("effective sample size, for AIC and BIC", _number(size, 1)))
+    if quick or not (fit.data.tests_in_summary and fit.parameters.is_effect.any()):
+        return lines
+    with suppress(NotFittedError):  # time-varying covariates have no concordance
+        lines.insert(0, ("Concordance", _number(criteria.concordance_index(fit), decimals)))
+    with suppress(ConvergenceError):
+        test = criteria.likelihood_ratio_test(fit)
+        statistic = f"{_number(test.test_statistic, decimals)} on {test.degrees_freedom:.3g} df"
+        lines.append(("log-likelihood ratio test", statistic))
+        lines.append(("-log2(p) of ll-ratio test", _number(-np.log2(test.p_value), decimals)))
+    return lines
+
+
+def _notes(fit: Fit) -> Iterator[str]:
+    """Sentences on what the reader of the tables could otherwise miss."""
+    if not fit.estimate.converged:
+        yield "The fit did not converge: do not trust these figures."
+    if fit.estimate.fell_back:
+        yield "The search failed for this many phases, so this is the best fit with fewer."
+    yield from fit.method.notes(fit.estimate, fit.data)
+    errors = coefficients.standard_errors(fit)
+    interior = fit.parameters.is_effect & ~fit.parameters.flags(fit.estimate.boundary)
+    if len(unidentified := errors.index[interior & errors.isna()]):
+        names = ", ".join(f"{block} {name}" for block, name in unidentified)
+        yield f"The data do not identify {names}: there is no standard error."
+    if any(optimum.shortfall < 2 for optimum in fit.estimate.local_optima):
+        yield (
+            "Another optimum fits almost as well, so do not read much into the phases. The "
+            "intervals allow for it; the standard errors and p-values do not."
+        )
+    yield from fit.data.notes(fit)
+
+
+def _interval_names(estimate: str, alpha: float) -> list[str]:
+    return [estimate, f"lower {confidence_level(alpha)}", f"upper {confidence_level(alpha)}"]
+
+
+def _rate(rate: float, log_speed: float) -> str:
+    """Format a rate from its log. As a float it could round to 0, which would mean "never"."""
+    power = (np.log(rate) + log_speed) / np.log(10)
+    if not 300 < abs(power) < np.inf:
+        return _significant(10**power)
+    return f"{10 ** (power % 1):.4g}e{np.floor(power):+.0f}"
+
+
+def _number(value: float, decimals: int) -> str:
+    """Fixed decimals, or an exponent for a value that they would hide or make too long."""
+    if np.isnan(value):
+        return "-"
+    is_plain = value == 0 or np.isinf(value) or 0.5 * 10.0**-decimals <= abs(value) < 1e6
+    return f"{value:.{decimals}f}" if is_plain else f"{value:.{max(decimals - 1, 0)}e}"
+
+
+def _as_text(table: pd.DataFrame, decimals: int) -> pd.DataFrame:
+    text = table.map(_number, decimals=decimals)
+    smallest = 0.5 * 10.0**-decimals
+    if "p" in table:
+        text.loc[table["p"].to_numpy() < smallest, "p"] = f"<{smallest:.{decimals + 1}f}"
+    return text
+
+
+def _significant(value: float) -> str:
+    return "-" if np.isnan(value) else f"{value:.4g}"

@@ -1,1 +1,0 @@
-"""A fit's printed summary."""
