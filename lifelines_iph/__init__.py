@@ -32,15 +32,15 @@ from lifelines_iph.mortality.background import background_hazard
 from lifelines_iph.mortality.hmd.reader import read_hmd
 from lifelines_iph.mortality.lee_carter import LeeCarter
 from lifelines_iph.mortality.phase_type_forecaster import PhaseTypeForecaster
-from lifelines_iph.plots.clinical import plot_cox_snell
-from lifelines_iph.plots.effects import (
+from lifelines_iph.plots.covariate_effects import (
     plot_covariate_curve,
     plot_hazard_ratio,
     plot_standardized_survival,
 )
+from lifelines_iph.plots.death_rates import plot_mortality, plot_mortality_residuals
 from lifelines_iph.plots.forecasts import plot_forecast
-from lifelines_iph.plots.mortality import plot_mortality, plot_mortality_residuals
 from lifelines_iph.plots.phases import plot_phase_effects, plot_phases
+from lifelines_iph.plots.residual_plots import plot_cox_snell
 
 __all__ = [
     "Clock",

@@ -194,13 +194,13 @@ class LifeTableData(LifeTableSource, Data):
     def read_bands(self, fit: Fitted, df: pd.DataFrame) -> Bands:
         """The age bands of a frame's rows. A row that states no width has the fitted table's."""
         if self._bands.shape[1] == 2 or not len(df):
-            return self.columns.asked(df, self.widths())
+            return self.columns.prediction_bands(df, self.widths())
         matrix = np.hstack([design.matrix(df) for design in fit.designs])
         first_rows, populations = distinct_rows(matrix)
         bands = Bands(np.empty(len(df)), np.empty(len(df)), np.empty(len(df), bool))
         for population, row in enumerate(first_rows):
             members = populations == population
-            parts = self.columns.asked(df[members], self.widths(matrix[row]))
+            parts = self.columns.prediction_bands(df[members], self.widths(matrix[row]))
             for whole, part in zip(bands, parts, strict=True):
                 whole[members] = part
         return bands

@@ -64,9 +64,9 @@ class PreparedSubjects(PreparedData):
     def __init__(self, df: pd.DataFrame, columns: OutcomeColumns, learn: DesignLearner) -> None:
         self._columns = columns
         self._everyone = read_cohort(df, columns)
-        self._read(self._everyone.counted(), learn)
+        self._read(self._everyone.with_positive_weight(), learn)
         # Splitting a spell in two must not change the fit, not even by moving a spline's knot.
-        if (joined := self.cohort.joined(self.matrices)) is not self.cohort:
+        if (joined := self.cohort.merge_equal_spells(self.matrices)) is not self.cohort:
             self._read(joined, learn)
         if columns.id_col is not None and (self.designs.exits.names or self.designs.moves.names):
             raise ValueError(
@@ -201,7 +201,7 @@ class SubjectData(SubjectSource, Data):
         return concordance_of(cohort.lifetimes, ranking(distributions, self.follow_up))
 
     def _scored_cohort(self, df: pd.DataFrame) -> Cohort:
-        cohort = read_cohort(df, self.columns, fitting=False).counted()
+        cohort = read_cohort(df, self.columns, fitting=False).with_positive_weight()
         if not len(cohort.rows):
             raise ValueError("There is no row of positive weight to score.")
         return cohort
@@ -236,7 +236,7 @@ class SubjectData(SubjectSource, Data):
         cohort = read_cohort(df, self.columns, fitting=False)
         if aspect := first_difference(cohort.lifetimes, self.lifetimes):
             return aspect
-        cohort = cohort.counted()
+        cohort = cohort.with_positive_weight()
         matrices = [design.matrix(cohort.rows) for design in fit.designs]
         means = np.concatenate(Scaling.of(matrices, cohort.row_weights, np.inf).means)
         shifts = (means - np.concatenate(fit.scaling.means)) / np.concatenate(fit.scaling.scales)
@@ -263,7 +263,7 @@ class SubjectData(SubjectSource, Data):
         cohort = read_cohort(df, self.columns)
         units = _sampling_units(cohort.lifetimes)
         events = np.bincount(units, cohort.lifetimes.has_event).astype(float)
-        subjects = pd.Index(cohort.by_row(np.arange(units.size)))
+        subjects = pd.Index(cohort.expand_to_rows(np.arange(units.size)))
         return stratified_folds(events, n_folds, random)[units[subjects]], ~subjects.duplicated()
 
     def headline(self, estimate: Estimate) -> str:
@@ -362,4 +362,4 @@ def _resample(
         weights = cohort.lifetimes.weights * draws[units]
     else:
         weights = random.multinomial(int(totals.sum()), totals / totals.sum())[units].astype(float)
-    return Resample(df, scale * cohort.by_row(weights), source, robust=False)
+    return Resample(df, scale * cohort.expand_to_rows(weights), source, robust=False)

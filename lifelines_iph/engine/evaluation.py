@@ -86,7 +86,7 @@ def evaluate(
     if groups is None:
         return Interpolated(chain, z, kinds, derivatives, tolerance)
     if kinds.size < chain.rates.shape[-2] * (100 if tolerance == ROUGH else 200):
-        return Climbed(chain, z, kinds, groups, derivatives, tolerance=tolerance)
+        return ExactEvaluation(chain, z, kinds, groups, derivatives, tolerance=tolerance)
     return _InterpolatedByGroup(chain, z, kinds, groups, derivatives, tolerance)
 
 
@@ -147,7 +147,7 @@ class _StoredJacobian:
         return (weights[..., None, :] @ self._jacobian)[..., 0, :]
 
 
-class Climbed(_StoredJacobian):
+class ExactEvaluation(_StoredJacobian):
     """An exact evaluation, which takes each point through the ladder of squarings.
 
     Beyond what :func:`evaluate` offers, a point may be of the kind ENDED. It may also be
@@ -250,7 +250,7 @@ class Interpolated:
         self._grid = nodes[:cells], np.empty(z.shape, np.uint32), np.empty(z.shape)
         values = np.empty(z.shape)
         slopes = np.empty(z.shape)
-        self._unresolved: list[tuple[int, Integers, Climbed]] = []
+        self._unresolved: list[tuple[int, Integers, ExactEvaluation]] = []
         self._scratch = channels.empty(2 * channels.WIDTH)
         scratch = self._per_slot(3), self._scratch
         if interpolation.interpolate(octaves, bits, kinds, *self._grid, *scratch, values, slopes):
@@ -258,7 +258,7 @@ class Interpolated:
             for i in np.flatnonzero(missed.any(axis=1)):
                 one_chain = chain._replace(initial=starts[i, :-1, 0], rates=rates[i : i + 1])
                 rows = np.flatnonzero(missed[i])
-                exact = Climbed(one_chain, z[i, rows], kinds[rows], None, derivatives)
+                exact = ExactEvaluation(one_chain, z[i, rows], kinds[rows], None, derivatives)
                 self._unresolved.append((int(i), rows, exact))
                 values[i, rows] = exact.values
                 if derivatives:

@@ -42,7 +42,7 @@ from lifelines_iph._typing import Floats, Integers
 from lifelines_iph.engine.channels import add, add_product, assign, clear, dot
 from lifelines_iph.engine.compilation import inner_loop, kernel
 
-SURVIVAL, DENSITY, HAZARD, ENDED = range(4)
+SURVIVAL, DENSITY, HAZARD, CDF = range(4)
 
 VALUES, RATES, RATES_AND_INITIAL, STATISTICS = range(4)
 
@@ -339,7 +339,7 @@ def climb(
                 if leg == 0:
                     assign(state, 1 / alive, state)
                     clear(state[phases])
-            if kinds[n] == ENDED:
+            if kinds[n] == CDF:
                 assign(out[n], 1 / state[phases, 0], state[phases])
                 out[n, 0] = math.log(state[phases, 0])
             else:

@@ -231,7 +231,7 @@ class Likelihood:
         """1, or the mean weight if that is smaller."""
         return min(1.0, self.size / self.lifetimes.weights.size)
 
-    def for_em(self) -> Likelihood:
+    def as_likelihood(self) -> Likelihood:
         return self
 
     def subsamples(self, model: Model, x: Floats) -> list[Likelihood]:
@@ -274,7 +274,7 @@ class Likelihood:
         is_event[-1] = True
         return z[is_event], hazard[is_event]
 
-    def runs_away(self, model: Model, x: Floats) -> bool:
+    def diverges(self, model: Model, x: Floats) -> bool:
         """Whether some density is a spike, far narrower than the gap to the next observed time."""
         if self._log_gaps is None:
             return False

@@ -64,10 +64,10 @@ class Criterion(Protocol):
     def hazard_profile(self, model: Model, x: Floats) -> tuple[Floats, Floats]:
         """Increasing operational times, with the cumulative hazard that the data show there."""
 
-    def runs_away(self, model: Model, x: Floats) -> bool:
+    def diverges(self, model: Model, x: Floats) -> bool:
         """Whether ``x`` is diverging towards an infinite likelihood."""
 
-    def for_em(self) -> Likelihood:
+    def as_likelihood(self) -> Likelihood:
         """The lifetimes that the EM works on."""
 
 
@@ -92,7 +92,7 @@ class Problem:
     rounding: float = 1e-4
     given_prior: Prior | None = None
 
-    def but(self, **changes: Any) -> Problem:
+    def replace(self, **changes: Any) -> Problem:
         """A copy with some fields changed."""
         return replace(self, **changes)
 

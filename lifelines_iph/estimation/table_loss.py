@@ -129,7 +129,7 @@ class TableLoss:
     def parts(self, n_phases: int = 1) -> list[Criterion]:
         return [self]
 
-    def runs_away(self, model: Model, x: Floats) -> bool:
+    def diverges(self, model: Model, x: Floats) -> bool:
         return False
 
     def subsamples(self, model: Model, x: Floats) -> list[Criterion]:
@@ -173,7 +173,7 @@ class TableLoss:
         hazard = self._rate_by_age * np.diff(self._age_edges)
         return z[1:], hazard[0] * z[0] / (z[1] - z[0]) + np.cumsum(hazard)
 
-    def for_em(self) -> Likelihood:
+    def as_likelihood(self) -> Likelihood:
         return self._implied_deaths
 
     @cached_property

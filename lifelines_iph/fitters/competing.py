@@ -16,7 +16,7 @@ from lifelines_iph._compatibility import FORMAT_VERSION, check_format
 from lifelines_iph.exceptions import NotFittedError, TooManyParametersError, held_warnings, reissue
 from lifelines_iph.fitters.regression import ProportionalIntensitiesFitter
 from lifelines_iph.fitters.spline import MatrixSplinePIFitter
-from lifelines_iph.inputs.causes import read_causes, warn_of_periods
+from lifelines_iph.inputs.causes import read_causes, warn_of_grouped_times
 from lifelines_iph.inputs.columns import listing, numbers, show, to_pandas
 from lifelines_iph.results import figures, incidence
 
@@ -97,7 +97,9 @@ class CompetingRisksFitter:
             reissue(held, prefix)
         if len(causes) > 1:
             lifetimes = models[cause]._fitted.subjects.lifetimes
-            warn_of_periods(replace(lifetimes, upper=np.where(codes < 0, np.inf, lifetimes.lower)))
+            warn_of_grouped_times(
+                replace(lifetimes, upper=np.where(codes < 0, np.inf, lifetimes.lower))
+            )
         self._models = models
         return self
 

@@ -13,7 +13,7 @@ from lifelines_iph.fitters.life_tables import LifeTables
 from lifelines_iph.fitters.prediction import Prediction
 from lifelines_iph.fitters.reports import Reports
 from lifelines_iph.inputs.arguments import read_formulas
-from lifelines_iph.inputs.outcomes import OutcomeColumns, spell_columns
+from lifelines_iph.inputs.outcomes import OutcomeColumns, counting_process_columns
 from lifelines_iph.inputs.settings import read_names
 from lifelines_iph.model.links import Link
 
@@ -255,7 +255,7 @@ class ProportionalIntensitiesFitter(Reports, Prediction, LifeTables, FittedData)
         <MatrixWeibullPIFitter: 1 phase, ... 103 observations with 75 events, ...>
         """
         others = event_col, start_col, weights_col, cluster_col, background_col
-        columns = spell_columns(id_col, stop_col, *others)
+        columns = counting_process_columns(id_col, stop_col, *others)
         formulas = self._formulas(formula, ancillary, exit_formula, transition_formula, None, None)
         request = FitRequest(formulas, initial_point, timeline, show_progress)
         return self._fit_subjects(df, columns, request, robust, fit_options, curved, unshrunk)

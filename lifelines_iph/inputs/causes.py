@@ -61,7 +61,7 @@ def read_causes(
     return indices, causes
 
 
-def warn_of_periods(lifetimes: Lifetimes) -> None:
+def warn_of_grouped_times(lifetimes: Lifetimes) -> None:
     """Warn if event times are grouped in a few periods. `lifetimes` has all causes as events."""
     if Ties.of(lifetimes).are_periods:
         warn(

@@ -45,7 +45,7 @@ class Cohort:
     rows: pd.DataFrame
     lifetimes: Lifetimes
     index: pd.Index
-    of_frame: Integers | None = None
+    subject_of_row: Integers | None = None
     subjects: Integers | None = None
     stops: Floats | None = None
 
@@ -75,11 +75,11 @@ class Cohort:
         """Each subject's covariates at exit."""
         return self.rows if self.subjects is None else self.rows[self.is_last]
 
-    def by_row(self, values: Numeric) -> Numeric:
+    def expand_to_rows(self, values: Numeric) -> Numeric:
         """Expand an array with one value per subject to one per row of the user's frame."""
-        return values if self.of_frame is None else values[self.of_frame]
+        return values if self.subject_of_row is None else values[self.subject_of_row]
 
-    def counted(self) -> Cohort:
+    def with_positive_weight(self) -> Cohort:
         """Drop subjects of weight 0, so that they add no category and move no spline knot."""
         kept = self.lifetimes.weights > 0
         if kept.all():
@@ -92,7 +92,7 @@ class Cohort:
         subjects = np.cumsum(kept)[self.subjects[rows]] - 1
         return Cohort(self.rows[rows], lifetimes, index, None, subjects, self.stops[rows])
 
-    def joined(self, matrices: Sequence[Floats]) -> Cohort:
+    def merge_equal_spells(self, matrices: Sequence[Floats]) -> Cohort:
         """Merge a subject's consecutive spells where their rows of every design matrix agree."""
         if self.subjects is None or self.stops is None:
             return self
@@ -122,13 +122,13 @@ def read_cohort(df: Any, columns: OutcomeColumns, *, fitting: bool = True) -> Co
     df = to_pandas(df)
     if columns.id_col is None:
         return Cohort(df, columns.read(df, fitting=fitting), df.index)
-    of_frame, ids = group_codes(df, columns.id_col)
+    subject_of_row, ids = group_codes(df, columns.id_col)
     backwards = numbers(df, columns.entry_col) > numbers(df, columns.duration_col)
-    _refuse(ids[of_frame[backwards]], "have a row that stops before it starts", "Correct it.")
+    _refuse(ids[subject_of_row[backwards]], "have a row that stops before it starts", "Correct it.")
     spells = columns.read(df, fitting=fitting)
-    order = np.lexsort((spells.lower, spells.entry, of_frame))
+    order = np.lexsort((spells.lower, spells.entry, subject_of_row))
     spells = spells.take(order)
-    subjects = of_frame[order]
+    subjects = subject_of_row[order]
     _check_spells(spells, subjects, ids, columns)
     is_first = np.diff(subjects, prepend=-1) != 0
     is_last = np.diff(subjects, append=-1) != 0
@@ -136,7 +136,7 @@ def read_cohort(df: Any, columns: OutcomeColumns, *, fitting: bool = True) -> Co
     never_at_risk = (lifetimes.lower == lifetimes.entry)[subjects]
     kept = (spells.lower > spells.entry) | (is_last & never_at_risk)
     rows = df.iloc[order[kept]]
-    return Cohort(rows, lifetimes, ids, of_frame, subjects[kept], spells.lower[kept])
+    return Cohort(rows, lifetimes, ids, subject_of_row, subjects[kept], spells.lower[kept])
 
 
 def _check_spells(

@@ -170,7 +170,7 @@ class OutcomeColumns:
             )
 
 
-def spell_columns(
+def counting_process_columns(
     id_col: Hashable,
     stop_col: Hashable,
     event_col: Hashable,

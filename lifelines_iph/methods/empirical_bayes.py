@@ -19,7 +19,12 @@ from lifelines_iph.estimation.bayes.posterior_mode import (
     inverse,
     observed_information,
 )
-from lifelines_iph.estimation.bayes.priors import FIXED, LEARNT, PriorSpecification, clock_for
+from lifelines_iph.estimation.bayes.priors import (
+    FIXED_SDS,
+    LEARNT_SDS,
+    PriorSpecification,
+    clock_for,
+)
 from lifelines_iph.estimation.blocks import ByDesign, Penalties, Whitening
 from lifelines_iph.estimation.estimate import Estimate, events_by_phase, total_log_likelihood
 from lifelines_iph.estimation.likelihood import Likelihood
@@ -69,10 +74,11 @@ class EmpiricalBayes(Method):
         for name, (only, reason) in _FIXED_SETTINGS.items():
             if np.any(given[name] != only):
                 raise _refusal(f"{name}={given[name]!r}", reason)
+        blocks = LEARNT_SDS | FIXED_SDS
         for name, value in (self.smoothing or {}).items():
-            if name not in LEARNT | FIXED and not str(name).startswith("curve("):
+            if name not in blocks and not str(name).startswith("curve("):
                 raise ValueError(
-                    f"smoothing has no block {show(name)}. It takes {listing(LEARNT | FIXED)}, and "
+                    f"smoothing has no block {show(name)}. It takes {listing(blocks)}, and "
                     "'curve(age)' for a curved column 'age'."
                 )
             if isinstance(value, bool) or not (isinstance(value, Real) and float(value) >= 0):
@@ -125,7 +131,7 @@ class EmpiricalBayes(Method):
             )
         curves = designs.intensity.places if isinstance(designs.intensity, CurvedDesign) else {}
         given = dict(self.smoothing or {})
-        if unknown := [name for name in given if name not in {*LEARNT, *FIXED, *curves}]:
+        if unknown := [name for name in given if name not in {*LEARNT_SDS, *FIXED_SDS, *curves}]:
             raise ValueError(f"smoothing names {listing(unknown)}, but curved has no such column.")
         shrunk, families = zip(*(self._shrunk(design, row) for design in designs), strict=True)
         clock = clock_for(lifetimes)

@@ -178,8 +178,8 @@ def _maximize_likelihood(
         local_optima=local_optima(problem, result, meat, design_effect),
         design_effect=design_effect,
         n_parameters=count_parameters(model, likelihood.covariates),
-        log_likelihood=total_log_likelihood(problem.criterion.for_em(), model, x),
-        events=events_by_phase(problem.criterion.for_em(), model, x),
+        log_likelihood=total_log_likelihood(problem.criterion.as_likelihood(), model, x),
+        events=events_by_phase(problem.criterion.as_likelihood(), model, x),
     )
     # Where the likelihood overflows, no step of the optimiser could be judged.
     return estimate if np.isfinite(estimate.log_likelihood) else replace(estimate, converged=False)

@@ -370,7 +370,7 @@ def as_clock(clock: str | Clock) -> Clock:
     raise ValueError(f"clock must be one of {list(CLOCKS)} or a Clock instance, not {clock!r}.")
 
 
-def name_of(clock: str | Clock) -> str | Clock:
+def clock_name(clock: str | Clock) -> str | Clock:
     """The name under which a built-in clock is saved. A user's clock is returned as it is."""
     return next((name for name, known in CLOCKS.items() if type(clock) is type(known)), clock)
 

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from lifelines_iph._floating_point import ignore_fp_errors
 from lifelines_iph._typing import Floats, Numeric
 from lifelines_iph.engine.evaluation import Chain
-from lifelines_iph.model.clocks import Clock, as_clock, name_of
+from lifelines_iph.model.clocks import Clock, as_clock, clock_name
 from lifelines_iph.model.conditional import ConditionalDistributions
 from lifelines_iph.model.phase_type import PhaseType
 
@@ -80,7 +80,7 @@ class IPHDistribution:
             phase_type, as_clock(clock), parameters, np.log([unit]), None, age or None, False
         )
         vars(self).update(initial=start, sub_intensity=matrix, exit_rates=exits, age=float(age))
-        vars(self).update(clock=name_of(clock), _subject=subject, _unit=unit)
+        vars(self).update(clock=clock_name(clock), _subject=subject, _unit=unit)
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("An IPHDistribution is immutable. Make a new one.")

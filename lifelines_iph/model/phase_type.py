@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from lifelines_iph._typing import Flags, Floats, Integers, Numeric
-from lifelines_iph.engine.evaluation import Chain, Climbed, evaluate
+from lifelines_iph.engine.evaluation import Chain, ExactEvaluation, evaluate
 from lifelines_iph.engine.ladder import HAZARD, SURVIVAL
 
 _LEAK = 1e-250
@@ -171,7 +171,9 @@ class PhaseType:
             arrays = np.broadcast_arrays(z, before, 0 if groups is None else groups)
             spans, starts, rows = (array[cancelled] for array in arrays)
             kinds = np.full(spans.size, SURVIVAL, np.int8)
-            values[cancelled] = Climbed(self._living, spans, kinds, rows, before=starts).values
+            values[cancelled] = ExactEvaluation(
+                self._living, spans, kinds, rows, before=starts
+            ).values
         return values
 
     def log_hazard(self, z: Numeric, groups: Integers | None) -> Floats:
@@ -196,7 +198,7 @@ class PhaseType:
         z = np.minimum(z, self._horizon[0])
         result = np.zeros((z.size, self.n_phases))
         kinds = np.full(z.size, SURVIVAL, np.int8)
-        result[:, self.reached] = Climbed(self._living, z, kinds, occupancy=True).occupancy
+        result[:, self.reached] = ExactEvaluation(self._living, z, kinds, occupancy=True).occupancy
         return result
 
     def within(self, kept: Flags) -> PhaseType:

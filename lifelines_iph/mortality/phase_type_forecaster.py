@@ -129,7 +129,7 @@ class PhaseTypeForecaster(Forecaster[FittedTrend]):
     def _bands(self, df: pd.DataFrame) -> tuple[Floats, Floats]:
         grid = self._fitted.grid
         fitted_widths = dict(zip(grid.ages, grid.band_widths, strict=True))
-        age, width, _ = grid.columns.asked(df, fitted_widths)
+        age, width, _ = grid.columns.prediction_bands(df, fitted_widths)
         self._check_ages(df, age)
         fractional = np.where(width < np.inf, width, 1) % 1 != 0
         advice = "The forecast has bands of whole years, and open ones."

@@ -17,7 +17,7 @@ from lifelines_iph.fitters.univariate import IPHFitter
 from lifelines_iph.inputs.arguments import check_grid, read_times
 from lifelines_iph.inputs.columns import listing, show
 from lifelines_iph.model.distribution import IPHDistribution
-from lifelines_iph.plots.effects import regression_fit, time_label
+from lifelines_iph.plots.covariate_effects import regression_fit, time_label
 from lifelines_iph.results.fit import confidence_level
 from lifelines_iph.results.predictions import as_iph_distribution, distributions_of
 

@@ -18,8 +18,8 @@ from lifelines_iph.inputs.arguments import (
 )
 from lifelines_iph.inputs.cohort import read_cohort
 from lifelines_iph.inputs.columns import as_frame, listing, numbers, to_pandas
-from lifelines_iph.inputs.outcomes import spell_columns
-from lifelines_iph.model.clocks import name_of
+from lifelines_iph.inputs.outcomes import counting_process_columns
+from lifelines_iph.model.clocks import clock_name
 from lifelines_iph.model.conditional import ConditionalDistributions
 from lifelines_iph.model.distribution import IPHDistribution, as_generator
 from lifelines_iph.results.coefficients import matrices
@@ -186,7 +186,9 @@ def as_iph_distribution(subject: ConditionalDistributions) -> IPHDistribution:
     """One subject's distribution as the public class."""
     initial, matrix, exits = matrices(subject)
     parameters = {name: float(np.squeeze(value)) for name, value in subject.parameters.items()}
-    return IPHDistribution(initial, matrix, name_of(subject.clock), exit_rates=exits, **parameters)
+    return IPHDistribution(
+        initial, matrix, clock_name(subject.clock), exit_rates=exits, **parameters
+    )
 
 
 @ignore_fp_errors
@@ -200,7 +202,9 @@ def survival_along(fit: Fit, paths: Any, times: Any, *given: Hashable) -> pd.Dat
     id_col, start, stop = (b if a is None else a for a, b in zip(given, defaults, strict=True))
     df[_NO_EVENT] = False
     df[stop] = numbers(df, stop, allow_infinite=True).clip(max=1e300)
-    cohort = read_cohort(df, spell_columns(id_col, stop, _NO_EVENT, start), fitting=False)
+    cohort = read_cohort(
+        df, counting_process_columns(id_col, stop, _NO_EVENT, start), fitting=False
+    )
     check_grid(len(df), times.size, values_each=8)
     fit.observed_range.check_start(0.0)
     log_survival = cohort_distributions(fit, cohort).log_survival(times[:, None], relative=False)

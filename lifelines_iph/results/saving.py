@@ -34,7 +34,7 @@ from lifelines_iph.inputs.outcomes import OutcomeColumns
 from lifelines_iph.inputs.settings import read_seed
 from lifelines_iph.methods.empirical_bayes import EmpiricalBayes
 from lifelines_iph.methods.maximum_likelihood import MaximumLikelihood
-from lifelines_iph.model.clocks import as_clock, name_of
+from lifelines_iph.model.clocks import as_clock, clock_name
 from lifelines_iph.model.spline_clock import Spline
 from lifelines_iph.results.fit import Fit
 
@@ -111,7 +111,7 @@ def _index(state: State) -> pd.Index:
 
 _PLAIN = Codec(_plain, copy.deepcopy)
 _BY_DESIGN = Codec(tuple, ByDesign._make)
-_NAMED_CLOCK = Codec(name_of, as_clock)
+_NAMED_CLOCK = Codec(clock_name, as_clock)
 _CLOCK = _either("knots", Spline, _record(Spline, "centre spread knots"), _NAMED_CLOCK)
 _FACTOR = _record(Factor, "name code", inputs=_PLAIN)
 _FORMULA = _record(

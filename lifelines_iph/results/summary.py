@@ -11,7 +11,7 @@ from lifelines.exceptions import ConvergenceError
 from lifelines_iph._floating_point import ignore_fp_errors
 from lifelines_iph.data.interface import SummaryLines
 from lifelines_iph.exceptions import NotFittedError
-from lifelines_iph.model.clocks import name_of
+from lifelines_iph.model.clocks import clock_name
 from lifelines_iph.results import coefficients, criteria
 from lifelines_iph.results.fit import INTERVAL_COLUMNS, Fit, confidence_level
 from lifelines_iph.results.hazard_ratios import effects, event_quartiles
@@ -31,7 +31,7 @@ class Style(NamedTuple):
 def headline(name: str, model: Any, fit: Fit | None) -> str:
     """One line on a fit, or on the clock, phases and structure that a fitter would use."""
     phases = "1 phase" if model.n_phases == 1 else f"{model.n_phases} phases"
-    head = f"<{name}: {phases}, {model.structure}, {name_of(model.clock)} clock"
+    head = f"<{name}: {phases}, {model.structure}, {clock_name(model.clock)} clock"
     if fit is None:
         return f"{head}, not fitted>"
     return f"{head}; fitted to {fit.data.headline(fit.estimate)}>"

@@ -9,10 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from lifelines_iph.engine.evaluation import EXACT, ROUGH, Climbed, Interpolated, evaluate
+from lifelines_iph.engine.evaluation import EXACT, ROUGH, ExactEvaluation, Interpolated, evaluate
 from lifelines_iph.engine.ladder import (
+    CDF,
     DENSITY,
-    ENDED,
     HAZARD,
     RATES,
     RATES_AND_INITIAL,
@@ -27,7 +27,7 @@ KINDS = np.array([SURVIVAL, DENSITY, HAZARD], np.int8)
 
 
 def climbed(chain, z, kinds, derivatives=VALUES):
-    return Climbed(chain, z, kinds, None, derivatives)
+    return ExactEvaluation(chain, z, kinds, None, derivatives)
 
 
 def interpolated(chain, z, kinds, derivatives=VALUES):
@@ -130,8 +130,10 @@ def test_statistics_are_the_e_step_of_the_paper(path, name):
 @pytest.mark.parametrize("name", ["coxian", "cycle", "cure"])
 @pytest.mark.parametrize("lower", [0.0, 1.2])
 def test_statistics_of_a_death_within_an_interval(name, lower):
-    chain, kinds = CHAINS[name], np.array([ENDED], np.int8)
-    result = Climbed(chain, np.array([0.6]), kinds, None, STATISTICS, before=lower).jacobian()
+    chain, kinds = CHAINS[name], np.array([CDF], np.int8)
+    result = ExactEvaluation(
+        chain, np.array([0.6]), kinds, None, STATISTICS, before=lower
+    ).jacobian()
     assert_allclose(result[0], oracles.expected_statistics(chain, lower, lower + 0.6), atol=1e-10)
 
 
@@ -151,16 +153,16 @@ def test_statistics_of_a_death_account_for_the_whole_life(chain, power):
 @pytest.mark.parametrize("z", [1e-13, 2.0])
 def test_a_narrow_interval_in_the_far_tail_does_not_cancel(name, before, z):
     chain, kinds = CHAINS[name], np.arange(4, dtype=np.int8)
-    result = Climbed(chain, np.full(4, z), kinds, before=before, occupancy=True)
+    result = ExactEvaluation(chain, np.full(4, z), kinds, before=before, occupancy=True)
     assert_allclose(result.values, oracles.log_values(chain, z, before).astype(float), rtol=1e-10)
     living = np.array(oracles.occupancy(chain, z, before)[:-1])
     assert_allclose(result.occupancy[0], (living / living.sum()).astype(float), rtol=1e-10)
 
 
 def test_derivatives_of_the_probability_of_an_event():
-    chain, kinds = CHAINS["cycle"], np.array([ENDED], np.int8)
-    result = Climbed(chain, np.array([0.6]), kinds, None, RATES_AND_INITIAL).jacobian()
-    assert_allclose(result[0], oracles.derivatives(chain, 0.6)[:-1, ENDED], rtol=1e-10)
+    chain, kinds = CHAINS["cycle"], np.array([CDF], np.int8)
+    result = ExactEvaluation(chain, np.array([0.6]), kinds, None, RATES_AND_INITIAL).jacobian()
+    assert_allclose(result[0], oracles.derivatives(chain, 0.6)[:-1, CDF], rtol=1e-10)
 
 
 @pytest.mark.parametrize("size", [30, 3000])
@@ -197,7 +199,7 @@ def test_several_chains_at_once_are_each_as_alone(size, n_groups):
     together = evaluate(several, z, kinds, groups, RATES_AND_INITIAL)
     for i in range(4):
         single = chain._replace(initial=several.initial[i], rates=rates[i])
-        alone = Climbed(single, z[i], kinds, groups, RATES_AND_INITIAL)
+        alone = ExactEvaluation(single, z[i], kinds, groups, RATES_AND_INITIAL)
         assert_allclose(together.values[i], alone.values, rtol=1e-10)
         scale = 1 + np.abs(alone.jacobian()).max(axis=1)
         assert_allclose(together.slopes[i] / scale, alone.slopes / scale, atol=1e-8)

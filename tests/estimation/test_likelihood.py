@@ -78,7 +78,7 @@ def test_value_and_gradient(problem, case):
 def test_penalties_are_per_subject(problem):
     plain, x = problem(widths=(2, 1, 1, 0))
     model = plain.model
-    penalized = plain.but(penalties=Penalties(0.3, 0.25, 2.0), rounding=0.0)
+    penalized = plain.replace(penalties=Penalties(0.3, 0.25, 2.0), rounding=0.0)
     net = x[np.r_[model.beta, model.gamma]]
     expected = 0.3 * (0.25 * abs(net).sum() + 0.375 * net @ net) + (x[model.effects] ** 2).sum()
     assert penalized(x).value - plain(x).value == pytest.approx(plain.criterion.size * expected)
@@ -95,9 +95,9 @@ def test_a_narrow_window_is_density_times_width(problem, time, width):
     exact, window = (
         Lifetimes(*bounds, 0 * one, one) for bounds in ((middle, middle), (time * one, upper))
     )
-    expected = problem.but(criterion=Likelihood(exact, covariates))(x).value
+    expected = problem.replace(criterion=Likelihood(exact, covariates))(x).value
     expected -= np.log(upper[0] - time)
-    assert problem.but(criterion=Likelihood(window, covariates))(x).value == pytest.approx(
+    assert problem.replace(criterion=Likelihood(window, covariates))(x).value == pytest.approx(
         expected, abs=1e-6
     )
     distributions = problem.model.distributions(x, covariates)
@@ -121,7 +121,7 @@ def test_wild_parameters_are_refused_not_misjudged(problem):
 )
 def test_several_vectors_at_once_are_each_as_alone(problem, settings):
     problem, x = problem(**settings)
-    problem = problem.but(penalties=Penalties(0.1, 0.5, 0.2))
+    problem = problem.replace(penalties=Penalties(0.1, 0.5, 0.2))
     rows = x + np.random.default_rng(0).normal(0, 0.3, (4, x.size))
     rows[2, problem.model.log_rates] = 700  # a wild one must not spoil the others
     for curvature in (False, True):

@@ -223,10 +223,10 @@ def test_a_rate_below_the_floats_is_printed_as_it_is(capsys):
 
 
 def test_a_failed_size_says_so(monkeypatch):
-    monkeypatch.setattr(Multistart, "_settle_best", _only_one_phase)
+    monkeypatch.setattr(Multistart, "_polish_best", _only_one_phase)
     with pytest.warns(ConvergenceWarning, match="no sound fit with 2 phases"):
         PhaseTypePIFitter(n_starts=2).fit(data(1), *OUTCOME, formula="x")
 
 
-def _only_one_phase(race, leaders, polish=Multistart._settle_best):
+def _only_one_phase(race, leaders, polish=Multistart._polish_best):
     return polish(race, leaders) if race.problem.model.n_phases == 1 else None

@@ -6,7 +6,8 @@ import pytest
 from lifelines.exceptions import StatisticalWarning
 from numpy.testing import assert_allclose
 
-from lifelines_iph import DataWarning, (
+from lifelines_iph import (
+    DataWarning,
     MatrixSplinePIFitter,
     MatrixWeibullPIFitter,
     PhaseTypePIFitter,

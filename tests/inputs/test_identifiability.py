@@ -13,7 +13,7 @@ from lifelines_iph.inputs.identifiability import (
 N = 40_000  # several chunks
 X, Y, Z = np.random.default_rng(0).normal(size=(3, N))
 GROUP = np.arange(N) % 3
-ENDED = np.arange(N) % 2 == 0
+CDF = np.arange(N) % 2 == 0
 ONES = np.ones(N)
 
 
@@ -33,7 +33,7 @@ def separating(ended, *columns, weights=ONES, left=False):
     return separating_covariates(matrix, list("abcd")[: len(columns)], lifetimes)
 
 
-@pytest.mark.parametrize("column", [0 * ONES, 5 * ONES, np.where(ENDED, 0.3, 0.1 + 0.2)])
+@pytest.mark.parametrize("column", [0 * ONES, 5 * ONES, np.where(CDF, 0.3, 0.1 + 0.2)])
 def test_constant_columns_are_refused(column):
     with pytest.raises(ValueError, match="'b' is constant"):
         check(X, column)
@@ -61,17 +61,17 @@ def test_offsets_scales_and_close_correlation_are_no_defect():
 @pytest.mark.parametrize(
     ("ended", "columns", "expected"),
     [
-        (ENDED, (X, GROUP == 1, GROUP == 2), []),
-        (ENDED | True, (X, GROUP == 1), []),
-        (ENDED | (GROUP == 1), (X, GROUP == 1), []),
+        (CDF, (X, GROUP == 1, GROUP == 2), []),
+        (CDF | True, (X, GROUP == 1), []),
+        (CDF | (GROUP == 1), (X, GROUP == 1), []),
         (X.max() > X, (X,), []),
-        (ENDED & (GROUP == 1), (GROUP,), []),
-        (ENDED, (X, 2 * X), []),
+        (CDF & (GROUP == 1), (GROUP,), []),
+        (CDF, (X, 2 * X), []),
         (X > 0, (X, Y), ["a"]),
-        (ENDED & (GROUP != 2), (X, GROUP == 1, GROUP == 2), ["c"]),
-        (ENDED & (GROUP != 0), (X, GROUP == 1, GROUP == 2), ["b", "c"]),
-        (ENDED & (GROUP != 0), (X, 2 * X, GROUP == 1, GROUP == 2), ["c", "d"]),
-        (ENDED & (GROUP == 0), (X, 1e9 + GROUP), ["b"]),
+        (CDF & (GROUP != 2), (X, GROUP == 1, GROUP == 2), ["c"]),
+        (CDF & (GROUP != 0), (X, GROUP == 1, GROUP == 2), ["b", "c"]),
+        (CDF & (GROUP != 0), (X, 2 * X, GROUP == 1, GROUP == 2), ["c", "d"]),
+        (CDF & (GROUP == 0), (X, 1e9 + GROUP), ["b"]),
     ],
 )
 def test_separation(ended, columns, expected):
@@ -79,8 +79,8 @@ def test_separation(ended, columns, expected):
 
 
 def test_events_without_weight_do_not_prevent_separation():
-    assert separating(ENDED, GROUP == 1, weights=1.0 - (ENDED & (GROUP == 1))) == ["a"]
+    assert separating(CDF, GROUP == 1, weights=1.0 - (CDF & (GROUP == 1))) == ["a"]
 
 
 def test_a_wholly_left_censored_group_separates():
-    assert separating(ENDED & (GROUP != 1), X, GROUP == 1, left=True) == ["b"]
+    assert separating(CDF & (GROUP != 1), X, GROUP == 1, left=True) == ["b"]

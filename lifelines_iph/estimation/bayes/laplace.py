@@ -11,7 +11,7 @@ from scipy import special
 
 from lifelines_iph._typing import Floats
 from lifelines_iph.estimation.bayes.posterior_mode import PosteriorMode, inverse
-from lifelines_iph.estimation.bayes.priors import FIXED, PRIORS
+from lifelines_iph.estimation.bayes.priors import FIXED_SDS, PRIORS
 from lifelines_iph.estimation.uncertainty import Uncertainty
 
 _FLAT_PRECISION = 1e-9
@@ -94,7 +94,7 @@ def _weighted_chi2_tail(statistic: float, weights: Floats) -> float:
 def posterior(mode: PosteriorMode, information: Floats, meat: Floats | None) -> Posterior:
     """Return the approximation for tests. ``meat`` is that of the sandwich, if one is wanted."""
     names = [block.name for block in mode.block_priors]
-    factors = np.array([PRIORS.chain_narrowing if name in FIXED else 1.0 for name in names])
+    factors = np.array([PRIORS.chain_narrowing if name in FIXED_SDS else 1.0 for name in names])
     covariance = _covariance(information, mode.scaled_precision(factors), meat)
     prior_sds = dict(zip(names, mode.prior_sds.tolist(), strict=True))
     return Posterior(prior_sds, covariance, np.diag(mode.precision).copy())

@@ -95,11 +95,13 @@ class PosteriorMode:
         """
         root, mean, lasso = joint_prior(self.block_priors, self.prior_sds / self.design_effect**0.5)
         if self.anchor is not None:
-            leeway = _RATE_LEEWAY / np.sqrt(problem.criterion.for_em().lifetimes.weights.size)
+            leeway = _RATE_LEEWAY / np.sqrt(
+                problem.criterion.as_likelihood().lifetimes.weights.size
+            )
             rates = np.eye(self.x.size)[problem.model.log_rates] / leeway
             root = np.vstack([root, rates])
             mean = np.append(mean, rates @ self.anchor)
-        return problem.but(given_prior=Prior(root, mean, lasso))
+        return problem.replace(given_prior=Prior(root, mean, lasso))
 
     @property
     def precision(self) -> Floats:
@@ -120,11 +122,13 @@ def find_mode(
     ``problem`` has no priors, and its equal rows may be merged. ``whole`` has the rows unmerged,
     as clusters need them. ``limit`` caps the BFGS steps of each minimisation.
     """
-    likelihood = problem.criterion.for_em()
+    likelihood = problem.criterion.as_likelihood()
     limit = limit or _MAX_ITERATIONS
     clustered = None if whole.lifetimes.clusters is None else whole
     large = likelihood.lifetimes.weights.size > _LARGE
-    rough = problem.but(criterion=_subsample(likelihood) if large else likelihood, tolerance=ROUGH)
+    rough = problem.replace(
+        criterion=_subsample(likelihood) if large else likelihood, tolerance=ROUGH
+    )
     mode = _tempered_start(rough, block_priors, limit)
     mode, curvature = _alternate(rough, None if large else clustered, mode, limit, _SD_TOLERANCE)
     if large:
@@ -163,7 +167,7 @@ def observed_information(problem: Problem, mode: PosteriorMode, local: TaylorExp
     The eigenvalues are taken after whitening by the approximate posterior covariance. If the
     Hessian cannot be computed, the outer product of the scores in ``local`` is returned.
     """
-    observed = hessian(problem.but(tolerance=EXACT), mode.x, np.ones(mode.x.size, bool))
+    observed = hessian(problem.replace(tolerance=EXACT), mode.x, np.ones(mode.x.size, bool))
     if np.isnan(observed).any():
         return local.curvature
     root = np.linalg.cholesky(inverse(local.curvature + mode.design_effect * mode.precision))
@@ -174,7 +178,7 @@ def observed_information(problem: Problem, mode: PosteriorMode, local: TaylorExp
 
 def _n_events(problem: Problem) -> float:
     """Return the weighted number of events."""
-    lifetimes = problem.criterion.for_em().lifetimes
+    lifetimes = problem.criterion.as_likelihood().lifetimes
     return float(lifetimes.weights @ lifetimes.has_event)
 
 
@@ -196,7 +200,7 @@ def _tempered_start(problem: Problem, block_priors: list[BlockPrior], limit: int
     Many events would pull the start into the nearest local optimum. So the likelihood is first
     given the weight of ``_FEW_EVENTS`` events, and the priors lead the way past poor optima.
     """
-    x = _prior_means(problem.criterion.for_em(), problem.model, block_priors)
+    x = _prior_means(problem.criterion.as_likelihood(), problem.model, block_priors)
     start = PosteriorMode(x, block_priors, np.array([block.prior_sd for block in block_priors]))
     temperature = _n_events(problem) / _FEW_EVENTS
     if temperature < 2 or (local := problem(x, True)).value == math.inf:

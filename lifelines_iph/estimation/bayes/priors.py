@@ -79,8 +79,8 @@ class PriorSettings(NamedTuple):
 
 
 PRIORS = PriorSettings()
-LEARNT = {"beta_": PRIORS.beta_sd, "theta_": PRIORS.theta_sd, "bend_": PRIORS.bend_sd}
-FIXED = {"exit_": PRIORS.exit_sd, "transition_": PRIORS.transition_sd}
+LEARNT_SDS = {"beta_": PRIORS.beta_sd, "theta_": PRIORS.theta_sd, "bend_": PRIORS.bend_sd}
+FIXED_SDS = {"exit_": PRIORS.exit_sd, "transition_": PRIORS.transition_sd}
 _DF_PER_COEFFICIENT = {"beta_": PRIORS.beta_hyperprior_df, "theta_": PRIORS.theta_hyperprior_df}
 
 
@@ -114,7 +114,7 @@ class BlockPrior(NamedTuple):
     @property
     def is_effect(self) -> bool:
         """Whether the block holds effects of covariates, as opposed to the baseline."""
-        return self.name not in {"bend_", *FIXED}
+        return self.name not in {"bend_", *FIXED_SDS}
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,12 +155,12 @@ class PriorSpecification:
 
     def _block_prior(self, name: str, root: Floats, mean: Numeric) -> BlockPrior:
         """Give a block its standard deviation, and its hyperprior if that is to be learnt."""
-        if (fixed_sd := {**FIXED, **self.given}.get(name)) is not None:
+        if (fixed_sd := {**FIXED_SDS, **self.given}.get(name)) is not None:
             return BlockPrior(name, root, mean, max(fixed_sd, PRIORS.smallest_sd), np.inf)
         if name not in _DF_PER_COEFFICIENT:
-            return BlockPrior(name, root, mean, LEARNT.get(name, PRIORS.curve_sd), 1)
+            return BlockPrior(name, root, mean, LEARNT_SDS.get(name, PRIORS.curve_sd), 1)
         hyperprior_df = max(len(root) * _DF_PER_COEFFICIENT[name], 1)
-        return BlockPrior(name, root, mean, LEARNT[name] / np.sqrt(len(root)), hyperprior_df)
+        return BlockPrior(name, root, mean, LEARNT_SDS[name] / np.sqrt(len(root)), hyperprior_df)
 
     def _blocks(self, model: Model, lifetimes: Lifetimes) -> Iterator[tuple[str, Floats, Numeric]]:
         """Yield each block's name, root and mean. The clock's own θ has no prior."""

@@ -13,8 +13,8 @@ from itertools import compress
 import numpy as np
 
 from lifelines_iph._typing import Flags, Floats, Integers
-from lifelines_iph.engine.evaluation import Climbed, Evaluation
-from lifelines_iph.engine.ladder import ENDED, STATISTICS
+from lifelines_iph.engine.evaluation import Evaluation, ExactEvaluation
+from lifelines_iph.engine.ladder import CDF, STATISTICS
 from lifelines_iph.estimation.likelihood import Likelihood
 from lifelines_iph.estimation.optimize.descent import Descent
 from lifelines_iph.estimation.optimize.local_optimizers import minimize_over, ridge_inverse
@@ -87,10 +87,12 @@ def _statistics(
         lower[..., censored] = likelihood.window_bounds(z)[0]
         weights = weights * np.expm1(-values[..., uppers])
         weights[..., censored] = likelihood.lifetimes.weights[likelihood.windows]
-        kinds = np.full(lower.shape[-1], ENDED, np.int8)
+        kinds = np.full(lower.shape[-1], CDF, np.int8)
         groups = None if times.groups is None else times.groups[uppers]
         widths = z[..., uppers] - lower
-        ended = Climbed(times.chain, widths, kinds, groups, STATISTICS, lower, tolerance=tolerance)
+        ended = ExactEvaluation(
+            times.chain, widths, kinds, groups, STATISTICS, lower, tolerance=tolerance
+        )
         result += weighted_sum(ended, weights, uppers)
     result[times.wild] = np.nan
     return result
@@ -104,7 +106,7 @@ class EM:
     """
 
     def __init__(self, problem: Problem, regression_steps: int = 50) -> None:
-        self.problem = problem.but(criterion=problem.criterion.for_em())
+        self.problem = problem.replace(criterion=problem.criterion.as_likelihood())
         self._max_steps = regression_steps
         self._inverses: dict[Descent, Floats] = {}
 
@@ -135,7 +137,7 @@ class EM:
         """Take one iteration, and return which runs improved. The others stay where they are."""
         model = self.problem.model
         x = np.array([run.x for run in runs])
-        likelihood = self.problem.criterion.for_em()
+        likelihood = self.problem.criterion.as_likelihood()
         jumps, exposures, starts = expectations(likelihood, model, x, self.problem.tolerance)
         log_rates = np.log(jumps / exposures).clip(LOG_ZERO)
         x[:, model.log_rates] = np.where(exposures <= 0, x[:, model.log_rates], log_rates)

@@ -155,9 +155,11 @@ class Multistart:
         self.problem = problem
         self.limit = limit or _MAX_ITERATIONS
         criteria = [*problem.criterion.subsamples(*pilot), problem.criterion]
-        self.stages = [problem.but(criterion=criterion, tolerance=ROUGH) for criterion in criteria]
+        self.stages = [
+            problem.replace(criterion=criterion, tolerance=ROUGH) for criterion in criteria
+        ]
         sampled = len(criteria) > 1 and not problem.criterion.least_squares
-        self.subsample = problem.but(criterion=criteria[-2]) if sampled else None
+        self.subsample = problem.replace(criterion=criteria[-2]) if sampled else None
         self.screening = Screening(self.stages[0], min(self.limit, _SCREENING_ITERATIONS))
 
     def select(self, runs: list[Descent], nested: list[PartialSearch]) -> PartialSearch:
@@ -217,7 +219,7 @@ class Multistart:
         """
         model = self.problem.model
         reserves = [run for run in shortlist if run not in finalists]
-        best = self._settle_best(ranked(finalists) + reserves)
+        best = self._polish_best(ranked(finalists) + reserves)
         fallbacks = [inner.finish().optimum for inner in nested if self._may_win(inner, best)]
         fell_back = any(self._falls_short(best and best[0], inner) for inner in fallbacks)
         embedded = [Descent(model.embed(inner.model, inner.x), inner.value) for inner in fallbacks]
@@ -246,7 +248,7 @@ class Multistart:
         if self.subsample is None or best is None:
             return True
         margin = self.subsample.criterion.margin * self.problem.criterion.unit(best[0].value)
-        unfinished_value = self.stages[-1].but(model=inner.model)(inner.x).value
+        unfinished_value = self.stages[-1].replace(model=inner.model)(inner.x).value
         return unfinished_value == math.inf or unfinished_value < best[0].value + margin
 
     def _falls_short(self, optimum: Optimum | None, inner: Optimum) -> bool:
@@ -259,7 +261,7 @@ class Multistart:
         smaller = inner.model.n_phases < optimum.model.n_phases
         return smaller and optimum.value > inner.value + self.problem.criterion.unit(inner.value)
 
-    def _settle_best(self, runs: list[Descent]) -> tuple[Optimum, Descent] | None:
+    def _polish_best(self, runs: list[Descent]) -> tuple[Optimum, Descent] | None:
         """Polish the runs in order, and return the first that does not diverge, with its optimum.
 
         Large data skip the last descent, since Newton's method is then the quicker.
@@ -278,7 +280,7 @@ def diverged(problem: Problem, result: Descent | Optimum) -> bool:
     """Whether a run failed, or stopped on its way to an infinite likelihood."""
     if result.value == math.inf:
         return True
-    return not result.converged and problem.criterion.runs_away(problem.model, result.x)
+    return not result.converged and problem.criterion.diverges(problem.model, result.x)
 
 
 def ranked(runs: Iterable[Descent]) -> list[Descent]:

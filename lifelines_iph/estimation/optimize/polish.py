@@ -65,7 +65,7 @@ def polish(
     limits of floating point, and not by an optimum.
     """
     model = problem.model
-    problem = problem.but(rounding=0.0)
+    problem = problem.replace(rounding=0.0)
     curvature = np.empty((0, 0))
     curvature_x = x
     stalled = False
@@ -114,7 +114,7 @@ def hessian(problem: Problem, x: Floats, entries: Flags) -> Floats:
     if not len(steps):
         return np.empty((0, 0))
     points = np.vstack([x + steps, x - steps])
-    values, slopes, _ = problem.but(rounding=0.0)(points)
+    values, slopes, _ = problem.replace(rounding=0.0)(points)
     slopes = np.where(values[:, None] < math.inf, slopes - problem.lasso * np.sign(points), np.nan)
     differences = np.subtract(*np.split(slopes[:, entries], 2))
     return (differences + differences.T) / (4 * _DIFFERENCE_STEP)

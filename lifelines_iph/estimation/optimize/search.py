@@ -115,11 +115,13 @@ def grow(
     model = problem.model.without_effects()
     contained_fits: Iterator[PartialSearch] = iter(())
     if substructure := STRUCTURES[model.structure].contains:
-        contained_fits = grow(problem.but(model=replace(model, structure=substructure)), settings)
+        contained_fits = grow(
+            problem.replace(model=replace(model, structure=substructure)), settings
+        )
     for n_phases in range(1, model.n_phases + 1):
         contained = next(contained_fits, None)
         if smaller is None or n_phases > smaller.model.n_phases:
-            sized = problem.but(model=replace(model, n_phases=n_phases))
+            sized = problem.replace(model=replace(model, n_phases=n_phases))
             smaller = _search_one_size(sized, settings, smaller, contained)
             yield smaller
 
@@ -148,7 +150,7 @@ def by_em_alone(
     limit = settings.max_iterations or 20_000
     if points is None:
         random = np.random.default_rng(settings.seed)
-        one_phase = problem.but(model=replace(model.without_effects(), n_phases=1))
+        one_phase = problem.replace(model=replace(model.without_effects(), n_phases=1))
         pilot = Descent(Starts(one_phase, random).plain())
         EM(one_phase).run([pilot], 20)
         count = settings.starts_for(model, model.n_phases, least_squares=False)

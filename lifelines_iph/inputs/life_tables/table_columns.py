@@ -116,7 +116,11 @@ class TableColumns:
         Rows to predict for come with `known_bands`, the fitted table's widths by age. They may
         lack the width column, and none of them depends on the others.
         """
-        bands = self.table_bands(df, groups) if known_bands is None else self.asked(df, known_bands)
+        bands = (
+            self.table_bands(df, groups)
+            if known_bands is None
+            else self.prediction_bands(df, known_bands)
+        )
         return bands.age, bands.width
 
     def table_bands(self, df: pd.DataFrame, groups: Integers) -> Bands:
@@ -135,7 +139,7 @@ class TableColumns:
         is_open = all_die & bands.guessed & np.isnan(age_bands.steps(bands.age, groups))
         return bands._replace(width=np.where(is_open, np.inf, bands.width))
 
-    def asked(self, df: pd.DataFrame, known_bands: Mapping[float, float]) -> Bands:
+    def prediction_bands(self, df: pd.DataFrame, known_bands: Mapping[float, float]) -> Bands:
         """Return the bands of rows to predict for, given the fitted widths by age."""
         name = "width" if self.width_col is None else self.width_col
         return age_bands.asked_bands(df, self.age_col, name, known_bands)

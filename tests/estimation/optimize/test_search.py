@@ -135,11 +135,11 @@ def test_sizes_that_stop_at_the_sample_lead_to_the_same_fit_as_finished_ones(cha
 
 def test_a_smaller_size_is_finished_on_large_data_if_the_larger_fails(monkeypatch):
     df = study(12_000, *TWO_PHASES, np.sqrt)
-    polish = multistart.Multistart._settle_best
+    polish = multistart.Multistart._polish_best
     two = MatrixWeibullPIFitter(2, n_starts=8).fit(df, "time", "event")
     monkeypatch.setattr(
         multistart.Multistart,
-        "_settle_best",
+        "_polish_best",
         lambda self, runs: polish(self, runs) if self.problem.model.n_phases < 3 else None,
     )
     with pytest.warns(ConvergenceWarning, match="no sound fit with 3 phases"):
@@ -236,7 +236,7 @@ def test_a_search_says_when_it_falls_back_on_the_smaller_fit(problem, monkeypatc
     one = next(sizes).finish()
     two = next(sizes).finish()
     assert not one.fell_back and not two.fell_back
-    monkeypatch.setattr(multistart.Multistart, "_settle_best", lambda self, runs: None)
+    monkeypatch.setattr(multistart.Multistart, "_polish_best", lambda self, runs: None)
     three = next(sizes).finish()
     assert three.fell_back
     assert three.optimum.value == pytest.approx(two.optimum.value)
