@@ -229,5 +229,10 @@ def _from_format_1(fit: State, attributes: State) -> State:
     return fit
 
 
+def _from_format_2(fit: State, attributes: State) -> State:
+    """Format 3 adds keys, whose fields' defaults suit the earlier fits."""
+    return fit
+
+
 #: From each format to the next.
-_MIGRATIONS = {1: _from_format_1}
+_MIGRATIONS = {1: _from_format_1, 2: _from_format_2}
