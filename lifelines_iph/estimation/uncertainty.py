@@ -10,7 +10,7 @@ A curvature below ``_NOISE`` times the least that identifies a direction is roun
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -89,23 +89,35 @@ class Uncertainty(NamedTuple):
         The flat directions are included, so that none makes an interval narrower by being flat. A
         value is identified if they add no more to its variance than the other directions do.
         """
-
-        def along(directions: Floats) -> list[Floats]:
-            steps = _STEP / np.maximum(np.abs(directions).max(axis=1, initial=0), 1e-300)
-            return [
-                (function(x + step * direction) - function(x - step * direction)) / (2 * step)
-                for step, direction in zip(steps, directions, strict=True)
-            ]
-
-        identified = along(self.spread) or [0 * function(x)]
-        changes = np.array(identified + along(self.flat))
+        identified = list(_derivatives(function, x, self.spread)) or [0 * function(x)]
+        changes = np.array([*identified, *_derivatives(function, x, self.flat)])
         known, unknown = np.split(changes**2, [len(identified)])
-        return changes, unknown.sum(axis=0) <= known.sum(axis=0) + 1e-12
+        return changes, _is_identified(known.sum(axis=0), unknown.sum(axis=0))
 
     def standard_error(self, function: Callable[[Floats], Floats], x: Floats) -> Floats:
-        """The delta-method standard error of each value, or NaN if it is not identified."""
-        changes, identified = self.sensitivities(function, x)
-        return np.where(identified, np.sqrt((changes**2).sum(axis=0)), np.nan)
+        """The delta-method standard error of each value, or NaN if it is not identified.
+
+        It takes one direction at a time, so its memory does not grow with the parameters.
+        """
+        identified = (
+            _derivatives(function, x, self.spread) if len(self.spread) else [0 * function(x)]
+        )
+        known = sum(change**2 for change in identified)
+        unknown = sum(change**2 for change in _derivatives(function, x, self.flat))
+        return np.where(_is_identified(known, unknown), np.sqrt(known + unknown), np.nan)
+
+
+def _derivatives(
+    function: Callable[[Floats], Floats], x: Floats, directions: Floats
+) -> Iterator[Floats]:
+    """A function's derivative along each direction, by central differences."""
+    steps = _STEP / np.maximum(np.abs(directions).max(axis=1, initial=0), 1e-300)
+    for step, direction in zip(steps, directions, strict=True):
+        yield (function(x + step * direction) - function(x - step * direction)) / (2 * step)
+
+
+def _is_identified(known_variance: Numeric, unknown_variance: Numeric) -> Flags:
+    return unknown_variance <= known_variance + 1e-12
 
 
 class LocalOptimum(NamedTuple):

@@ -20,7 +20,7 @@ def hazard_ratio(fit: Fit, a: Any, b: Any, times: Any, alpha: float) -> pd.DataF
     """The hazard of subject ``a`` over that of ``b``, by time."""
     times = fit.times(times)
     rows = [fit.one_subject(row) for row in (a, b)]
-    check_grid(1, times.size, values_each=fit.estimate.x.size + 10)
+    check_grid(1, times.size, values_each=10)
     fit.observed_range.check_start(times)
     fit.observed_range.check_years(*rows)
     fit.observed_range.check_end(times)

@@ -3,74 +3,100 @@
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from lifelines_iph._floating_point import ignore_fp_errors
-from lifelines_iph._typing import Floats, Numeric
-from lifelines_iph.estimation.parameters import Covariates
+from lifelines_iph._typing import Floats
 from lifelines_iph.inputs.arguments import check_grid
 from lifelines_iph.inputs.columns import as_frame
 from lifelines_iph.model import cumulative_incidence as integration
+from lifelines_iph.results.batches import DistributionsAt, batches
 from lifelines_iph.results.fit import Fit, interval_frame
-from lifelines_iph.results.predictions import read_origin
+from lifelines_iph.results.mean_curves import mean_curve_limits
+from lifelines_iph.results.predictions import VALUES_PER_ROW, read_origin
 from lifelines_iph.results.standardization import Arms, population_proportions
 
 Fits = Mapping[Any, Fit]
 #: The integration's tolerance for an estimate, and for the changes in it that give its interval.
 _FINE_TOLERANCE = 1e-7
 _COARSE_TOLERANCE = 1e-4
-_SUBJECTS_AT_ONCE = 500
+#: About the most nodes that the integration adds to those that the times need.
+_EXTRA_NODES = 250
 
 
 @dataclass(frozen=True, eq=False)
 class _Incidences:
-    """The incidences of some subjects by cause, time and subject, or with ``proportions`` the mean.
+    """The incidences of a batch of subjects, by cause, time and subject."""
 
-    ``covariates`` holds the subjects' design matrices for each fit.
-    """
-
-    fits: list[Fit]
-    covariates: Sequence[Covariates]
+    causes: Sequence[DistributionsAt]
     times: Floats
-    origin: Numeric = 0.0
-    proportions: Floats | None = None
-
-    @classmethod
-    def of(cls, fits: Fits, df: pd.DataFrame, times: Floats, **options: Any) -> Self:
-        return cls(
-            [*fits.values()], [fit.covariates(df) for fit in fits.values()], times, **options
-        )
 
     def estimate(self) -> Floats:
-        return self._integrate(*self._grid(_FINE_TOLERANCE))
+        return integration.incidences(*self.grid(_FINE_TOLERANCE), self.times)
 
     def as_function(self) -> Callable[[int, Floats], Floats]:
         """The incidences on a coarse grid, as a function of one cause and its parameter vector."""
-        nodes, hazards = self._grid(_COARSE_TOLERANCE)
+        nodes, hazards = self.grid(_COARSE_TOLERANCE)
 
         def incidences(cause: int, x: Floats) -> Floats:
             changed = hazards.copy()
-            changed[cause] = self._cumulative_hazard(cause, nodes, x)
-            return self._integrate(nodes, changed)
+            changed[cause] = _cumulative_hazard(self.causes[cause], x, nodes)
+            return integration.incidences(nodes, changed, self.times)
 
         return incidences
 
-    def _integrate(self, nodes: Floats, hazards: Floats) -> Floats:
-        values = integration.incidences(nodes, hazards, self.times)
-        return values if self.proportions is None else values @ self.proportions[:, None]
+    def grid(self, tolerance: float) -> tuple[Floats, Floats]:
+        typical = self.causes[0].fit.model.reference_time
+        return integration.grid(partial(self.hazards, {}), self.times, typical, tolerance)
 
-    def _grid(self, tolerance: float) -> tuple[Floats, Floats]:
-        def hazards(times: Floats) -> Floats:
-            return np.array([self._cumulative_hazard(k, times) for k in range(len(self.fits))])
+    def hazards(self, vectors: Mapping[int, Floats], nodes: Floats) -> Floats:
+        """Each cause's cumulative hazard, at its entry in ``vectors`` or else at its estimate."""
+        return np.array(
+            [
+                _cumulative_hazard(at, vectors.get(cause, at.fit.estimate.x), nodes)
+                for cause, at in enumerate(self.causes)
+            ]
+        )
 
-        return integration.grid(hazards, self.times, self.fits[0].model.reference_time, tolerance)
 
-    def _cumulative_hazard(self, cause: int, times: Floats, x: Floats | None = None) -> Floats:
-        subjects = self.fits[cause].distributions(self.covariates[cause], x).after(self.origin)
-        return 0 - subjects.log_survival(times[:, None], relative=False)
+class _MeanIncidences:
+    """The mean incidences of each of some groups, by cause, group and time.
+
+    A group holds the same subjects' distributions for each cause. Each batch of them has its own
+    grid, of which only the nodes are kept.
+    """
+
+    def __init__(
+        self, groups: Sequence[Sequence[DistributionsAt]], proportions: Floats, times: Floats
+    ) -> None:
+        parts = _batches(groups[0], times)
+        self._proportions = [proportions[part] for part in parts]
+        self._batches = [
+            [_Incidences([at[part] for at in causes], times) for part in parts] for causes in groups
+        ]
+
+    def estimate(self) -> Floats:
+        return self._means(_Incidences.estimate)
+
+    def as_function(self) -> Callable[[int, Floats], Floats]:
+        """The means on coarse grids, as a function of one cause and its parameter vector."""
+        nodes = {batch: batch.grid(_COARSE_TOLERANCE)[0] for row in self._batches for batch in row}
+
+        def incidences(vectors: Mapping[int, Floats], batch: _Incidences) -> Floats:
+            hazards = batch.hazards(vectors, nodes[batch])
+            return integration.incidences(nodes[batch], hazards, batch.times)
+
+        return lambda cause, x: self._means(partial(incidences, {cause: x}))
+
+    def _means(self, incidences: Callable[[_Incidences], Floats]) -> Floats:
+        means = [
+            sum(incidences(batch) @ p for batch, p in zip(row, self._proportions, strict=True))
+            for row in self._batches
+        ]
+        return np.stack(means, axis=1)
 
 
 @ignore_fp_errors
@@ -81,12 +107,13 @@ def cumulative_incidence(
     first = next(iter(fits.values()))
     df = as_frame(df)
     times = first.times(times)
-    origin = np.broadcast_to(read_origin(first, df, conditional_after), len(df))
-    check_grid(len(df), times.size, values_each=20 * len(fits))
+    origin = read_origin(first, df, conditional_after)
+    check_grid(len(df), times.size, values_each=VALUES_PER_ROW * len(fits))
+    causes = [DistributionsAt(fit, fit.covariates(df), origin) for fit in fits.values()]
     limits = np.empty((3, len(fits), times.size, len(df)))
-    for block in _blocks(len(df)):
-        subjects = _Incidences.of(fits, df.iloc[block], times, origin=origin[block])
-        limits[..., block] = _inverse_cloglog(_limits(fits, [subjects], _cloglog, alpha))
+    for batch in _batches(causes, times) if len(df) else ():
+        subjects = _Incidences([at[batch] for at in causes], times)
+        limits[..., batch] = _inverse_cloglog(_limits(fits, subjects, _cloglog, alpha))
     labels = {
         "subject": df.index.to_flat_index().repeat(times.size * len(fits)),
         "time": np.tile(times.repeat(len(fits)), len(df)),
@@ -100,11 +127,9 @@ def mean_incidence(fits: Fits, df: Any, times: Floats) -> pd.DataFrame:
     """The weighted mean over subjects, with times down and causes across."""
     df = as_frame(df)
     proportions = population_proportions(next(iter(fits.values())), df)
-    sums = [
-        _Incidences.of(fits, df.iloc[block], times, proportions=proportions[block]).estimate()
-        for block in _blocks(len(df))
-    ]
-    return pd.DataFrame(np.sum(sums, axis=0)[..., 0].T, times, list(fits))
+    causes = [DistributionsAt(fit, fit.covariates(df)) for fit in fits.values()]
+    means = _MeanIncidences([causes], proportions, times).estimate()
+    return pd.DataFrame(means[:, 0].T, times, list(fits))
 
 
 @ignore_fp_errors
@@ -115,33 +140,42 @@ def standardized_incidence(
     by_cause = [*fits.values()]
     arms = Arms.of(by_cause, as_frame(df), covariate, values)
     times = by_cause[0].times(times)
-    check_grid(arms.proportions.size, 2 * times.size + 500, len(fits) * len(arms.values))
+    check_grid(len(arms.values), times.size, values_each=VALUES_PER_ROW * len(fits))
     by_value = zip(*arms.covariates, strict=True)
-    groups = [_Incidences(by_cause, rows, times, 0.0, arms.proportions) for rows in by_value]
+    groups = [list(map(DistributionsAt, by_cause, covariates)) for covariates in by_value]
+    means_at = partial(_MeanIncidences, groups, arms.proportions)
 
     def on_scales(means: Floats) -> Floats:
-        return np.array([_cloglog(means), np.arctanh(means - means[..., :1])])
+        return np.array([_cloglog(means), np.arctanh(means - means[:, :1])])
 
-    means, differences = _limits(fits, groups, on_scales, alpha).transpose(1, 0, 4, 3, 2)
+    means, differences = mean_curve_limits(
+        lambda nodes: on_scales(means_at(nodes).estimate()),
+        lambda nodes: _limits(fits, means_at(nodes), on_scales, alpha),
+        times,
+        arms.proportions.size,
+    ).transpose(1, 0, 3, 4, 2)
     result = arms.frame(times.repeat(len(fits)), _inverse_cloglog(means), np.tanh(differences))
     result.insert(2, "cause", _causes(fits, times.size * len(arms.values)))
     return result
 
 
 def _limits(
-    fits: Fits, groups: list[_Incidences], scale: Callable[[Floats], Floats], alpha: float
+    fits: Fits,
+    incidences: _Incidences | _MeanIncidences,
+    scale: Callable[[Floats], Floats],
+    alpha: float,
 ) -> Floats:
-    """The ``scale`` of the groups' incidences side by side, stacked with its confidence limits.
+    """The ``scale`` of some incidences, stacked with its confidence limits.
 
     With independent subjects the causes' estimates are uncorrelated, so their margins of error add
     as squares. With clusters they may be correlated, and the plain sum is a conservative bound.
     """
-    functions = [group.as_function() for group in groups]
+    function = incidences.as_function()
 
     def scaled(cause: int, x: Floats) -> Floats:
-        return scale(np.concatenate([function(cause, x) for function in functions], axis=-1))
+        return scale(function(cause, x))
 
-    value = scale(np.concatenate([group.estimate() for group in groups], axis=-1))
+    value = scale(incidences.estimate())
     by_cause = np.array(
         [fit.limits(partial(scaled, k), alpha) for k, fit in enumerate(fits.values())]
     )
@@ -159,8 +193,12 @@ def _inverse_cloglog(value: Floats) -> Floats:
     return 0 - np.expm1(-np.exp(value))
 
 
-def _blocks(size: int) -> list[slice]:
-    return [slice(first, first + _SUBJECTS_AT_ONCE) for first in range(0, size, _SUBJECTS_AT_ONCE)]
+def _cumulative_hazard(at: DistributionsAt, x: Floats, times: Floats) -> Floats:
+    return 0 - at(x).log_survival(times[:, None], relative=False)
+
+
+def _batches(causes: Sequence[DistributionsAt], times: Floats) -> list[slice]:
+    return batches(len(causes[0]), len(causes) * (2 * times.size + _EXTRA_NODES))
 
 
 def _causes(fits: Fits, repeats: int) -> pd.Index:

@@ -8,11 +8,12 @@ import pandas as pd
 from lifelines_iph._floating_point import ignore_fp_errors
 from lifelines_iph._typing import Floats
 from lifelines_iph.data.fitted_rates import death_probabilities
-from lifelines_iph.inputs.arguments import check_grid, read_times
+from lifelines_iph.inputs.arguments import read_times
 from lifelines_iph.inputs.columns import as_frame
 from lifelines_iph.inputs.limits import MAX_AGES
 from lifelines_iph.model.conditional import ConditionalDistributions
 from lifelines_iph.results import actuarial
+from lifelines_iph.results.batches import batches
 from lifelines_iph.results.fit import Fit
 
 #: Payments are added up over each of these numbers of years in turn, until the rest is negligible.
@@ -62,10 +63,11 @@ def _present_values(at_start: ConditionalDistributions, interest: float) -> dict
             f"At interest={interest:g}, payments after {horizon:,} years still count: the fitted "
             "law has a heavy tail or a cured fraction. Use a higher rate, or the Gompertz clock."
         )
-    check_grid(len(at_start), horizon, values_each=8)
-    log_survival = at_start.log_survival(np.arange(horizon + 1.0)[:, None]).T
-    qx = np.nan_to_num(-np.expm1(np.diff(log_survival)), nan=1.0)
-    return {
-        "annuity_due": actuarial.annuity_due(qx, interest)[:, 0],
-        "assurance": actuarial.assurance(qx, interest)[:, 0],
-    }
+    years = np.arange(horizon + 1.0)[:, None]
+    annuities = np.empty(len(at_start))
+    assurances = np.empty(len(at_start))
+    for batch in batches(len(at_start), horizon):
+        qx = np.nan_to_num(-np.expm1(np.diff(at_start[batch].log_survival(years).T)), nan=1.0)
+        annuities[batch] = actuarial.annuity_due(qx, interest)[:, 0]
+        assurances[batch] = actuarial.assurance(qx, interest)[:, 0]
+    return {"annuity_due": annuities, "assurance": assurances}

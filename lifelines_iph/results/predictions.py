@@ -1,6 +1,7 @@
 """Predictions for the rows of a frame: any registered quantity, random draws and distributions."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,6 @@ import pandas as pd
 from lifelines_iph._floating_point import ignore_fp_errors
 from lifelines_iph._typing import Floats, Numeric
 from lifelines_iph.data.subject_data import cohort_distributions
-from lifelines_iph.estimation.parameters import Covariates
 from lifelines_iph.inputs.arguments import (
     check_grid,
     check_probability,
@@ -22,12 +22,14 @@ from lifelines_iph.inputs.outcomes import counting_process_columns
 from lifelines_iph.model.clocks import clock_name
 from lifelines_iph.model.conditional import ConditionalDistributions
 from lifelines_iph.model.distribution import IPHDistribution, as_generator
+from lifelines_iph.results.batches import DistributionsAt, batches, select
 from lifelines_iph.results.coefficients import matrices
 from lifelines_iph.results.fit import Fit, interval_frame
-from lifelines_iph.results.quantities import QUANTITIES, DistributionsAt, Quantity
+from lifelines_iph.results.quantities import QUANTITIES, Quantity
 from lifelines_iph.results.standardization import Arms
 
-_VALUES_AT_ONCE = 4_000_000
+#: The numbers that a row of a result with intervals needs: its labels, its limits and their copies.
+VALUES_PER_ROW = 10
 #: An event column for a frame of covariate paths, which has no outcome.
 _NO_EVENT = "no event on this path"
 
@@ -64,10 +66,12 @@ def predict(
     argument = _read_argument(fit, quantity, argument, df, arms, closed=alpha is None)
     origin = read_origin(fit, df, conditional_after, quantity.first_time(argument))
     covariates = [fit.covariates(df)] if arms is None else arms.covariates[0]
-    groups = [distributions_at(fit, rows, origin) for rows in covariates]
+    groups = [DistributionsAt(fit, rows, origin) for rows in covariates]
     subjects = groups[0](fit.estimate.x)
     if alpha is None:
-        values = _values(quantity, subjects, argument)
+        values = _in_batches(
+            lambda at, a: quantity.evaluate(at(fit.estimate.x), a), groups[0], argument
+        )
         quantity.check_range(fit.observed_range, subjects, argument, values)
         if quantity.argument == "times":
             return pd.DataFrame(values, argument[:, 0], df.index, copy=False)
@@ -79,7 +83,7 @@ def predict(
         checked = argument if quantity.argument == "times" else argument.max(initial=0)
         quantity.check_range(fit.observed_range, subjects, checked, result["estimate"].max())
         return result
-    limits = quantity.limits(fit, groups[0], argument, alpha)
+    limits = _in_batches(partial(quantity.limits, fit, alpha=alpha), groups[0], argument)
     quantity.check_range(fit.observed_range, subjects, argument, limits[0])
     labels = {"subject": df.index.to_flat_index()}
     if quantity.argument != "times":
@@ -108,11 +112,10 @@ def _read_argument(
     and needs less memory for each of its values.
     """
     given = given if quantity.fixed is None else quantity.fixed
-    values_each = 1 if closed else fit.estimate.x.size + 10
+    values_each = 1 if closed else VALUES_PER_ROW
     if arms is not None:
         is_curve = quantity.argument == "times"
         values = fit.times(given) if is_curve else read_times(given, quantity.argument)
-        check_grid(arms.proportions.size, values.size, values_each=4)
         check_grid(len(arms.values), values.size, values_each)
         return values
     if quantity.argument == "times":
@@ -131,16 +134,20 @@ def _read_argument(
     return p
 
 
-def _values(quantity: Quantity, subjects: ConditionalDistributions, argument: Numeric) -> Floats:
-    """Curves are evaluated for a block of subjects at a time, to bound the memory."""
-    step = max(_VALUES_AT_ONCE // max(np.size(argument), 1), 1)
-    if quantity.argument != "times" or 0 < len(subjects) <= step:
-        return quantity.evaluate(subjects, argument)
-    values = np.empty((argument.size, len(subjects)))
-    for first in range(0, len(subjects), step):
-        block = slice(first, first + step)
-        values[:, block] = quantity.evaluate(subjects[block], argument)
-    return values
+def _in_batches(
+    function: Callable[[DistributionsAt, Numeric], Floats], at: DistributionsAt, argument: Numeric
+) -> Floats:
+    """``function(at, argument)``, which has subjects along its last axis, a batch at a time."""
+    n_times = len(argument) if np.ndim(argument) == 2 else 1
+    first, *others = batches(len(at), n_times + VALUES_PER_ROW)
+    values = function(at[first], select(argument, first))
+    if not others:
+        return values
+    result = np.empty((*values.shape[:-1], len(at)))
+    result[..., first] = values
+    for batch in others:
+        result[..., batch] = function(at[batch], select(argument, batch))
+    return result
 
 
 def read_origin(fit: Fit, df: pd.DataFrame, conditional_after: Any, first: float = 0.0) -> Numeric:
@@ -152,11 +159,6 @@ def read_origin(fit: Fit, df: pd.DataFrame, conditional_after: Any, first: float
         raise ValueError("conditional_after must be finite.")
     fit.observed_range.check_start(origin + first)
     return origin
-
-
-def distributions_at(fit: Fit, covariates: Covariates, origin: Numeric = 0.0) -> DistributionsAt:
-    """Some subjects' distributions from ``origin`` on, as a function of the parameter vector."""
-    return lambda x: fit.distributions(covariates, x).after(origin)
 
 
 def distributions_of(
@@ -205,7 +207,10 @@ def survival_along(fit: Fit, paths: Any, times: Any, *given: Hashable) -> pd.Dat
     cohort = read_cohort(
         df, counting_process_columns(id_col, stop, _NO_EVENT, start), fitting=False
     )
-    check_grid(len(df), times.size, values_each=8)
+    check_grid(len(cohort.index), times.size)
     fit.observed_range.check_start(0.0)
-    log_survival = cohort_distributions(fit, cohort).log_survival(times[:, None], relative=False)
-    return pd.DataFrame(np.exp(log_survival), times, cohort.index)
+    subjects = cohort_distributions(fit, cohort)
+    survival = np.empty((times.size, len(subjects)))
+    for batch in batches(times.size, len(df)):
+        survival[batch] = np.exp(subjects.log_survival(times[batch, None], relative=False))
+    return pd.DataFrame(survival, times, cohort.index, copy=False)

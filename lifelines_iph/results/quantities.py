@@ -15,10 +15,8 @@ from lifelines_iph._typing import Floats, Numeric
 from lifelines_iph.checks.extrapolation import ObservedRange
 from lifelines_iph.model.conditional import ConditionalDistributions as Distributions
 from lifelines_iph.model.quadrature import gauss_legendre
+from lifelines_iph.results.batches import DistributionsAt, batches, select
 from lifelines_iph.results.fit import Fit
-
-#: Some subjects' distributions, as a function of the parameter vector.
-DistributionsAt = Callable[[Floats], Distributions]
 
 
 class Quantity(ABC):
@@ -78,7 +76,7 @@ class Quantity(ABC):
         """
 
         def mean(x: Floats) -> tuple[Floats, Floats]:
-            means = self.evaluate(at(x), arguments[:, None]) @ proportions
+            means = at.mean(self.evaluate, x, arguments, proportions)
             return means, self.to_scale(means, arguments)
 
         return mean
@@ -135,9 +133,7 @@ class Survival(Quantity):
         self, fit: Fit, at: DistributionsAt, proportions: Floats, arguments: Floats
     ) -> Callable[[Floats], tuple[Floats, Floats]]:
         def mean(x: Floats) -> tuple[Floats, Floats]:
-            log_survival = at(x).log_survival(arguments[:, None])
-            alive = np.exp(log_survival) @ proportions
-            dead = -np.expm1(log_survival) @ proportions  # 1 - alive would lose digits
+            alive, dead = at.mean(_alive_and_dead, x, arguments, proportions)
             return alive, np.log(np.where(dead < 0.5, -np.log1p(-dead), -np.log(alive)))
 
         return mean
@@ -154,19 +150,16 @@ class Percentile(Quantity):
     def limits(self, fit: Fit, at: DistributionsAt, argument: Numeric, alpha: float) -> Floats:
         """Where the curve levels off above p, the lower limit is where its band comes down to p."""
         limits = super().limits(fit, at, argument, alpha)
-        unreached = np.isinf(limits[0]) | np.isnan(limits[1])
-        if not unreached.any():
+        unreached = np.flatnonzero(np.isinf(limits[0]) | np.isnan(limits[1]))
+        if not unreached.size:
             return limits
         times = fit.model.reference_time * np.geomspace(1e-4, 1e4, 400)
-        band = Survival().limits(fit, at, times[:, None], alpha)[1]
-        crosses = (band <= argument).any(axis=0)
-        last_above = np.maximum((band <= argument).argmax(axis=0) - 1, 0)
-        lower = np.where(crosses, times[last_above], np.inf)
-        # A band that is missing where it would cross says nothing about the percentile.
-        before = np.where(crosses, band[last_above, np.arange(last_above.size)], band[-1])
-        lower[np.isnan(before) | (lower > limits[0])] = np.nan
-        upper = np.where(np.isnan(lower) & np.isfinite(limits[0]), np.nan, np.inf)
-        limits[1:, unreached] = lower[unreached], upper[unreached]
+        for batch in batches(unreached.size, times.size):
+            rows = unreached[batch]
+            band = Survival().limits(fit, at[rows], times[:, None], alpha)[1]
+            limits[1:, rows] = _limits_from_band(
+                times, band, select(argument, rows), limits[0, rows]
+            )
         return limits
 
     def check_range(
@@ -189,9 +182,9 @@ class RestrictedMean(Quantity):
     def limits(self, fit: Fit, at: DistributionsAt, argument: Numeric, alpha: float) -> Floats:
         """Data never rule out a finite mean. An infinite one is at least that within follow-up."""
         limits = super().limits(fit, at, argument, alpha)
-        infinite = np.isinf(limits[0]) | (np.isinf(argument) & np.isnan(limits[1]))
-        if infinite.any() and (follow_up := fit.data.follow_up) is not None:
-            limits[1, infinite] = super().limits(fit, at, follow_up, alpha)[1, infinite]
+        infinite = np.flatnonzero(np.isinf(limits[0]) | (np.isinf(argument) & np.isnan(limits[1])))
+        if infinite.size and (follow_up := fit.data.follow_up) is not None:
+            limits[1, infinite] = super().limits(fit, at[infinite], follow_up, alpha)[1]
             limits[2, infinite] = np.inf
         return limits
 
@@ -224,6 +217,24 @@ QUANTITIES: dict[str, Quantity] = {
 }
 
 
+def _alive_and_dead(distributions: Distributions, times: Floats) -> Floats:
+    """S stacked with 1 - S, which a subtraction would leave with few digits at early times."""
+    log_survival = distributions.log_survival(times)
+    return np.array([np.exp(log_survival), -np.expm1(log_survival)])
+
+
+def _limits_from_band(times: Floats, band: Floats, p: Numeric, estimates: Floats) -> Floats:
+    """A percentile's two limits, from the lower edge of each subject's survival band."""
+    crosses = (band <= p).any(axis=0)
+    last_above = np.maximum((band <= p).argmax(axis=0) - 1, 0)
+    lower = np.where(crosses, times[last_above], np.inf)
+    # A band that is missing where it would cross says nothing about the percentile.
+    before = np.where(crosses, band[last_above, np.arange(last_above.size)], band[-1])
+    lower[np.isnan(before) | (lower > estimates)] = np.nan
+    upper = np.where(np.isnan(lower) & np.isfinite(estimates), np.nan, np.inf)
+    return np.array([lower, upper])
+
+
 def _mean_area(
     at: DistributionsAt, estimate: Floats, proportions: Floats, limit: float
 ) -> Callable[[Floats], float]:
@@ -240,12 +251,12 @@ def _mean_area(
     if not 0 < limit < np.inf:
         return exact
     grid = limit * np.geomspace(1e-8, 1, 80)
-    dead = -np.expm1(at(estimate).log_survival(grid[:, None])) @ proportions
+    dead = at.mean(_alive_and_dead, estimate, grid, proportions)[1]
     by_fall = np.interp(dead[-1] * np.array([0.02, 0.1, 0.3, 0.55, 0.8, 0.95, 0.995]), dead, grid)
     nodes, weights = gauss_legendre(np.union1d(by_fall, limit * np.array([0, 0.1, 0.4, 1])), 3)
 
     def approximate(x: Floats) -> float:
-        return float(weights @ Survival().evaluate(at(x), nodes[:, None]) @ proportions)
+        return float(weights @ at.mean(Survival().evaluate, x, nodes, proportions))
 
     error = exact(estimate) - approximate(estimate)
     return lambda x: approximate(x) + error

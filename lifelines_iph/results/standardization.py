@@ -1,19 +1,21 @@
 """Regression standardisation: means over a population, with one covariate set to given values."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
-from lifelines_iph._typing import Floats
+from lifelines_iph._typing import Floats, Numeric
 from lifelines_iph.estimation.parameters import Covariates
 from lifelines_iph.estimation.rows import distinct_rows
 from lifelines_iph.inputs.arguments import read_list
 from lifelines_iph.inputs.columns import listing, numbers, show
 from lifelines_iph.inputs.limits import check_design_size
+from lifelines_iph.results.batches import DistributionsAt
 from lifelines_iph.results.fit import Fit, interval_frame
-from lifelines_iph.results.quantities import DistributionsAt, Quantity
+from lifelines_iph.results.mean_curves import mean_curve_limits
+from lifelines_iph.results.quantities import Quantity
 
 
 class Arms(NamedTuple):
@@ -66,17 +68,25 @@ class Arms(NamedTuple):
         The interval for a difference in a bounded quantity is on the inverse hyperbolic tangent
         scale, which keeps it in range. The other covariates are taken as fixed.
         """
-        functions = [quantity.population_mean(fit, at, self.proportions, arguments) for at in arms]
-        bound = quantity.upper_bound(arguments)
-        bounded = np.isfinite(bound)
-        unit = np.where(bounded & (bound > 0), bound, 1.0)
 
-        def on_scales(x: Floats) -> Floats:
-            means, scaled = np.array([function(x) for function in functions]).swapaxes(0, 1)
-            differences = (means - means[0]) / unit
-            return np.array([scaled, np.where(bounded, np.arctanh(differences), differences)])
+        def on_scales(times: Floats) -> Callable[[Floats], Floats]:
+            functions = [quantity.population_mean(fit, at, self.proportions, times) for at in arms]
+            bounded, unit = _difference_scale(quantity, times)
 
-        means, differences = fit.limits(on_scales, alpha).swapaxes(0, 1)
+            def function(x: Floats) -> Floats:
+                means, scaled = np.array([mean(x) for mean in functions]).swapaxes(0, 1)
+                differences = (means - means[0]) / unit
+                return np.array([scaled, np.where(bounded, np.arctanh(differences), differences)])
+
+            return function
+
+        means, differences = mean_curve_limits(
+            lambda times: on_scales(times)(fit.estimate.x),
+            lambda times: fit.limits(on_scales(times), alpha),
+            arguments,
+            self.proportions.size,
+        ).swapaxes(0, 1)
+        bounded, unit = _difference_scale(quantity, arguments)
         differences = unit * np.where(bounded, np.tanh(differences), differences)
         return self.frame(arguments, quantity.from_scale(means, arguments), differences)
 
@@ -88,6 +98,13 @@ class Arms(NamedTuple):
             3, -1
         ).T
         return result
+
+
+def _difference_scale(quantity: Quantity, arguments: Floats) -> tuple[Numeric, Numeric]:
+    """Whether the quantity is bounded, and the unit in which its differences then lie within ±1."""
+    bound = quantity.upper_bound(arguments)
+    bounded = np.isfinite(bound)
+    return bounded, np.where(bounded & (bound > 0), bound, 1.0)
 
 
 def population_proportions(fit: Fit, df: pd.DataFrame) -> Floats:
