@@ -1,11 +1,13 @@
 """Checks an installed copy of the package, from outside the checkout."""
 
+from importlib.metadata import version
 from importlib.resources import files
 
 import lifelines_iph
 from lifelines_iph.datasets import load_danish_mortality, load_pbc, load_veterans
 
 assert "site-packages" in lifelines_iph.__file__, lifelines_iph.__file__
+assert version("lifelines-iph") == lifelines_iph.__version__
 assert files("lifelines_iph").joinpath("py.typed").is_file()
 assert len(load_danish_mortality()) == 7800
 

@@ -42,6 +42,8 @@ from lifelines_iph.plots.forecasts import plot_forecast
 from lifelines_iph.plots.phases import plot_phase_effects, plot_phases
 from lifelines_iph.plots.residual_plots import plot_cox_snell
 
+__version__ = "0.3.0"
+
 __all__ = [
     "Clock",
     "CompetingRisksFitter",

@@ -34,6 +34,22 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
+def legend_label(text: str) -> str:
+    """Put a space before a leading underscore, for which matplotlib would omit the legend's entry.
+
+    :func:`trim_legend` takes it out again. matplotlib's own ``"_nolegend_"`` keeps its meaning.
+    """
+    return f" {text}" if text.startswith("_") and text != "_nolegend_" else text
+
+
+def trim_legend(ax: Axes) -> None:
+    """Remove the spaces of :func:`legend_label` from the legend, if there is one."""
+    if (legend := ax.get_legend()) is not None:
+        for entry in legend.get_texts():
+            if entry.get_text().startswith(" _"):
+                entry.set_text(entry.get_text()[1:])
+
+
 def ordered_colours(shares: ArrayLike) -> Floats:
     """Map values in [0, 1] to RGBA colours from dark to light, omitting the palest yellow."""
     from matplotlib import colormaps

@@ -24,19 +24,26 @@ class UnknownColumnError(KeyError, ValueError):
         return str(self.args[0])
 
 
-class DataWarning(StatisticalWarning):
+class _Warning(Warning):
+    """Gives its subclasses the signature that a built-in class lacks, for documentation tools."""
+
+    def __init__(self, *args: object) -> None:
+        super().__init__(*args)
+
+
+class DataWarning(_Warning, StatisticalWarning):
     """The data look miscoded or misread, or are too few for what was asked of them."""
 
 
-class ExtrapolationWarning(StatisticalWarning):
+class ExtrapolationWarning(_Warning, StatisticalWarning):
     """A result rests on times, ages, years or covariates outside the range of the data."""
 
 
-class MisfitWarning(StatisticalWarning):
+class MisfitWarning(_Warning, StatisticalWarning):
     """The fitted model describes its own data badly, or follows their noise."""
 
 
-class SeparationWarning(ConvergenceWarning):
+class SeparationWarning(_Warning, ConvergenceWarning):
     """A covariate separates events from censored rows, so its coefficient may be infinite."""
 
 

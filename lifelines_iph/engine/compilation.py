@@ -9,13 +9,16 @@ allocation would be one more function to compile.
 """
 
 import gc
+import pickle
 import sys
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, NoReturn, TypeVar, cast
 
 import numba
+from numba.core.caching import FunctionCache
 from numba.core.compiler import Compiler, CompileResult
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -24,6 +27,8 @@ _OPTIONS: dict[str, object] = {"nogil": True, "error_model": "numpy", "fastmath"
 _OPTIONS |= {"_nrt": False, "no_cfunc_wrapper": True}
 
 _CHECKSUM = zlib.crc32(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py")))))
+#: What a full disk, another user's file or a damaged file can raise.
+_CACHE_ERRORS = (OSError, EOFError, pickle.UnpicklingError)
 
 
 class _AnnouncingCompiler(Compiler):
@@ -34,11 +39,12 @@ class _AnnouncingCompiler(Compiler):
     def define_pipelines(self) -> list[object]:
         if not _AnnouncingCompiler.announced:
             _AnnouncingCompiler.announced = True
-            print(
-                "lifelines_iph is compiling its numerical kernels. This takes some seconds, "
-                "and the result is cached for later runs.",
-                file=sys.stderr,
-            )
+            with suppress(OSError):  # stderr may be a file on a full disk
+                print(
+                    "lifelines_iph is compiling its numerical kernels. This takes some seconds, "
+                    "and the result is cached for later runs.",
+                    file=sys.stderr,
+                )
         return super().define_pipelines()
 
     def compile_extra(self, function: Callable[..., object]) -> CompileResult:
@@ -56,17 +62,41 @@ class _AnnouncingCompiler(Compiler):
                 gc.enable()
 
 
+class _OptionalCache(FunctionCache):
+    """numba's cache on disk, whose failure costs only the time to compile again."""
+
+    def load_overload(self, *arguments: object) -> CompileResult | None:
+        with suppress(*_CACHE_ERRORS):
+            return super().load_overload(*arguments)
+        return None
+
+    def save_overload(self, *arguments: object) -> None:
+        try:
+            super().save_overload(*arguments)
+        except _CACHE_ERRORS:
+            with suppress(OSError):
+                self.flush()  # the index may be damaged, or name a file that was not written
+
+
+def _refuse_without_jit(*_arguments: object) -> NoReturn:
+    raise RuntimeError(
+        "lifelines_iph cannot run with NUMBA_DISABLE_JIT set, because its kernels use vector "
+        "instructions that exist only when compiled. Unset it, and start Python again."
+    )
+
+
 def kernel(function: Function) -> Function:
     """Compile a function on its first call, and cache it on disk where that is possible.
 
     numba renews a cached function when its own file changes, but not when a function that it calls
     does. The names of the cache's files therefore include a checksum of the whole engine.
     """
+    if numba.config.DISABLE_JIT:
+        return cast(Function, _refuse_without_jit)
     function.__qualname__ += f"_{_CHECKSUM:08x}"
-    try:
-        compiled = numba.njit(cache=True, pipeline_class=_AnnouncingCompiler, **_OPTIONS)(function)
-    except RuntimeError:  # numba found no folder that it may write to
-        compiled = numba.njit(pipeline_class=_AnnouncingCompiler, **_OPTIONS)(function)
+    compiled = numba.njit(pipeline_class=_AnnouncingCompiler, **_OPTIONS)(function)
+    with suppress(RuntimeError):  # numba found no folder that it may write to
+        compiled._cache = _OptionalCache(function)
     return cast(Function, compiled)
 
 

@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache, partial
 from typing import Any, TypeVar
 
@@ -17,18 +17,17 @@ Result = TypeVar("Result")
 _MOST_THREADS = 8
 
 _lock = threading.Lock()
-_limits: list[Any] = []
 
 
 @cache
 def _libraries() -> Any:
-    """threadpoolctl's controller, imported on first use.
+    """threadpoolctl's controller of BLAS, imported on first use.
 
     The import sets an environment variable, which merely importing this package must not do.
     """
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas")
 
 
 @contextmanager
@@ -36,14 +35,12 @@ def single_threaded_blas() -> Iterator[None]:
     """Limit BLAS to one thread, and silence the floating-point warnings of trial points.
 
     Threaded sums round differently, and on matrices this small they only compete with the
-    workers. The limit holds for the whole process, so the last thread to leave restores it.
+    workers.
 
     numba turns a Ctrl-C during a kernel into a ``SystemError``, and this turns it back.
     """
-    with _lock:
-        _limits.append(_limits[0] if _limits else _libraries().limit(limits=1, user_api="blas"))
     try:
-        with np.errstate(all="ignore"):
+        with _blas_limit(), np.errstate(all="ignore"):
             yield
     except SystemError as error:
         cause: BaseException = error
@@ -52,11 +49,22 @@ def single_threaded_blas() -> Iterator[None]:
         if isinstance(cause, KeyboardInterrupt):
             raise KeyboardInterrupt from None
         raise
-    finally:
+
+
+@contextmanager
+def _blas_limit() -> Iterator[None]:
+    """Limit the libraries that are not yet on one thread, and restore them from the same thread.
+
+    Some libraries have a limit for each thread, and others one for the process, which threadpoolctl
+    lets only the thread that set it restore. A later thread must leave such a library alone, or it
+    would "restore" the limit of one for good. It loses the limit when the first thread leaves.
+    """
+    with ExitStack() as limit:
         with _lock:
-            limit = _limits.pop()
-            if not _limits:
-                limit.restore_original_limits()
+            paths = [blas["filepath"] for blas in _libraries().info() if blas["num_threads"] != 1]
+            if paths:
+                limit.enter_context(_libraries().select(filepath=paths).limit(limits=1))
+        yield
 
 
 def in_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
@@ -89,7 +97,9 @@ def in_parallel(
     with joblib.Parallel(n_jobs, max_nbytes=None) as parallel:
         for first in range(0, len(items), batch_size):
             batch = items[first : first + batch_size]
-            yield from parallel(joblib.delayed(_single_threaded)(function, item) for item in batch)
+            with single_threaded_blas():  # one limit outlasts all workers that are threads
+                results = parallel(joblib.delayed(_single_threaded)(function, x) for x in batch)
+            yield from results
 
 
 def _single_threaded(function: Callable[[Item], Result], item: Item) -> Result:

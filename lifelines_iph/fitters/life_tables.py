@@ -48,9 +48,10 @@ class LifeTables(FitterBase):
         ----------
         df : DataFrame
             Ages and years go in as they are.
-        age_col, width_col : column names
-            Where a band starts, and how wide it is; infinite for an open band. Ages may be labels
-            such as ``<1``, ``1-4`` and ``85+``. Without those or ``width_col``, a column ``width``
+        age_col : column name
+            Where a band starts. Ages may be labels such as ``<1``, ``1-4`` and ``85+``.
+        width_col : column name, optional
+            How wide a band is; infinite for an open band. Without it or labels, a column ``width``
             is used, or else a band runs to the next age and the last is as wide as the one before.
         deaths_col, exposure_col, rate_col : column names
             Deaths and person-years, or else rates. By default ``deaths`` and ``exposure``, or
@@ -68,7 +69,9 @@ class LifeTables(FitterBase):
             ``autograd.numpy``. With ``qx`` or ``lx``, a loss compares probabilities.
         rate_at : "band" or "midpoint"
             Fit the central death rate over each band, or the hazard at its middle.
-        show_progress, exit_formula, transition_formula, robust, initial_point, timeline
+        show_progress, robust : bool
+            As for ``fit``.
+        exit_formula, transition_formula, initial_point, timeline
             As for ``fit``.
 
         Examples

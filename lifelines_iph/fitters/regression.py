@@ -93,8 +93,10 @@ class ProportionalIntensitiesFitter(Reports, Prediction, LifeTables, FittedData)
         ----------
         df : DataFrame
             One row for each subject.
-        duration_col, event_col : column names
-            The time observed, and whether the event happened then. Without ``event_col``, it did.
+        duration_col : column name
+            The time observed.
+        event_col : column name, optional
+            Whether the event happened then. Without it, every subject had the event.
         formula : str, optional
             Covariates on the intensity. By default every other column; ``"1"`` for none.
         ancillary : str or True, optional

@@ -35,8 +35,10 @@ class MatrixSplinePIFitter(ProportionalIntensitiesFitter):
     smoothing : dict, optional
         Fixes prior standard deviations, by the names in ``smoothing_``. 0 removes a block's
         freedom, and inf its prior.
-    n_jobs, random_state
-        They serve the folds of ``select_n_phases``, and no fit.
+    n_jobs : int, optional
+        joblib workers for the folds of ``select_n_phases``. A fit uses none.
+    random_state : int, Generator or None
+        Seeds those folds. A fit draws nothing.
     **settings
         The other fitters' settings do not apply, and are refused with the reason.
 

@@ -14,7 +14,7 @@ from lifelines.utils import survival_table_from_events
 from numpy.typing import ArrayLike
 
 from lifelines_iph._compatibility import check_format
-from lifelines_iph._drawing import literal
+from lifelines_iph._drawing import legend_label, literal, trim_legend
 from lifelines_iph._floating_point import ignore_fp_errors
 from lifelines_iph._typing import Floats, Numeric
 from lifelines_iph.estimation.blocks import INTERCEPT
@@ -49,7 +49,10 @@ def _labelled(name: str) -> Any:
 
     @wraps(inherited)
     def plot(self: IPHFitter, **kwargs: Any) -> Any:
-        return inherited(self, **{"label": literal(str(self._label))} | kwargs)
+        label = kwargs.pop("label", literal(str(self._label)))
+        ax = inherited(self, label=label and legend_label(str(label)), **kwargs)
+        trim_legend(ax)
+        return ax
 
     return plot
 

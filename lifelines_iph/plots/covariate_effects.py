@@ -8,7 +8,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from lifelines_iph._drawing import COLOURS, GUIDE, axes, literal, log_y_axis
+from lifelines_iph._drawing import (
+    COLOURS,
+    GUIDE,
+    axes,
+    legend_label,
+    literal,
+    log_y_axis,
+    trim_legend,
+)
 from lifelines_iph._typing import Floats
 from lifelines_iph.diagnostics.populations import is_mortality_model
 from lifelines_iph.fitters.prediction import Prediction
@@ -79,7 +87,9 @@ def plot_covariate_curve(
         Fitted, as a rule with the covariate in ``curved``.
     time : float, optional
         When the hazards are compared. By default the median event time.
-    ax, **line_kwargs
+    ax : matplotlib Axes, optional
+        By default the current ones.
+    **line_kwargs
         As for ``plot_hazard_ratio``.
 
     Returns
@@ -164,7 +174,7 @@ def plot_standardized_survival(
         colour = COLOURS[i % len(COLOURS)]
         estimate, lower, upper = arms[i][columns].to_numpy().T
         label = f"{names[i]} less {names[0]}" if difference else names[i]
-        ax.plot(times, estimate, color=colour, label=label)
+        ax.plot(times, estimate, color=colour, label=legend_label(label))
         band(ax, times, lower, upper, colour=colour)
     if difference:
         ax.axhline(0, **GUIDE)
@@ -177,6 +187,7 @@ def plot_standardized_survival(
         xmargin=0,
     )
     ax.legend(frameon=False)
+    trim_legend(ax)
     return ax
 
 
@@ -201,5 +212,7 @@ def _draw_ratio(ax: Axes, x: Floats, ratios: Floats, line_kwargs: dict[str, Any]
     ax.margins(x=0)
     log_y_axis(ax)
     if "label" in line_kwargs:
+        line.set_label(legend_label(str(line_kwargs["label"])))
         ax.legend(loc="best", frameon=False)
+        trim_legend(ax)
     return ax

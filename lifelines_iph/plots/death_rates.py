@@ -13,7 +13,16 @@ import numpy as np
 import pandas as pd
 
 from lifelines_iph import _drawing
-from lifelines_iph._drawing import COLOURS, GUIDE, MARKERS, axes, literal, log_y_axis
+from lifelines_iph._drawing import (
+    COLOURS,
+    GUIDE,
+    MARKERS,
+    axes,
+    legend_label,
+    literal,
+    log_y_axis,
+    trim_legend,
+)
 from lifelines_iph._typing import Floats, Integers
 from lifelines_iph.data.residuals import residual_columns
 from lifelines_iph.diagnostics.populations import populations_of, rows_of
@@ -162,6 +171,7 @@ def plot_mortality_residuals(
     ax.set(xlabel="Age", ylabel=label)
     if ax.get_legend_handles_labels()[0]:
         ax.legend(loc="best", fontsize="small")  # Without a frame its markers would look like data.
+        trim_legend(ax)
     return ax
 
 
@@ -218,7 +228,7 @@ def _tick_labels(keys: pd.DataFrame) -> list[str]:
 
 def _legend_labels(keys: pd.DataFrame) -> list[str]:
     """Return a label such as "year = 1980" for each group, or none without grouping columns."""
-    return [f"{_title(keys)} = {label}" for label in _tick_labels(keys)]
+    return [legend_label(f"{_title(keys)} = {label}") for label in _tick_labels(keys)]
 
 
 def _is_numeric_scale(keys: pd.DataFrame) -> bool:
@@ -299,3 +309,4 @@ def _legend(ax: Axes, drawn_before: list[Any], keys: pd.DataFrame, has_marks: bo
         handles.append(Line2D([], [], color=colour, marker=marker, ms=4, label=label))
     handles += drawn_before
     ax.legend(handles=handles, loc="best", fontsize="small", edgecolor="none", framealpha=0.9)
+    trim_legend(ax)

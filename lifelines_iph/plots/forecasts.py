@@ -61,9 +61,11 @@ def plot_forecast(
         The last year; by default 30 years after the fitted ones.
     levels : number or list of them
         The proportion of paths inside each shade.
-    cohort, interest
+    cohort : bool
         As in ``predict_interval``. A cohort's column has no observed points, and as it depends on
         later years, its fan opens before the fitted years end.
+    interest : float, optional
+        The yearly rate for an annuity or an assurance, as in ``predict_interval``.
     ax : matplotlib Axes, optional
         By default the current ones.
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lifelines_iph._drawing import COLOURS, axes, literal
+from lifelines_iph._drawing import COLOURS, axes, legend_label, literal, trim_legend
 from lifelines_iph.exceptions import UnknownColumnError
 from lifelines_iph.inputs.arguments import read_list, read_times
 from lifelines_iph.inputs.columns import listing
@@ -84,7 +84,8 @@ def plot_partial_effects(
     subjects = fit.central_values.iloc[[0] * len(settings)].copy()
     for name, column in zip(names, zip(*settings, strict=True), strict=True):
         subjects[name] = list(column)
-    subjects.index = [literal(", ".join(map("{}={}".format, names, s))) for s in settings]
+    labels = [", ".join(map("{}={}".format, names, setting)) for setting in settings]
+    subjects.index = [legend_label(literal(label)) for label in labels]
     if times is None and fit.given_timeline is None:
         times = np.linspace(fit.timeline[0], fit.timeline[-1], 300)
     ax = axes(ax)
@@ -97,6 +98,7 @@ def plot_partial_effects(
     if plot_baseline:
         baseline = predict(fit, y, fit.central_values, times)
         baseline.plot(ax=ax, color="k", linestyle=":", legend=kwargs.get("legend", True))
+    trim_legend(ax)
     ax.set(xlabel=kwargs.get("xlabel", "Time"), ylabel=kwargs.get("ylabel", _AXIS_NAMES[y]))
     return ax
 
@@ -107,11 +109,12 @@ def plot_stacked_incidence(fits: Fits, df: Any, times: Any, ax: Axes | None) -> 
     times = last * np.linspace(0, 1, 100) ** 2 if times is None else np.unique(read_times(times))
     means = mean_incidence(fits, df, times)
     ax = axes(ax)
-    names = [literal(str(cause)) for cause in means]
+    names = [legend_label(literal(str(cause))) for cause in means]
     areas = ax.stackplot(times, means.to_numpy().T, labels=names, colors=COLOURS, alpha=0.85)
     ax.set(xlabel="Time", ylabel="Cumulative incidence", ylim=(0, 1))
     ax.margins(x=0)
     ax.legend(areas[::-1], names[::-1], title="Cause", loc="upper left", frameon=False)
+    trim_legend(ax)
     return ax
 
 

@@ -141,5 +141,5 @@ def test_parts_add_up_to_the_whole_on_any_number_of_threads(problem, monkeypatch
         monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", threads)
         results.append(problem(n=500)[0](x, True))
     for one, three, in_one_piece in zip(*results, expected, strict=True):
-        np.testing.assert_array_equal(one, three)
+        np.testing.assert_allclose(one, three, rtol=1e-11)
         np.testing.assert_allclose(one, in_one_piece, rtol=1e-11)

@@ -166,8 +166,9 @@ def everything(n_jobs):
 
 
 def assert_all_equal(found, expected):
+    """BLAS promises no identical rounding across threads, and standard errors magnify it."""
     for left, right in zip(found, expected, strict=True):
-        pd.testing.assert_frame_equal(left, right, check_exact=True)
+        pd.testing.assert_frame_equal(left, right, rtol=1e-6, atol=1e-9)
 
 
 @pytest.mark.parametrize("backend", ["loky", "threading"])
