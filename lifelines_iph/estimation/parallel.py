@@ -40,7 +40,7 @@ def single_threaded_blas() -> Iterator[None]:
     numba turns a Ctrl-C during a kernel into a ``SystemError``, and this turns it back.
     """
     try:
-        with _blas_limit(), np.errstate(all="ignore"):
+        with blas_limit(), np.errstate(all="ignore"):
             yield
     except SystemError as error:
         cause: BaseException = error
@@ -52,7 +52,7 @@ def single_threaded_blas() -> Iterator[None]:
 
 
 @contextmanager
-def _blas_limit() -> Iterator[None]:
+def blas_limit() -> Iterator[None]:
     """Limit the libraries that are not yet on one thread, and restore them from the same thread.
 
     Some libraries have a limit for each thread, and others one for the process, which threadpoolctl

@@ -17,7 +17,7 @@ from lifelines_iph.data.interface import PreparedData, Source
 from lifelines_iph.estimation.blocks import ByDesign
 from lifelines_iph.estimation.estimate import Estimate
 from lifelines_iph.estimation.optimize.multistart import NoOptimumError
-from lifelines_iph.estimation.parallel import single_threaded_blas
+from lifelines_iph.estimation.parallel import blas_limit, single_threaded_blas
 from lifelines_iph.exceptions import warn
 from lifelines_iph.inputs.arguments import read_times
 from lifelines_iph.inputs.columns import to_pandas
@@ -49,6 +49,11 @@ class FitRequest(NamedTuple):
 
 def fit_frame(df: Any, source: Source, method: Method, request: FitRequest) -> Fit:
     """Read a frame, build the model, estimate it, and record the result."""
+    with blas_limit():  # even the rounding of a column's mean depends on the number of threads
+        return _fit_frame(df, source, method, request)
+
+
+def _fit_frame(df: Any, source: Source, method: Method, request: FitRequest) -> Fit:
     timeline = None if request.timeline is None else np.sort(read_times(request.timeline))
     data = source.prepare(to_pandas(df), partial(method.learn_designs, request.formulas))
     layout = method.lay_out(data)
