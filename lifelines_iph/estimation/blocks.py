@@ -14,6 +14,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from lifelines_iph._typing import Floats, Numeric
+from lifelines_iph.model.tail import LENGTHS
 
 INTERCEPT = "Intercept"
 
@@ -86,9 +87,10 @@ class Block(ABC):
         An "effect" is the coefficient of a covariate. A "baseline" entry is a rate or an initial
         probability: it depends on the number of phases, and has no z-test. A "clock" entry is
         neither. An entry of an "extension" counts as an effect unless it is labelled ``INTERCEPT``.
+        A "tail" entry is not estimated by the likelihood, and is not reported.
     """
 
-    kind: Literal["effect", "clock", "baseline", "extension"]
+    kind: Literal["effect", "clock", "baseline", "extension", "tail"]
 
     def __set_name__(self, owner: type, name: str) -> None:
         self.name = name
@@ -230,6 +232,18 @@ class PhaseEffects(Block):
             by_jump = whitening[columns][:, columns] * (jumps == jumps[:, None])
             strength = n_rows * penalties.phase_penalizer
             yield Prior(np.sqrt(strength) * (by_jump @ model.effect_basis))
+
+
+class TailSlopes(Block):
+    """The slopes of the damped tail. They are added after the fit, and are not in ``params_``."""
+
+    kind = "tail"
+
+    def size(self, model: Any) -> int:
+        return 0 if model.tail_start is None else LENGTHS.size
+
+    def labels(self, model: Any, names: Names) -> list[Label]:
+        return []
 
 
 def _jump_names(model: Any) -> list[str]:

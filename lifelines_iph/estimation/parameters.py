@@ -28,6 +28,7 @@ from lifelines_iph.model.conditional import ConditionalDistributions
 from lifelines_iph.model.links import Link, log_link
 from lifelines_iph.model.phase_type import PhaseType
 from lifelines_iph.model.structures import STRUCTURES
+from lifelines_iph.model.tail import DampedTail
 
 LOG_ZERO = -200.0
 
@@ -73,7 +74,9 @@ class Model:
     shared_effects
         Each row holds coefficients of the exit and move covariates that change all the rates by a
         common factor, as some β would. They are not identified, and are left out of the vector.
-    beta, log_clock, gamma, log_rates, logits, effects
+    tail_start
+        The time after which the hazard follows the damped tail, or None if the clock runs on.
+    beta, log_clock, gamma, log_rates, logits, effects, tail_slopes
         The slices of the vector's blocks.
     """
 
@@ -86,6 +89,7 @@ class Model:
     widths: ByDesign[int]
     link_offsets: Floats
     shared_effects: Floats
+    tail_start: float | None = None
 
     beta = blocks.Coefficients("beta_", "intensity")
     log_clock = blocks.LogClock()
@@ -93,12 +97,14 @@ class Model:
     log_rates = blocks.LogRates()
     logits = blocks.Logits()
     effects = blocks.PhaseEffects()
+    tail_slopes = blocks.TailSlopes()
 
     @cached_property
     def blocks(self) -> list[Block]:
-        """The blocks in the vector's order: as declared, but with those of the phases last."""
+        """The blocks in the vector's order: as declared, but the phases' and the tail's last."""
         declared = (block for block in vars(Model).values() if isinstance(block, Block))
-        return sorted(declared, key=lambda block: block.name in ("log_rates", "logits", "effects"))
+        last = "log_rates", "logits", "effects", "tail_slopes"
+        return sorted(declared, key=lambda block: block.name in last)
 
     @cached_property
     def extensions(self) -> list[Extension]:
@@ -113,7 +119,7 @@ class Model:
 
     @cached_property
     def size(self) -> int:
-        return self.effects.stop
+        return self.tail_slopes.stop
 
     @cached_property
     def sources(self) -> Integers:
@@ -148,7 +154,7 @@ class Model:
     @cached_property
     def proportional(self) -> bool:
         """Whether all subjects share one matrix T, because there are no per-phase effects."""
-        return self.effects.start == self.size
+        return self.effects.start == self.effects.stop
 
     @cached_property
     def acts_on(self) -> Flags:
@@ -190,7 +196,7 @@ class Model:
 
     def without_covariates(self) -> Model:
         bare = replace(self, widths=ByDesign(0, 0, 0, 0), link_offsets=np.zeros(0), link="exp")
-        return bare.without_effects()
+        return replace(bare, tail_start=None).without_effects()
 
     def phase_coefficients(self, x: Floats) -> Floats:
         """The coefficient of each per-phase covariate on each log rate, shaped like ``acts_on``."""
@@ -264,6 +270,9 @@ class Model:
         offset = np.full(len(covariates.intensity), -self.log_reference(x))
         log_speed = offset + self.log_link(x, covariates.intensity)[0]
         result = ConditionalDistributions(phase_type, self.clock, parameters, log_speed, groups)
+        if self.tail_start is not None:
+            tail = DampedTail(self.tail_start, x[self.tail_slopes], phase_type)
+            result = replace(result, tail=tail)
         for block in self.extensions:
             result = block.modify_distributions(self, x, covariates, result)
         return result

@@ -279,7 +279,8 @@ class LogProbabilities(OperationalTimes):
         """The derivatives of the values, with shape (..., points, entries), stored by column."""
         model = self.model
         slopes = self._engine.slopes
-        allocate = np.zeros if model.extensions else np.empty  # the basic blocks fill their rows
+        is_basic = not model.extensions and model.tail_start is None
+        allocate = np.empty if is_basic else np.zeros  # the basic blocks fill their rows
         result = allocate((*slopes.shape[:-1], model.size, slopes.shape[-1]))
         self._clock.jacobian(self._through_clock(slopes), self.points.is_rate, result)
         if (past := self.points.past) is not None:

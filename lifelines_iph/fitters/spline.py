@@ -35,6 +35,10 @@ class MatrixSplinePIFitter(ProportionalIntensitiesFitter):
     smoothing : dict, optional
         Fixes prior standard deviations, by the names in ``smoothing_``. 0 removes a block's
         freedom, and inf its prior.
+    tail : {"damped", "weibull"}
+        How the hazard continues after the last time in the data. With ``"damped"``, its trend
+        levels off, hazard ratios stay as they were, and intervals widen with distance. With
+        ``"weibull"``, the clock's last slope goes on for ever. Nothing within follow-up differs.
     n_jobs : int, optional
         joblib workers for the folds of ``select_n_phases``. A fit uses none.
     random_state : int, Generator or None
@@ -53,22 +57,26 @@ class MatrixSplinePIFitter(ProportionalIntensitiesFitter):
     90.0  0.7
     """
 
+    tail = "weibull"  # A fitter that was saved without a tail has this one.
+
     def __init__(
         self,
         n_phases: int = 4,
         *,
         alpha: float = 0.05,
         smoothing: Mapping[str, float] | None = None,
+        tail: str = "damped",
         n_jobs: int | None = None,
         random_state: Any = 0,
         **settings: Any,
     ) -> None:
         self.smoothing = copy.copy(smoothing)
+        self.tail = tail
         settings |= {"alpha": alpha, "n_jobs": n_jobs, "random_state": random_state}
         super().__init__("spline", n_phases, **settings)
 
     def _new_method(self, **settings: Any) -> Method:
-        return EmpiricalBayes(**settings, smoothing=read_smoothing(self.smoothing))
+        return EmpiricalBayes(**settings, smoothing=read_smoothing(self.smoothing), tail=self.tail)
 
     @staticmethod
     def _formulas(formula: Any, ancillary: Any, *others: Any) -> ByDesign[Any]:  # type: ignore[override]

@@ -25,6 +25,7 @@ from lifelines_iph.estimation.bayes.priors import (
     PriorSpecification,
     clock_for,
 )
+from lifelines_iph.estimation.bayes.tail_slopes import with_damped_tail
 from lifelines_iph.estimation.blocks import ByDesign, Penalties, Whitening
 from lifelines_iph.estimation.estimate import Estimate, events_by_phase, total_log_likelihood
 from lifelines_iph.estimation.likelihood import Likelihood
@@ -63,6 +64,7 @@ class EmpiricalBayes(Method):
     smoothing: Mapping[str, float] | None = None
     curved: tuple[Hashable, ...] = ()
     unshrunk: tuple[Hashable, ...] = ()
+    tail: str = "weibull"  # A fit that was saved without a tail has this one.
 
     separation_remedy = "take it out of unshrunk"
     summary_tables = ("hazard_ratios", "coefficients", "priors", "phases")
@@ -70,6 +72,8 @@ class EmpiricalBayes(Method):
 
     def __post_init__(self) -> None:
         self._check()
+        if not isinstance(self.tail, str) or self.tail not in ("damped", "weibull"):
+            raise ValueError(f'tail must be "damped" or "weibull", not {self.tail!r}.')
         given = vars(self) | {"method": self.algorithm}
         for name, (only, reason) in _FIXED_SETTINGS.items():
             if np.any(given[name] != only):
@@ -186,7 +190,7 @@ class EmpiricalBayes(Method):
             bread = observed_information(problem, mode, expansion) / mode.design_effect
             meat = likelihood.sandwich_meat(model, mode.x) / mode.design_effect**2
         log_likelihood = total_log_likelihood(objective, model, mode.x)
-        return Estimate(
+        estimate = Estimate(
             model=model,
             x=mode.x,
             boundary=np.zeros(model.size, bool),
@@ -204,6 +208,9 @@ class EmpiricalBayes(Method):
             design_effect=mode.design_effect,
             posterior=laplace.posterior(mode, bread, meat),
         )
+        if self.tail == "damped":
+            return with_damped_tail(estimate, objective.lifetimes)
+        return estimate
 
     def record(self, data: PreparedData, layout: Layout, estimate: Estimate) -> Data:
         assert isinstance(data, PreparedSubjects)

@@ -14,6 +14,7 @@ from lifelines_iph._typing import Flags, Floats, Integers, Numeric
 from lifelines_iph.model.clocks import LOG_FURTHEST, Clock
 from lifelines_iph.model.phase_type import PhaseType, by_group
 from lifelines_iph.model.quadrature import adaptive_lobatto, gauss_legendre
+from lifelines_iph.model.tail import DampedTail, TailedClock
 
 _BATCH_SIZE = 1000
 _MIN_TO_INTERPOLATE = 200
@@ -44,6 +45,8 @@ class ConditionalDistributions:
     survived : bool
         If True, the chain has run since time 0 and the subject is known to have survived to the
         origin. If False, the chain starts at the origin.
+    tail : DampedTail or None
+        How the hazard continues after the data, or None if the clock simply runs on.
     """
 
     phase_type: PhaseType
@@ -53,6 +56,7 @@ class ConditionalDistributions:
     groups: Integers | None = None
     origin: Numeric = None
     survived: bool = True
+    tail: DampedTail | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Load a pickle. ``SurvivalRegressor``'s curves in format 2 call ``phase_type`` "law"."""
@@ -69,6 +73,13 @@ class ConditionalDistributions:
             groups=_select(self.groups, subjects),
             origin=_select(self.origin, subjects),
         )
+
+    @property
+    def whole_clock(self) -> Clock:
+        """The clock that these subjects follow at all times, with any tail."""
+        if self.tail is None:
+            return self.clock
+        return TailedClock(self.clock, self.tail, self.log_speed)
 
     def after(self, origin: Numeric) -> ConditionalDistributions:
         """The distributions of the remaining time, given survival to ``origin``."""
@@ -153,12 +164,12 @@ class ConditionalDistributions:
 
     def log_rate(self, y: Numeric) -> Floats:
         """The log derivative of operational time at ``y``, which counts from 0, not the origin."""
-        return self.clock.log_rate(y, **self.parameters) + self.log_speed
+        return self.whole_clock.log_rate(y, **self.parameters) + self.log_speed
 
     @ignore_fp_errors
     def tail_exponent(self) -> Floats:
         """The a for which survival of the uncured falls like y^-a, or inf for a lighter tail."""
-        index = self.clock._tail_index(**self.parameters)
+        index = self.whole_clock._tail_index(**self.parameters)
         log_rate = np.log(by_group(self.phase_type.decay, self.groups)) + self.log_speed
         return np.exp(np.log(index) + log_rate)
 
@@ -198,6 +209,10 @@ class ConditionalDistributions:
         edges = np.maximum.accumulate(np.clip(edges, -2 * LOG_FURTHEST, LOG_FURTHEST))
         if (self._log_integrand(order, edges[-1]) > order * edges[0] - 50).any():
             edges = np.vstack([edges, edges[-1] + 4.0 ** np.arange(21)[:, None]])
+        if self.tail is not None:  # The hazard has a corner there, which no panel should span.
+            remaining = np.fmax(self.tail.start - (0 if self.origin is None else self.origin), 0)
+            corner = np.clip(np.log(remaining), edges[0], edges[-1])
+            edges = np.sort(np.vstack([edges, corner]), axis=0)
         edges = np.minimum(edges, log_limit)
         return edges[: 2 + np.argmax((edges[1:] == edges[-1]).all(axis=1))]
 
@@ -213,7 +228,7 @@ class ConditionalDistributions:
         overflowed = (log_times > LOG_FURTHEST) | (z == np.inf)
         if not overflowed.any():
             return z
-        far = np.exp(self.clock._far_log_time(log_times, **self.parameters) + self.log_speed)
+        far = np.exp(self.whole_clock._far_log_time(log_times, **self.parameters) + self.log_speed)
         if self.origin is not None:
             far -= np.exp(self._log_time(self.origin))
         return np.where(overflowed & (far >= 0), far, z)
@@ -265,7 +280,7 @@ class ConditionalDistributions:
 
     def _log_time(self, y: Numeric) -> Floats:
         """The log of each subject's operational time at ``y``, which counts from 0."""
-        return self.clock._log_time(y, **self.parameters) + self.log_speed
+        return self.whole_clock._log_time(y, **self.parameters) + self.log_speed
 
     def _before(self) -> Floats | None:
         """The operational time that is known to have been survived, or None if there is none."""
@@ -277,10 +292,10 @@ class ConditionalDistributions:
         """The inverse of :meth:`elapsed`."""
         log_z = np.log(elapsed)
         if self.origin is None:
-            return self.clock._from_log_time(log_z - self.log_speed, **self.parameters)
+            return self.whole_clock._from_log_time(log_z - self.log_speed, **self.parameters)
         start = self._log_time(self.origin)
         total = np.logaddexp(start, log_z) - self.log_speed
-        times = self.clock._from_log_time(total, **self.parameters) - self.origin
+        times = self.whole_clock._from_log_time(total, **self.parameters) - self.origin
         short = self._is_short(times, np.exp(log_z - start))
         return np.where(short, np.exp(log_z - self._log_mean_rate(np.maximum(times, 0))), times)
 

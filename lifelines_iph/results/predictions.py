@@ -1,6 +1,7 @@
 """Predictions for the rows of a frame: any registered quantity, random draws and distributions."""
 
 from collections.abc import Callable, Hashable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -188,9 +189,8 @@ def as_iph_distribution(subject: ConditionalDistributions) -> IPHDistribution:
     """One subject's distribution as the public class."""
     initial, matrix, exits = matrices(subject)
     parameters = {name: float(np.squeeze(value)) for name, value in subject.parameters.items()}
-    return IPHDistribution(
-        initial, matrix, clock_name(subject.clock), exit_rates=exits, **parameters
-    )
+    clock = replace(subject, log_speed=subject.log_speed[0]).whole_clock
+    return IPHDistribution(initial, matrix, clock_name(clock), exit_rates=exits, **parameters)
 
 
 @ignore_fp_errors

@@ -124,7 +124,7 @@ DESIGN = _either("curves", CurvedDesign, _CURVED, _STRAIGHT)
 _UNCERTAINTY = _record(Uncertainty, "spread flat")
 _MODEL = _record(
     Model,
-    "clock_start reference_time link structure n_phases link_offsets shared_effects",
+    "clock_start reference_time link structure n_phases link_offsets shared_effects tail_start",
     clock=_CLOCK,
     widths=_BY_DESIGN,
 )
@@ -167,7 +167,7 @@ _FIT = _record(
     settings=_either(
         "smoothing",
         EmpiricalBayes,
-        _record(EmpiricalBayes, f"{_SETTINGS} clock curved unshrunk", smoothing=_PLAIN),
+        _record(EmpiricalBayes, f"{_SETTINGS} clock curved unshrunk tail", smoothing=_PLAIN),
         _record(MaximumLikelihood, _SETTINGS, clock=_CLOCK),
     ),
     designs=_each(DESIGN, ByDesign._make),
