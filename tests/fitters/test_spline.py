@@ -97,7 +97,8 @@ def test_one_straight_phase_is_the_weibull_model(df, censoring):
         df = df.assign(upper=np.where(df.event, 1.3 * df.time, np.inf))
         method, columns = "fit_interval_censoring", ("time", "upper")
     options = {"formula": "x0 + x1", "weights_col": "w", "entry_col": "entry", "ancillary": False}
-    ours = getattr(MatrixSplinePIFitter(1, smoothing=WEIBULL), method)(df, *columns, **options)
+    fitter = MatrixSplinePIFitter(1, smoothing=WEIBULL, tail="weibull")
+    ours = getattr(fitter, method)(df, *columns, **options)
     theirs = getattr(WeibullAFTFitter(), method)(df, *columns, **options)
     assert ours.log_likelihood_ == pytest.approx(theirs.log_likelihood_, abs=1e-3)
     assert ours.n_parameters_ == pytest.approx(4, abs=1e-3)
