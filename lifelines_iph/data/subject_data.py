@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -141,19 +141,28 @@ class SubjectData(SubjectSource, Data):
     Attributes
     ----------
     lifetimes, index
-        Each subject's outcome and label. The covariates are not kept.
+        Each subject's outcome and label. The covariates are not kept, and the labels not saved.
     ranking
         Higher for subjects who are predicted to live longer. None with time-varying covariates.
+        It can reveal a covariate, so ``saved_concordance`` is saved in its place.
     covariate_quantiles
         For a spline fit, each numeric covariate's quantiles at ``COVARIATE_PROBABILITIES``.
     """
 
     lifetimes: Lifetimes
-    index: pd.Index
+    index: pd.Index | None
     ranking: Floats | None
     covariate_quantiles: dict[Hashable, list[float]] | None = None
+    saved_concordance: float | None = None
 
     tests_in_summary = True
+
+    @cached_property
+    def fitted_concordance(self) -> float | None:
+        """Harrell's concordance on these subjects, or None with time-varying covariates."""
+        if self.ranking is None:
+            return self.saved_concordance
+        return concordance_of(self.lifetimes, self.ranking)
 
     @property
     def follow_up(self) -> float:

@@ -24,7 +24,21 @@ from lifelines_iph.results.fit import Fit
 _SETTINGS = ("clock", "n_phases", "structure", "penalizer", "l1_ratio", "phase_penalizer", "link")
 
 
-class FitterBase(ParametricRegressionFitter):
+class CopiedWhole:
+    """Copies keep every attribute. By default they would keep only the state that is saved."""
+
+    def __copy__(self) -> Self:
+        duplicate = object.__new__(type(self))
+        vars(duplicate).update(vars(self))
+        return duplicate
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        duplicate = memo[id(self)] = object.__new__(type(self))
+        vars(duplicate).update(copy.deepcopy(vars(self), memo))
+        return duplicate
+
+
+class FitterBase(CopiedWhole, ParametricRegressionFitter):
     """Holds the settings, and after a fit its one immutable result."""
 
     _KNOWN_MODEL = True

@@ -18,6 +18,7 @@ from lifelines_iph._drawing import legend_label, literal, trim_legend
 from lifelines_iph._floating_point import ignore_fp_errors
 from lifelines_iph._typing import Floats, Numeric
 from lifelines_iph.estimation.blocks import INTERCEPT
+from lifelines_iph.fitters.base import CopiedWhole
 from lifelines_iph.fitters.regression import ProportionalIntensitiesFitter
 from lifelines_iph.inputs.arguments import check_probability, read_times
 from lifelines_iph.model.clocks import Clock
@@ -57,7 +58,7 @@ def _labelled(name: str) -> Any:
     return plot
 
 
-class IPHFitter(ParametricUnivariateFitter):
+class IPHFitter(CopiedWhole, ParametricUnivariateFitter):
     """An inhomogeneous phase-type distribution for lifetimes without covariates, on any clock.
 
     It is ``ProportionalIntensitiesFitter`` with no covariates, and takes the same settings, behind

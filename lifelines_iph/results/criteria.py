@@ -6,7 +6,7 @@ import numpy as np
 from lifelines.exceptions import ConvergenceError
 from lifelines.statistics import StatisticalResult
 
-from lifelines_iph.data.subject_data import NO_CONCORDANCE, concordance_of
+from lifelines_iph.data.subject_data import NO_CONCORDANCE
 from lifelines_iph.estimation.estimate import Estimate
 from lifelines_iph.estimation.optimize.multistart import NoOptimumError
 from lifelines_iph.exceptions import NotFittedError
@@ -35,12 +35,11 @@ def fit_criteria(fit: Fit) -> dict[str, float]:
     return information_criteria(*figures, effective_weight_scale(fit))
 
 
-@cached
 def concordance_index(fit: Fit) -> float:
     """Harrell's concordance on the fitted subjects."""
-    if fit.subjects.ranking is None:
+    if fit.subjects.fitted_concordance is None:
         raise NotFittedError(NO_CONCORDANCE)
-    return concordance_of(fit.subjects.lifetimes, fit.subjects.ranking)
+    return fit.subjects.fitted_concordance
 
 
 @cached

@@ -60,6 +60,10 @@ class Fit:
     time_of_fit: str
     cache: dict[str, Any] = field(default_factory=dict, init=False)
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Fit":
+        """A fit never changes, so copies of a fitter can share it."""
+        return self
+
     @cached_property
     def parameters(self) -> ReportedParameters:
         """The map from the parameter vector to ``params_``."""

@@ -10,6 +10,7 @@ Any other change to them, or to the meaning of the parameter vector, needs a new
 
 import copy
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -86,22 +87,13 @@ def _plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _plain_index(index: pd.Index) -> State:
-    levels = [index.get_level_values(level).to_numpy() for level in range(index.nlevels)]
-    for position, labels in enumerate(levels):
-        if labels.dtype == object and pd.api.types.infer_dtype(labels, skipna=False) != "string":
-            levels[position] = np.frompyfunc(_plain_label, 1, 1)(labels)
-    return {"levels": levels, "names": list(index.names)}
-
-
-def _plain_label(label: Any) -> Any:
-    """pandas' own scalars, such as periods and times with a zone, are kept as their text."""
-    if isinstance(label, tuple):
-        return tuple(map(_plain_label, label))
-    return str(label) if type(label).__module__.startswith("pandas") else label
+def _without_identifiers(data: SubjectData) -> SubjectData:
+    """The subjects without the frame's labels, and with the concordance in place of the ranking."""
+    return replace(data, index=None, ranking=None, saved_concordance=data.fitted_concordance)
 
 
 def _index(state: State) -> pd.Index:
+    """The frame's index, which formats 1 and 2 saved."""
     levels = state["levels"]
     names = state["names"]
     if len(levels) == 1:
@@ -137,18 +129,19 @@ _ESTIMATE = _record(
     uncertainty=_UNCERTAINTY,
     rivals=_each(_record(LocalOptimum, "x shortfall", uncertainty=_UNCERTAINTY)),
 )
-_SUBJECTS = _record(
+_ANY_SUBJECTS = _record(
     SubjectData,
-    "ranking spans=covariate_quantiles",
+    "ranking concordance=saved_concordance spans=covariate_quantiles",
     columns=_record(
         OutcomeColumns,
         "censoring duration_col lower_bound_col upper_bound_col event_col entry_col weights_col "
         "cluster_col background_col id_col",
     ),
     lifetimes=_record(Lifetimes, "lower upper entry weights background clusters"),
-    index=Codec(_plain_index, _index),
+    index=Codec(lambda index: None, _index),
     spans=_PLAIN,
 )
+_SUBJECTS = Codec(lambda data: _ANY_SUBJECTS.write(_without_identifiers(data)), _ANY_SUBJECTS.read)
 _TABLE = _record(
     LifeTableData,
     "loss rate_at left_out ranges bands last_years",

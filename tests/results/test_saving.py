@@ -11,10 +11,17 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
+from lifelines.utils import concordance_index
 from numpy.testing import assert_allclose, assert_equal
 from pandas.testing import assert_frame_equal, assert_series_equal
 
-from lifelines_iph import MatrixWeibullPIFitter, ProportionalIntensitiesFitter
+from lifelines_iph import (
+    CompetingRisksFitter,
+    MatrixSplinePIFitter,
+    MatrixWeibullFitter,
+    MatrixWeibullPIFitter,
+    ProportionalIntensitiesFitter,
+)
 from tests.fitters.test_options import Mixed, softplus
 from tests.results.saved import derived
 from tests.results.saved.examples import CURRENT, PATIENTS, fit_all, predictions
@@ -123,6 +130,64 @@ def test_nothing_of_pandas_or_formulaic_is_saved(trial, index):
     assert_frame_equal(pickle.loads(data).predict_hazard(df), model.predict_hazard(df))
 
 
+@pytest.fixture
+def patients(trial):
+    age = np.random.default_rng(0).uniform(40, 80, len(trial))
+    labels = [f"patient-{k}" for k in trial.index]
+    return trial.assign(age=age, name=labels, start=0).set_axis(labels)
+
+
+def test_no_label_of_a_subject_is_saved(patients):
+    fitter = MatrixWeibullPIFitter(1)
+    outcome = (patients, "time", "status")
+    spells = patients[["name", "start", "time", "status", "age"]]
+    for model in (
+        copy.copy(fitter).fit(*outcome, formula="age", cluster_col="name"),
+        copy.copy(fitter).fit_time_varying(
+            spells, id_col="name", event_col="status", stop_col="time"
+        ),
+        CompetingRisksFitter(fitter).fit(*outcome, formula="age"),
+        MatrixWeibullFitter(1).fit(patients["time"], patients["status"]),
+    ):
+        assert b"patient-" not in pickle.dumps(model)
+
+
+def leaves(state):
+    if isinstance(state, dict):
+        state = list(state.values())
+    if isinstance(state, list | tuple):
+        return [leaf for item in state for leaf in leaves(item)]
+    return [state]
+
+
+@pytest.mark.parametrize("formula", ["age", "bs(age, df=4) + scale(karno) + poly(prior, 1)"])
+def test_only_the_outcomes_are_saved_by_subject(patients, formula):
+    """The concordance that stands in for the ranking is checked against lifelines'."""
+    model = MatrixSplinePIFitter().fit(patients, "time", "status", formula=formula)
+    outcomes = [patients.time, np.where(patients.status, patients.time, np.inf), 0, 1]
+    for leaf in leaves(model.__getstate__()):
+        if len(patients) in np.shape(leaf):
+            assert any(np.all(leaf == outcome) for outcome in outcomes)
+    loaded = pickle.loads(pickle.dumps(pickle.loads(pickle.dumps(model))))
+    expected = concordance_index(patients.time, model.predict_median(patients), patients.status)
+    assert loaded.concordance_index_ == pytest.approx(expected)
+
+
+def test_a_model_and_its_copies_keep_the_labels(patients):
+    regression = MatrixWeibullPIFitter(1).fit(patients, "time", "status", formula="age")
+    pickle.dumps(regression)
+    for model in (regression, copy.copy(regression), copy.deepcopy(regression)):
+        assert model.durations.index.equals(patients.index)
+
+
+def test_an_earlier_file_loads_whole_and_is_saved_without_its_ranking():
+    model = pickle.loads((CURRENT.parent / "format_2/regression.pickle").read_bytes())
+    assert model._fitted.subjects.index is not None
+    again = pickle.loads(pickle.dumps(model))
+    assert again._fitted.subjects.ranking is None
+    assert again.concordance_index_ == model.concordance_index_
+
+
 def test_a_users_clock_and_link_are_kept(trial):
     model = ProportionalIntensitiesFitter(Mixed(), 1, link=softplus).fit(trial, "time", "status")
     loaded = pickle.loads(pickle.dumps(model))
@@ -134,7 +199,7 @@ def test_a_loaded_model_can_be_tested_and_fitted_again(trial):
     unfitted = pickle.loads(pickle.dumps(MatrixWeibullPIFitter(1, penalizer=0.1, alpha=0.2)))
     model = unfitted.fit(df, "time", "status")
     loaded = pickle.loads(pickle.dumps(model))
-    assert_series_equal(loaded.durations, model.durations)
+    assert_series_equal(loaded.durations, model.durations.reset_index(drop=True))
     assert loaded.log_likelihood_ratio_test().p_value == model.log_likelihood_ratio_test().p_value
     assert_frame_equal(loaded.fit(df, "time", "status").summary, model.summary)
     assert "coef lower 80%" in loaded.summary
