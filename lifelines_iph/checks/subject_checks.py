@@ -13,6 +13,7 @@ from lifelines_iph.exceptions import MisfitWarning, SeparationWarning, warn
 from lifelines_iph.inputs.cohort import Cohort
 from lifelines_iph.inputs.columns import listing, show
 from lifelines_iph.inputs.identifiability import separating_covariates
+from lifelines_iph.model.spline_clock import Spline
 
 #: With fewer clusters than this, a 95% interval from the sandwich covers under about 92%.
 _FEW_CLUSTERS = 20
@@ -60,29 +61,35 @@ def check_clusters(clusters: Integers, name: Hashable) -> None:
 
 
 def check_background_unit(lifetimes: Lifetimes, background: Floats, name: Hashable) -> None:
-    """Warn if the expected and observed deaths differ as a wrong unit of time would make them."""
-    weights = lifetimes.weights / lifetimes.weights.mean()
+    """Warn if the expected and observed deaths differ as a wrong unit of time would make them.
+
+    The weights of `lifetimes` must be on the scale of counts.
+    """
+    weights = lifetimes.weights
     expected = weights @ (background * (lifetimes.lower - lifetimes.entry))
     deaths = weights @ lifetimes.has_event
     too_few = (
         0 < expected < _MIN_EXPECTED_RATIO * deaths
-        and background[background > 0].mean() < _MIN_YEARLY_HAZARD
+        and np.average(background, weights=weights * (background > 0)) < _MIN_YEARLY_HAZARD
         and lifetimes.lower.max() < _LONGEST_LIFE
     )
     if too_few or expected > _MAX_EXPECTED_RATIO * (deaths + 2 * np.sqrt(deaths)):
         warn(
             f"The background hazard {show(name)} alone would give about {expected / deaths:.2g} "
             "times the deaths that were seen. It must be per unit of the durations: for durations "
-            "in days, divide a yearly hazard by 365.25, and for durations in years leave it as it "
-            "is."
+            "in days, divide a yearly hazard by 365.25, for months by 12, and for durations in "
+            "years leave it as it is."
         )
 
 
-def check_excess_deaths(estimate: Estimate, lifetimes: Lifetimes) -> None:
-    """Warn unless the excess deaths stand out from the Poisson noise of the background's deaths."""
+def check_excess_deaths(estimate: Estimate, lifetimes: Lifetimes, count_scale: float) -> None:
+    """Warn unless the excess deaths stand out from the Poisson noise of the background's deaths.
+
+    `count_scale` turns the weights into numbers of independent subjects.
+    """
     excess = estimate.events.sum()
     deaths = lifetimes.weights @ lifetimes.has_event
-    if excess < 2 * np.sqrt(max(deaths - excess, 0) * lifetimes.weights.mean()):
+    if excess < 2 * np.sqrt(max(deaths - excess, 0) / count_scale):
         warn(
             f"The background explains nearly all the deaths: about {excess:.1f} of {deaths:g} are "
             "in excess. Net survival is then close to 1, and the coefficients mean little."
@@ -102,7 +109,7 @@ def check_spikes(estimate: Estimate, lifetimes: Lifetimes, likelihood: Likelihoo
         return
     tied = np.flatnonzero(widths)
     tied = tied[:: 1 + tied.size // 2000]
-    width = widths[tied]
+    width = np.minimum(widths[tied], 2 * lifetimes.lower[tied])
     distributions = estimate.model.distributions(estimate.x, likelihood.covariates.take(tied))
     at_risk = distributions.after(lifetimes.lower[tied] - width / 2)
     log_product = at_risk.log_survival(width / 2) + at_risk.log_hazard(width / 2) + np.log(width)
@@ -112,11 +119,17 @@ def check_spikes(estimate: Estimate, lifetimes: Lifetimes, likelihood: Likelihoo
     above_one = estimate.log_likelihood + events * np.log(width.min()) > 0
     mostly_tied = lifetimes.weights @ (widths > 0) > events / 2
     if spiked or (mostly_tied and above_one):
-        other_remedy = ", or use fewer phases" if estimate.model.n_phases > 1 else ""
+        remedies = []
+        if lifetimes.background is None and likelihood.history is None:
+            remedies.append("treat rounded times as intervals with fit_interval_censoring")
+        if not isinstance(estimate.model.clock, Spline):
+            remedies.append("use MatrixSplinePIFitter, which allows for rounding")
+        if estimate.model.n_phases > 1:
+            remedies.append("use fewer phases")
+        advice = ", or ".join(remedies) or "use finer times"
         warn(
             "Many event times are tied, and the fit has put spikes on them, so its likelihood and "
-            "its curves between them mean little. Treat rounded times as intervals with "
-            f"fit_interval_censoring{other_remedy}.",
+            f"its curves between them mean little. {advice[0].upper()}{advice[1:]}.",
             MisfitWarning,
         )
 
@@ -136,7 +149,7 @@ def check_identified(estimate: Estimate, lifetimes: Lifetimes) -> None:
 
     single_inspection = latest > 0 and np.isin(bounds, [0, latest]).all()
     # If all the intervals share some time, any distribution with its mass there fits perfectly.
-    perfect_fit = estimate.log_likelihood > -1e-3 * lifetimes.weights.min()
+    perfect_fit = estimate.log_likelihood > -1e-3 * min(lifetimes.weights.min(), 1)
     unidentified = perfect_fit or (single_inspection and bool(model.clock_start))
     if estimate.converged and not unidentified and len(estimate.uncertainty.flat):
         unidentified = np.isnan(estimate.uncertainty.standard_error(survival, estimate.x)).any()

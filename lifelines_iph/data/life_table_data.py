@@ -116,6 +116,12 @@ class PreparedLifeTable(PreparedData):
         if message := excess_phases_message(estimate, self._cells):
             warn(message, MisfitWarning)
 
+    def failure_message(self) -> str:
+        return (
+            "Every start failed on this life table. Check its rates, and any initial_point or loss "
+            "of your own, or use fewer phases and covariates."
+        )
+
     def record(self, estimate: Estimate, covariates: Covariates) -> LifeTableData:
         ranges = [np.array([matrix.min(axis=0), matrix.max(axis=0)]) for matrix in covariates]
         kept = self._cells, self._left_out, ranges, self._bands, self._last_years

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -12,7 +12,7 @@ from numpy.random import Generator
 
 from lifelines_iph._floating_point import ignore_fp_errors
 from lifelines_iph._typing import Flags, Floats, Integers
-from lifelines_iph.checks import subject_checks
+from lifelines_iph.checks import outliers, subject_checks
 from lifelines_iph.checks.extrapolation import ObservedRange
 from lifelines_iph.data.interface import (
     Data,
@@ -29,7 +29,12 @@ from lifelines_iph.data.same_data import first_difference
 from lifelines_iph.engine.concordance import concordance
 from lifelines_iph.estimation.estimate import Estimate
 from lifelines_iph.estimation.likelihood import Likelihood, log_likelihoods
-from lifelines_iph.estimation.observations import Lifetimes, kish_scale, weighted_quantiles
+from lifelines_iph.estimation.observations import (
+    Lifetimes,
+    count_scale,
+    kish_scale,
+    weighted_quantiles,
+)
 from lifelines_iph.estimation.parameters import Covariates
 from lifelines_iph.estimation.scaling import Scaling
 from lifelines_iph.estimation.time_varying import distributions_along
@@ -93,18 +98,27 @@ class PreparedSubjects(PreparedData):
         return events.size if robust else max(events.sum(), events.size), "events"
 
     def check_before(self, free: Floats, names: list[Hashable], method: Settings) -> None:
-        subject_checks.check_separation(self.cohort, free, names, method.separation_remedy)
+        counted = _scaled(self.lifetimes, count_scale(self.weights, method.robust))
+        cohort = replace(self.cohort, lifetimes=counted)
+        subject_checks.check_separation(cohort, free, names, method.separation_remedy)
+        if not method.resists_outliers:
+            outliers.check_outliers(self.rows, self.designs, self.matrices, self.row_weights)
+        if self._columns.duration_col is not None:
+            outliers.check_coded_times(self.rows, self._columns.duration_col, self.row_weights)
         if (clusters := self.lifetimes.clusters) is not None:
             subject_checks.check_clusters(clusters, self._columns.cluster_col)
         if (background := self.lifetimes.background) is not None:
             name = self._columns.background_col
-            subject_checks.check_background_unit(self.lifetimes, background, name)
+            subject_checks.check_background_unit(counted, background, name)
 
     def check_after(self, estimate: Estimate, objective: Likelihood) -> None:
         subject_checks.check_spikes(estimate, self.lifetimes, objective)
         subject_checks.check_identified(estimate, self.lifetimes)
         if self.lifetimes.background is not None and self.lifetimes.background.any():
-            subject_checks.check_excess_deaths(estimate, self.lifetimes)
+            # The objective's weights are already scaled if they are sampling weights.
+            scaled = objective.lifetimes.weights
+            scale = count_scale(scaled, robust=False) * scaled.sum() / self.weights.sum()
+            subject_checks.check_excess_deaths(estimate, self.lifetimes, scale)
 
     def failure_message(self) -> str | None:
         if self.lifetimes.background is None:

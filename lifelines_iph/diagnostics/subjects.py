@@ -61,7 +61,10 @@ def subjects_of(model: Any, df: pd.DataFrame) -> Subjects:
     if isinstance(model, UnivariateFitter):
         advice = 'In place of a univariate fitter, fit its regression form with formula="1".'
     elif hasattr(type(model), "models_"):
-        advice = "Pass one cause's model from its models_."
+        advice = (
+            "Pass one cause's model from its models_, and a frame whose event column is True for "
+            "that cause alone."
+        )
     raise TypeError(
         "Expected a regression model that predicts each row's cumulative hazard, but got "
         f"{name}. {advice}"
@@ -267,7 +270,8 @@ class _Cox(_Lifelines):
             warn(
                 "CoxPHFitter's baseline hazard ignores late entry, so the cumulative hazards that "
                 "it predicts are too low, and its residuals show a misfit even if the hazards are "
-                'proportional. baseline_estimation_method="spline" allows for late entry.',
+                'proportional. CoxPHFitter(baseline_estimation_method="spline", '
+                "n_baseline_knots=3) allows for late entry.",
                 MisfitWarning,
             )
 

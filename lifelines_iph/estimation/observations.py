@@ -115,6 +115,14 @@ def kish_scale(weights: Floats) -> float:
     return float(relative.sum() / (relative @ relative) / weights.max())
 
 
+def count_scale(weights: Floats, robust: bool) -> float:
+    """The factor that turns weights into numbers of independent subjects, for checks of the data.
+
+    Weights count subjects unless they are sampling weights, or are on average below 1.
+    """
+    return kish_scale(weights) if robust or weights.mean() < 1 else 1.0
+
+
 @dataclass(frozen=True)
 class Cells:
     """Death rates in the age bands from ``age`` to ``age + width``; an open band is infinite.

@@ -13,6 +13,23 @@ The window's width is the distance to the neighbouring events, on the nearer sid
 A window is centred on its time, unless the times are periods. They are if most events are tied,
 and two events share a time with a probability over ``_COARSE``. A window then ends at its time, so
 that survival there agrees with the Kaplan-Meier estimate, and the first window opens at 0.
+
+Registries record times on a grid, such as whole months, and the first three times show how they
+were rounded. The windows must then cover the time from 0 without gaps, because the fitted hazard
+would dip in any gap. In steps of the grid:
+
+==================  ==========================================  ===============
+first times         reading                                     second window
+==================  ==========================================  ===============
+1, 2, 3             rounded up                                  from 1 to 2
+0.5, 1.5, 2.5       completed steps, plus a half                from 1 to 2
+under 1, 1, 2       completed steps, with 0 made positive       from 1 to 2
+the same            nearest step, if the first has few events   from 0.5 to 1.5
+==================  ==========================================  ===============
+
+These three times each need ``_GRID_PROPORTION`` of the events, and must be within ``_OFF_GRID``
+steps of the pattern. Rounding is coarsest on the log scale at the start, so that proportion also
+makes a time tied in the first ``_EARLY_STEPS`` steps.
 """
 
 from __future__ import annotations
@@ -22,7 +39,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lifelines_iph._typing import Floats
+from lifelines_iph._typing import Flags, Floats
 from lifelines_iph.estimation.observations import Lifetimes
 from lifelines_iph.estimation.time_varying import CovariateHistory
 
@@ -31,12 +48,24 @@ _TIED_COUNT = 3.5
 _COARSE = 0.05
 _NEIGHBOURS = 0.2
 _EQUAL = 1e-9
+_GRID_PROPORTION = 0.002
+_OFF_GRID = 0.2
+_EARLY_STEPS = 12.25
 
 
 class Ties(NamedTuple):
-    """The width of each subject's window (0 if not tied), and whether the times are periods."""
+    """The windows of the tied events.
+
+    Attributes
+    ----------
+    widths
+        The width of each subject's window, or 0 if its time is not tied.
+    overhangs
+        How far each window reaches past its time.
+    """
 
     widths: Floats
+    overhangs: Floats
     are_periods: bool
 
     @classmethod
@@ -50,16 +79,59 @@ class Ties(NamedTuple):
         clusters = lifetimes.clusters
         cluster_size = 1 if clusters is None else clusters.size / np.unique(clusters).size
         masses = events / (lifetimes.weights @ lifetimes.has_event)
-        tied = (masses > _TIED_PROPORTION * (1 + _EQUAL)) & (events > _TIED_COUNT * cluster_size)
-        widths = np.zeros(lifetimes.lower.size)
+        repeated = (masses > _GRID_PROPORTION) & (events > _TIED_COUNT * cluster_size)
+        tied = repeated & (masses > _TIED_PROPORTION * (1 + _EQUAL))
+        are_periods = bool(masses @ tied > 0.5 and masses @ masses > _COARSE)
+        grid = _find_grid(times, masses, repeated)
+        if grid is not None:
+            tied |= repeated & (times < _EARLY_STEPS * grid.step)
+        ties = cls(np.zeros(lifetimes.lower.size), np.zeros(lifetimes.lower.size), are_periods)
         if not tied.any():
-            return cls(widths, False)
+            return ties
         cdf = np.cumsum(masses)
         needed = _NEIGHBOURS * (1 + _EQUAL) * masses
         before = np.append(0, times)[np.searchsorted(np.append(0, cdf), cdf - masses - needed)]
         after = np.append(times, np.inf)[np.searchsorted(cdf, cdf + needed)]
-        widths[rows] = (tied * np.minimum(times - before, after - times))[time_index]
-        return cls(widths, bool(masses @ tied > 0.5 and masses @ masses > _COARSE))
+        widths = tied * np.minimum(times - before, after - times)
+        if grid is None:
+            overhangs = widths * (0.0 if are_periods else 0.5)
+        else:
+            widths[grid.second] = grid.step
+            overhangs = widths * grid.overhang
+            if grid.overhang:
+                widths[grid.first] = times[grid.second] + overhangs[grid.second] - grid.step
+                overhangs[grid.first] = widths[grid.first] - times[grid.first]
+        ties.widths[rows] = widths[time_index]
+        ties.overhangs[rows] = overhangs[time_index]
+        return ties
+
+
+class _Grid(NamedTuple):
+    """The positions of a grid's first two times, its step, and the part of a step past a time."""
+
+    first: int
+    second: int
+    step: float
+    overhang: float
+
+
+def _find_grid(times: Floats, masses: Floats, repeated: Flags) -> _Grid | None:
+    """Recognise a grid that starts at time 0 by its first three times, ignoring stray events."""
+    if np.count_nonzero(repeated) < 3:
+        return None
+    first, second, third = np.flatnonzero(repeated)[:3]
+    if masses[:third] @ ~repeated[:third] > _NEIGHBOURS * masses[[first, second]].min():
+        return None
+    step = times[third] - times[second]
+    in_steps = times[[first, second]] / step
+    for pattern, overhang in (([1, 2], 0.0), ([0.5, 1.5], 0.5)):
+        if np.abs(in_steps - pattern).max() < _OFF_GRID:
+            return _Grid(first, second, step, overhang)
+    if abs(in_steps[1] - 1) > _OFF_GRID:
+        return None
+    # Rounding to the nearest step gives the first time half a step's events, and not a whole one's.
+    is_nearest = in_steps[0] < 0.5 and masses[first] < 0.75 * masses[second]
+    return _Grid(first, second, step, 0.5 if is_nearest else 1.0)
 
 
 def as_rounded(lifetimes: Lifetimes, ties: Ties, history: CovariateHistory | None) -> Lifetimes:
@@ -68,12 +140,12 @@ def as_rounded(lifetimes: Lifetimes, ties: Ties, history: CovariateHistory | Non
     No window opens before the subject's entry, or before the last change of its covariates. One
     that opens within rounding error of 0 is made to open at exactly 0.
     """
-    widths, are_periods = ties
+    widths = ties.widths
     if not widths.any():
         return lifetimes
     earliest = lifetimes.entry.copy()
     if history is not None:
         np.maximum.at(earliest, history.subjects, history.stops)
-    upper = lifetimes.upper + widths * (0.0 if are_periods else 0.5)
+    upper = lifetimes.upper + ties.overhangs
     lower = np.where(widths > 0, np.maximum(upper - widths, earliest), lifetimes.lower)
     return replace(lifetimes, lower=np.where(lower < _EQUAL * widths, 0.0, lower), upper=upper)

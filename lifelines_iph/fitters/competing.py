@@ -74,7 +74,7 @@ class CompetingRisksFitter:
         if options.get("background_col") is not None:
             raise ValueError(
                 "Competing risks do not take background_col: the population's hazard stands in "
-                "for causes that are not recorded, and here they are."
+                "for causes that are not recorded, and here they are. Drop the column."
             )
         df = to_pandas(df)
         weights_col = options.get("weights_col")

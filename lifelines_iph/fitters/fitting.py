@@ -136,7 +136,8 @@ def _check_convergence(estimate: Estimate, method: Method) -> None:
     if estimate.fell_back:
         warn(
             f"The search found no sound fit with {n_phases} phases, so the best one with "
-            "fewer stands for it. Try more n_starts, another clock, or MatrixSplinePIFitter.",
+            "fewer stands for it. Try more n_starts, another clock, or MatrixSplinePIFitter if the "
+            "data are individual lifetimes.",
             ConvergenceWarning,
         )
     if not estimate.converged:

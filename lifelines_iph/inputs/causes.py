@@ -14,11 +14,10 @@ from lifelines_iph._typing import Integers, Numeric
 from lifelines_iph.estimation.observations import Lifetimes
 from lifelines_iph.estimation.ties import Ties
 from lifelines_iph.exceptions import warn
-from lifelines_iph.inputs.columns import column, listing, refuse_missing, show
+from lifelines_iph.inputs.columns import NO_EVENT, column, listing, refuse_missing, show
 
 _MIN_EVENTS = 3
 _MAX_CAUSES = 50
-_NO_EVENT = {"censored", "censor", "cens", "censoring", "alive", "none", "no event", "event-free"}
 
 
 def read_causes(
@@ -26,7 +25,8 @@ def read_causes(
 ) -> tuple[Integers, list[Any]]:
     """Return each row's index into the causes (-1 if it is censored), and the list of causes.
 
-    The causes of a categorical column keep its order. Others are sorted, numbers before text.
+    The causes of a categorical column keep its order. Others are sorted, numbers before text. A
+    label that only rows of weight 0 have is not a cause.
     """
     series = column(df, name)
     is_categorical = isinstance(series.dtype, pd.CategoricalDtype)
@@ -37,14 +37,26 @@ def read_causes(
     causes = [label for label in dict.fromkeys(labels) if _key(label) != _key(_normalize(censored))]
     if not is_categorical:
         causes.sort(key=lambda label: (isinstance(label, str), label))
-    suspects = [label for label in causes if _key(label) in _NO_EVENT]
+    suspects = [label for label in causes if _key(label) in NO_EVENT]
     if suspects and censored == 0:
         raise ValueError(
             f"Column {show(name)} has the label {show(suspects[0])}, which would be taken for a "
             f"cause. Pass censored={show(suspects[0])}, or rename it if it is one."
         )
-    if censored != 0 and len(causes) == len(set(labels)):
-        raise ValueError(f"Column {show(name)} has no {show(censored)}, but {listing(causes)}.")
+    declared = series.cat.categories if is_categorical else labels
+    if censored != 0 and _key(_normalize(censored)) not in map(_key, map(_normalize, declared)):
+        raise ValueError(
+            f"Column {show(name)} has no {show(censored)}, but {listing(causes)}. Pass the label "
+            "of the censored rows as censored, or leave that argument out if no one is censored."
+        )
+    if suspects:
+        warn(
+            f"Column {show(name)} has the label {show(suspects[0])}, which is taken for a cause, "
+            f"since only {show(censored)} is censored. Give all censored rows that one label."
+        )
+    totals = np.bincount(codes, weights)
+    present = {label for label, total in zip(labels, totals, strict=True) if total != 0}
+    causes = [cause for cause in causes if cause in present]
     if not 1 <= len(causes) <= _MAX_CAUSES:
         raise ValueError(
             f"Column {show(name)} has {len(causes):,} causes, but must have from 1 to "

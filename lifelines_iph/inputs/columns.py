@@ -28,6 +28,9 @@ TEXT_FIX = (
 _DATE_DTYPES = {"date", "datetime", "datetime64", "period", "time", "timedelta", "timedelta64"}
 _NUMBER_DTYPES = {"boolean", "decimal", "floating", "integer", "mixed-integer-float"}
 _CLEAN_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)", re.IGNORECASE)
+#: Labels of an event column that mean a censored row.
+NO_EVENT = {"censored", "censor", "cens", "censoring", "alive", "living", "none", "no event"}
+NO_EVENT |= {"event-free"}
 _TRUTH_VALUES = {"true": "1", "yes": "1", "false": "0", "no": "0"}
 
 
@@ -82,13 +85,13 @@ def is_frame(value: Any) -> bool:
 
 
 def to_pandas(df: Any) -> pd.DataFrame:
-    """Return a pandas frame as it is, and convert a polars frame (eager or lazy) or Arrow data.
+    """Return a pandas frame, given one, a polars frame (eager or lazy) or Arrow data.
 
     polars is converted column by column, because its ``to_pandas`` needs pyarrow, which its users
     may not have.
     """
     if isinstance(df, pd.DataFrame):
-        return df
+        return _with_categoricals(df)
     if not is_frame(df):
         expected = "a DataFrame of pandas or polars, or an Arrow table"
         raise TypeError(f"Expected {expected}, but got {type(df).__name__}.")
@@ -98,9 +101,25 @@ def to_pandas(df: Any) -> pd.DataFrame:
     if not isinstance(frame, nw.DataFrame):
         frame = nw.from_arrow(df, backend="pyarrow")  # These are Arrow record batches.
     if not frame.implementation.is_polars():
-        return frame.to_pandas()
+        return _with_categoricals(frame.to_pandas())
     columns = {series.name: _from_polars(series) for series in frame.iter_columns()}
     return pd.DataFrame(columns, pd.RangeIndex(len(frame)), copy=False)
+
+
+def _with_categoricals(df: pd.DataFrame) -> pd.DataFrame:
+    """Convert any columns that are Arrow dictionaries to categoricals with the same levels."""
+    positions = [
+        position
+        for position, dtype in enumerate(df.dtypes)
+        if isinstance(dtype, pd.ArrowDtype) and hasattr(dtype.pyarrow_dtype, "index_type")
+    ]
+    if not positions:
+        return df
+    converted = df.copy(deep=False)
+    for position in positions:
+        dictionary = df.iloc[:, position].array.__arrow_array__()
+        converted.isetitem(position, dictionary.to_pandas().array)
+    return converted
 
 
 def _from_polars(series: Any) -> pd.Categorical | pd.Series | np.ndarray:
@@ -284,10 +303,11 @@ def _recoding_advice(series: pd.Series, name: Hashable) -> str:
     """
     cells = series[~pd.Index(distinct_text(series)[0]).duplicated()]
     codes = sorted(cells, key=lambda code: (0, code) if isinstance(code, Real) else (1, str(code)))
+    likely = [code for code in codes if str(code).strip().lower() not in NO_EVENT] or codes
     advice = (
         f"Its codes are {listing(codes)}, but an event must be 1 and a censored row 0 (or "
         "true/false, yes/no). Say which code is the event, as in "
-        f"df[{show(name)}] = df[{show(name)}] == {show(codes[-1])}."
+        f"df[{show(name)}] = df[{show(name)}] == {show(likely[-1])}."
     )
     if len(codes) > 2:
         advice += (

@@ -16,7 +16,7 @@ _ROUNDING_ERROR
 _MIN_LOADING
     A column takes part in a constant combination if its loading exceeds this.
 _FEW_CENSORED
-    Up to this many censored rows may all lie at one extreme of a column by chance.
+    Up to this many censored subjects may all lie at one extreme of a column by chance.
 """
 
 from collections.abc import Hashable, Iterator, Sequence
@@ -36,6 +36,7 @@ _ZERO_VARIANCE = 1e-12
 _ROUNDING_ERROR = 1e-13
 _MIN_LOADING = 1e-4
 _FEW_CENSORED = 5
+_EMPTY_CELL_FIX = "Merge levels, drop the interaction, or let a penalizer or a prior hold it."
 
 
 def check_variation(matrix: Floats, names: Sequence[Hashable], held: Flags) -> None:
@@ -47,10 +48,12 @@ def check_variation(matrix: Floats, names: Sequence[Hashable], held: Flags) -> N
     if (refused := np.flatnonzero(constant & ~held)).size:
         first = refused[0]
         others = [names[index] for index in refused[1:]]
+        fix = "Drop it, or leave it out of formula; the model has its own intercept."
+        if _crosses_levels(names[first]) and low[first] == 0:
+            fix = f"No row has that combination. {_EMPTY_CELL_FIX}"
         raise ValueError(
             f"Covariate {show(names[first])} is constant: it is {show(low[first])} in every row "
-            "that is fitted, so it has no effect to estimate. "
-            "Drop it, or leave it out of formula; the model has its own intercept."
+            f"that is fitted, so it has no effect to estimate. {fix}"
             + (f" Also constant: {listing(others)}." if others else "")
         )
     if (extreme := np.abs(np.log10(np.where(constant, 1, high / 2 - low / 2))) > 100).any():
@@ -79,12 +82,19 @@ def check_independence(
         loadings = np.linalg.norm(null_space / np.linalg.norm(null_space, axis=0), axis=1)
         involved = [names[index] for index in free[loadings > _MIN_LOADING]]
         fix = f"Drop {null_space.shape[1]} of them, or let a penalizer or a prior hold them."
+        if any(map(_crosses_levels, involved)):
+            fix += f" Some combination of levels may have no row. {_EMPTY_CELL_FIX}"
         if any(str(name).startswith(("cr(", "cs(", "cc(")) for name in involved):
             fix += " A cubic spline's columns add up to 1: give it constraints='center'."
         raise ValueError(
             f"Covariates {listing(involved)} are collinear: a combination of them is constant, so "
             f"their effects cannot be told apart. {fix}"
         )
+
+
+def _crosses_levels(name: Hashable) -> bool:
+    """Whether a column of a design belongs to an interaction with a categorical covariate."""
+    return ":" in str(name) and "[T." in str(name)
 
 
 def separating_covariates(
@@ -102,11 +112,12 @@ def separating_covariates(
         events = informative & outcome
         censored = informative & ~outcome
         if len(names) and events.any() and censored.any():
-            separating |= _separating(matrix, events, censored)
+            n_censored = float(np.maximum(censored.sum(), lifetimes.weights @ censored))
+            separating |= _separating(matrix, events, censored, n_censored)
     return list(compress(names, separating))
 
 
-def _separating(matrix: Floats, events: Flags, censored: Flags) -> Flags:
+def _separating(matrix: Floats, events: Flags, censored: Flags, n_censored: float) -> Flags:
     """Flag the columns that separate the two groups of rows, alone or in a linear combination.
 
     The groups may tie at the boundary, but some censored rows must lie beyond it. A category that
@@ -116,7 +127,7 @@ def _separating(matrix: Floats, events: Flags, censored: Flags) -> Flags:
     censored_low, censored_high = _column_ranges(matrix, censored)
     events_below = (high <= censored_low) & (high < censored_high)
     events_above = (low >= censored_high) & (low > censored_low)
-    beyond_chance = (low == high) | (np.count_nonzero(censored) > _FEW_CENSORED)
+    beyond_chance = (low == high) | (n_censored > _FEW_CENSORED)
     span = np.maximum(high, censored_high) - np.minimum(low, censored_low)
     jointly = _separating_jointly(matrix, events, censored, np.where(span > 0, span, 1))
     return ((events_below | events_above) & beyond_chance) | jointly

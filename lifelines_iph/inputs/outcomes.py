@@ -50,7 +50,8 @@ class OutcomeColumns:
         if self.background_col is not None and self.censoring != "right":
             raise ValueError(
                 "background_col needs exact or right-censored times. The chance of a death within "
-                "an interval depends on the population's hazard all through it, not only at exit."
+                "an interval depends on the population's hazard all through it, not only at exit. "
+                "If the intervals are short, such as months, pass their middles to fit."
             )
         interval = self.censoring == "interval"
         for role in ("lower_bound_col", "upper_bound_col") if interval else ("duration_col",):
@@ -123,7 +124,8 @@ class OutcomeColumns:
             disagrees = events(df, self.event_col) != (lower == upper)
             fix = (
                 "It must be 1 just where the time is exact, with equal bounds. "
-                "Leave out event_col, since the bounds say it all."
+                "Leave out event_col, since the bounds say it all, and drop the column so that it "
+                "does not become a covariate."
             )
             refuse(df, disagrees, [self.event_col, *bounds], "disagrees with the bounds", fix)
         upper = np.fmin(upper, np.inf)
@@ -135,8 +137,9 @@ class OutcomeColumns:
     ) -> None:
         """Refuse subjects who exit before they enter, or have an event with no time at risk."""
         fix = (
-            "A life must last some time before it ends. Drop these rows, or give them a small "
-            "positive time, such as half the unit of measurement."
+            "A life must last some time before it ends. If times are in completed units, such as "
+            "whole months, add half a unit to every time. Otherwise drop these rows, or give them "
+            "a small positive time, such as half the unit of measurement."
         )
         refuse(df, upper == 0, [name], "has an event at time 0", fix)
         if self.entry_col is not None:

@@ -42,6 +42,11 @@ class Settings:
         as_clock(self.clock)
         self._check()
 
+    @property
+    def resists_outliers(self) -> bool:
+        """Whether a covariate's outliers cannot distort the fit, and so need no warning."""
+        return False
+
     def _check(self) -> None:
         """Check every setting but the clock."""
         check_link(self.link)

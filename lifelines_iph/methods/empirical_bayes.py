@@ -256,10 +256,12 @@ class EmpiricalBayes(Method):
                 "joint test is of no effect at any time. Priors pull effects towards none, unless "
                 "unshrunk."
             )
-        if Ties.of(data.lifetimes).are_periods:
+        if (ties := Ties.of(data.lifetimes)).are_periods:
+            period = "that holds" if ties.overhangs.any() else "up to"
             yield (
-                "The times are few, so a death was taken to lie in the period up to its time. The "
-                "log-likelihood, AIC and residuals take the times as exact: compare Brier scores."
+                f"The times are few, so a death was taken to lie in the period {period} its time. "
+                "The log-likelihood, AIC and residuals take the times as exact: compare Brier "
+                "scores."
             )
 
 

@@ -63,7 +63,11 @@ class Method(Settings, ABC):
         """Learn the design of each formula. One that serves β and γ alike is learnt once."""
         repeated = formulas.shape is formulas.intensity
         distinct = formulas._replace(shape=[]) if repeated else formulas
-        designs = Design.for_each(rows, distinct, outcome, allow_constant=self.is_penalized)
+        are_counts = not self.robust and weights.max() > 1 and not (weights % 1).any()
+        counts = weights if are_counts else None
+        designs = Design.for_each(
+            rows, distinct, outcome, allow_constant=self.is_penalized, counts=counts
+        )
         return designs._replace(shape=designs.intensity) if repeated else designs
 
     def weight_scale(self, weights: Floats) -> float:

@@ -10,6 +10,7 @@ from lifelines_iph._drawing import COLOURS, axes, legend_label, literal, trim_le
 from lifelines_iph.exceptions import UnknownColumnError
 from lifelines_iph.inputs.arguments import read_list, read_times
 from lifelines_iph.inputs.columns import listing
+from lifelines_iph.inputs.formulas.design import check_values
 from lifelines_iph.results.coefficients import confidence_intervals, is_interpretable, params
 from lifelines_iph.results.fit import Fit, confidence_level
 from lifelines_iph.results.incidence import Fits, mean_incidence
@@ -83,6 +84,7 @@ def plot_partial_effects(
         )
     subjects = fit.central_values.iloc[[0] * len(settings)].copy()
     for name, column in zip(names, zip(*settings, strict=True), strict=True):
+        check_values(fit.designs, name, column)
         subjects[name] = list(column)
     labels = [", ".join(map("{}={}".format, names, setting)) for setting in settings]
     subjects.index = [legend_label(literal(label)) for label in labels]

@@ -11,6 +11,7 @@ from lifelines_iph.estimation.parameters import Covariates
 from lifelines_iph.estimation.rows import distinct_rows
 from lifelines_iph.inputs.arguments import read_list
 from lifelines_iph.inputs.columns import listing, numbers, show
+from lifelines_iph.inputs.formulas.design import check_values
 from lifelines_iph.inputs.limits import check_design_size
 from lifelines_iph.results.batches import DistributionsAt
 from lifelines_iph.results.fit import Fit, interval_frame
@@ -44,6 +45,7 @@ class Arms(NamedTuple):
             raise ValueError(f"{show(covariate)} is not among the covariates: {listing(known)}.")
         if not values:
             raise ValueError("values must hold at least one value.")
+        check_values((design for fit in fits for design in fit.designs), covariate, values)
         proportions = population_proportions(fits[0], df)
         check_design_size(len(df) * len(values), max(fits[0].model.widths))
         frames = [df.copy(deep=False) for _ in values]

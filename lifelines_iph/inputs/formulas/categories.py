@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lifelines_iph._typing import Integers
+from lifelines_iph._typing import Floats, Integers
 from lifelines_iph.exceptions import warn
 from lifelines_iph.inputs.columns import (
     TEXT_FIX,
@@ -34,12 +34,12 @@ _MARKED_NUMBER = r"\W*\d[\d.,' ]*\D*"
 _DATE = r"(?:\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2\d{4})(?:[ T].*)?"
 
 
-def is_categorical(df: pd.DataFrame, name: Hashable) -> bool:
+def is_categorical(df: pd.DataFrame, name: Hashable, counts: Floats | None = None) -> bool:
     """Whether a column is categorical, as opposed to numeric.
 
     Text is categorical unless all of it is numbers. It is refused if it looks like badly formatted
     numbers, dates or ids. A few numbers with marks, such as "<=20" and ">50" or "10 mg" and
-    "20 mg", do count as categories.
+    "20 mg", do count as categories. `counts` are the subjects in each row, if that is not one.
     """
     series = column(df, name)
     if isinstance(series.dtype, pd.CategoricalDtype):
@@ -53,11 +53,13 @@ def is_categorical(df: pd.DataFrame, name: Hashable) -> bool:
     if not text_rows.any():
         return False
     count = len(texts) - 1
+    n_subjects = len(df) if counts is None else counts.sum()
 
     def mostly(pattern: str) -> bool:
         """Whether most rows, or most of many distinct values, are numbers or match `pattern`."""
         matches = is_number | [re.fullmatch(pattern, text) is not None for text in texts]
-        return bool(matches[codes].mean() > 0.5 or (count > 10 and matches.mean() > 0.5))
+        proportion = np.average(matches[codes], weights=counts)
+        return bool(proportion > 0.5 or (count > 10 and matches.mean() > 0.5))
 
     declare = f"If they really are categories, use df[{show(name)}].astype('category')."
     if mostly(f"{_DECIMAL_COMMA}|{_GROUPED_DIGITS}") or (count > 10 and mostly(_MARKED_NUMBER)):
@@ -66,13 +68,13 @@ def is_categorical(df: pd.DataFrame, name: Hashable) -> bool:
     if mostly(_DATE):
         fix = "Convert them to numbers, such as days since a fixed date, or drop the column."
         refuse(df, text_rows, [name], "holds dates as text", fix)
-    if count > MAX_TEXT_LEVELS or count > max(10, len(df) / 2) or count == len(df) > 4:
+    if count > MAX_TEXT_LEVELS or count > max(10, n_subjects / 2) or count == n_subjects > 4:
         fix = f"Drop the column, or name the covariates in formula. {declare}"
         refuse(df, text_rows, [name], f"looks like an id, with {count:,} different texts", fix)
     return True
 
 
-def warn_of_codes(df: pd.DataFrame, name: Hashable) -> None:
+def warn_of_codes(df: pd.DataFrame, name: Hashable, counts: Floats | None = None) -> None:
     """Warn if a text column of digits, which is read as a number, looks like category codes.
 
     It does if it has at most ``_FEW_CODES`` values, or has leading zeros, or if its values repeat
@@ -88,7 +90,8 @@ def warn_of_codes(df: pd.DataFrame, name: Hashable) -> None:
     numbered = texts == [str(number + 1) for number in range(len(texts))]
     years = texts[0] >= "1700" and texts[-1] <= "2200" and len(texts[0]) == 4
     same_length = 3 <= len(texts[0]) == len(texts[-1]) and not years
-    repeated = len(texts) <= min(len(df) / 3, MAX_TEXT_LEVELS)
+    n_subjects = len(df) if counts is None else counts.sum()
+    repeated = len(texts) <= min(n_subjects / 3, MAX_TEXT_LEVELS)
     if len(texts) <= _FEW_CODES or padded or (repeated and (numbered or same_length)):
         warn(
             f"Column {show(name)} is text that looks like codes ({listing(texts, 5)}), but it is "
@@ -150,6 +153,12 @@ def learn_levels(values: pd.Series, name: Hashable, allow_constant: bool = False
             f"{MAX_LEVELS:,}. Merge some, or drop it if it is an id."
         )
     return levels
+
+
+def declared_order(series: pd.Series) -> list[Any]:
+    """Return all the levels of an ordered categorical, used or not, and none for other columns."""
+    is_ordered = isinstance(series.dtype, pd.CategoricalDtype) and series.cat.ordered
+    return [_plain(level) for level in series.cat.categories] if is_ordered else []
 
 
 def _factorize(values: pd.Series) -> tuple[Integers, list[Any]]:

@@ -17,7 +17,7 @@ import pandas as pd
 
 from lifelines_iph._typing import Floats
 from lifelines_iph.estimation.blocks import ByDesign
-from lifelines_iph.inputs.columns import check_frame, is_frame, listing, numbers
+from lifelines_iph.inputs.columns import check_frame, is_frame, listing, numbers, show
 from lifelines_iph.inputs.formulas import categories
 from lifelines_iph.inputs.formulas.formula import Formula
 from lifelines_iph.inputs.formulas.syntax import Factor, parse_terms
@@ -53,11 +53,13 @@ class Design:
         reserved: Collection[Hashable],
         *,
         allow_constant: bool = False,
+        counts: Floats | None = None,
     ) -> Design:
         """Learn a design from a formula, a list of columns, or None for all that are not reserved.
 
         `reserved` are the outcome's columns. With `allow_constant`, a categorical covariate may
-        have a single level, and then adds no column.
+        have a single level, and then adds no column. `counts` are the subjects in each row, if
+        that is not one.
         """
         check_frame(df)
         terms = parse_terms(df, spec, reserved) if isinstance(spec, str) else []
@@ -80,11 +82,11 @@ class Design:
             )
         levels: Levels = {}
         for label in dict.fromkeys(labels):
-            levels[label] = _learn_column(df, label, factors, allow_constant)
+            levels[label] = _learn_column(df, label, factors, allow_constant, counts)
         untransformed = {factor.inputs[factor.code] for factor in factors if factor.is_column}
         for label in levels:
             if levels[label] is None and (label in untransformed or not terms):
-                categories.warn_of_codes(df, label)
+                categories.warn_of_codes(df, label, counts)
         if all(len(term) == 1 and term[0].is_column for term in terms):
             widths = [1 if known is None else len(known) - 1 for known in levels.values()]
             check_design_size(len(df), sum(widths))
@@ -107,9 +109,12 @@ class Design:
         reserved: Collection[Hashable],
         *,
         allow_constant: bool = False,
+        counts: Floats | None = None,
     ) -> ByDesign[Design]:
         """Learn a design from each of `specs`. One that is already a design is kept."""
-        learn = partial(cls.learn, df, reserved=reserved, allow_constant=allow_constant)
+        learn = partial(
+            cls.learn, df, reserved=reserved, allow_constant=allow_constant, counts=counts
+        )
         return ByDesign(*(spec if isinstance(spec, cls) else learn(spec) for spec in specs))
 
     @property
@@ -143,14 +148,18 @@ class Design:
 
 
 def _learn_column(
-    df: pd.DataFrame, label: Hashable, factors: list[Factor], allow_constant: bool
+    df: pd.DataFrame,
+    label: Hashable,
+    factors: list[Factor],
+    allow_constant: bool,
+    counts: Floats | None,
 ) -> list[Any] | None:
     """Return a raw column's levels, or None if it is numeric.
 
     A column of numbers is categorical if the formula uses it only as ``C(column)``.
     """
     declared = [factor.declares_category for factor in factors if label in factor.inputs.values()]
-    if (declared and all(declared)) or categories.is_categorical(df, label):
+    if (declared and all(declared)) or categories.is_categorical(df, label, counts):
         return categories.column_levels(df, label, allow_constant)
     return None
 
@@ -170,6 +179,17 @@ def _read_columns(df: pd.DataFrame, levels: Levels) -> dict[Hashable, pd.Series]
             codes = categories.read_codes(df, label, known)
             columns[label] = pd.Series(pd.Categorical.from_codes(codes, known, ordered=True))
     return columns
+
+
+def check_values(designs: Iterable[Design], label: Hashable, values: Iterable[Any]) -> None:
+    """Refuse values to set a categorical covariate to, if the model has no effect for them."""
+    given = pd.Series(list(values), dtype=object)
+    for levels in filter(None, (design.levels.get(label) for design in designs)):
+        if (unseen := categories.level_codes(given, levels) < 0).any():
+            raise ValueError(
+                f"values has an unseen category: no fitted row had {listing(given[unseen])} as "
+                f"its {show(label)}. Choose among {listing(levels)}."
+            )
 
 
 def central_values(df: pd.DataFrame, designs: Iterable[Design], weights: Floats) -> pd.DataFrame:

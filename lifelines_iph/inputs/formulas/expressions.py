@@ -87,6 +87,10 @@ def _call(
     if isinstance(owner, pd.Series) and name in _ARITHMETIC | _COMPARISONS | _LOOKUPS:
         function = getattr(pd.Series, name)
         args = (owner, *args)
+    if isinstance(function, np.ufunc) and (len(args) > function.nin or "base" in kwargs):
+        # NumPy would take the extra argument as the place to write its result.
+        fix = " For another base, write log2(x), log10(x) or I(log(x) / log(5))."
+        raise TypeError(f"{name} has too many arguments.{fix if name == 'log' else ''}")
     if name in _COMPARISONS or function in (_OPERATORS["In"], _OPERATORS["NotIn"]):
         if any(_dtype_kind(arg) in "biuf" for arg in args[:2]):
             args = tuple(map(_as_numbers, args))

@@ -9,9 +9,12 @@ are learnt from the fitted data, so that a factor means the same in a prediction
     The type in which the factor receives each raw column. A column without an entry arrives as
     floats or as an ordered categorical. Floats are the safe default, since no function of them
     overflows silently. A factor gets booleans, integers or text only where that changes its
-    meaning. This cannot be left to the frame, whose dtypes often differ when predicting.
+    meaning. This cannot be left to the frame, whose dtypes often differ when predicting. A list
+    gives all the declared levels of an ordered categorical, for a factor that compares the column
+    with a level that no row has.
 """
 
+import ast
 import copy
 import functools
 import inspect
@@ -34,19 +37,21 @@ from lifelines_iph.inputs.columns import (
     unknown_column,
 )
 from lifelines_iph.inputs.formulas import expressions
+from lifelines_iph.inputs.formulas.categories import declared_order
 from lifelines_iph.inputs.formulas.syntax import Factor
 from lifelines_iph.inputs.limits import MAX_BASIS, check_design_size
 
 Memory = list[dict[str, Any]]
 Columns = Mapping[Hashable, pd.Series]
 Kind = Literal["bool", "integer", "text"]
-Kinds = dict[Hashable, Kind]
+Kinds = dict[Hashable, Kind | list[Any]]
 
 _NOT_FINITE_FIX = "Change the transform, or correct or drop these rows."
 _INTEGER = re.compile(r"[+-]?\d+")
 _KIND_OF_DTYPE: dict[str, Kind] = {"boolean": "bool", "integer": "integer"}
 _TYPE_SENSITIVE = re.compile(r"\b(str|string|repr|format|True|False)\b|\bf['\"]|['\"]\s*%")
 _MAX_EXACT_INTEGER = 2**53
+_R_TRUTH_VALUES = ("TRUE", "FALSE")
 
 
 @dataclass(frozen=True)
@@ -152,18 +157,37 @@ def evaluate(
     except _RowsError as error:
         raise rows_error(df, factor, *error.args) from None
     except Exception as error:
-        if isinstance(error, NameError) and f"{error.name}(" not in factor.code:
-            raise unknown_column(df, error.name) from None
-        fix = ""
-        if ".str accessor" in str(error):
-            fix = " Text of digits is read as numbers: keep it as text with astype('category')."
-        raise ValueError(f"Cannot evaluate the term {factor.name}: {error}{fix}") from error
+        name = error.name if isinstance(error, NameError) else None
+        if name and name not in _R_TRUTH_VALUES and f"{name}(" not in factor.code:
+            raise unknown_column(df, name) from None
+        raise ValueError(
+            f"Cannot evaluate the term {factor.name}: {error}{_evaluation_fix(error)}"
+        ) from error
     matrix = _as_matrix(values)
     if matrix.ndim != 2 or len(matrix) != len(df) or matrix.dtype.kind in "cmM":
         raise ValueError(f"The term {factor.name} must give a number or a category for each row.")
     if (rows := _not_finite(values)).any():
         raise rows_error(df, factor, rows, "is not finite", _NOT_FINITE_FIX)
     return values
+
+
+def _evaluation_fix(error: Exception) -> str:
+    """Return the advice to append to the error of a factor's code, if its cause is a known one."""
+    if isinstance(error, NameError):
+        if error.name in _R_TRUTH_VALUES:
+            return f". Write {error.name.title()}."
+        if isinstance(getattr(np, str(error.name), None), np.ufunc):
+            return f". For NumPy's function, write np.{error.name}."
+    if ".str accessor" in str(error):
+        return " Text of digits is read as numbers: keep it as text with astype('category')."
+    if str(error).startswith("Category.__init__"):
+        return ". For a reference level, write C(x, contr.treatment('level'))."
+    if "truth value of a Series" in str(error):
+        return (
+            " In a formula, write (a > 1) & (b > 1) for 'and', | for 'or', ~ for 'not', "
+            "np.where for 'if', and np.minimum or np.maximum for min or max."
+        )
+    return ""
 
 
 def check_row_by_row(factor: Factor, columns: Columns, memory: Memory, values: Any) -> None:
@@ -213,8 +237,15 @@ def learn_kinds(df: pd.DataFrame, factor: Factor, columns: Columns) -> Kinds:
     if factor.is_column:
         return {}
     labels = factor.inputs.values()
-    original = {label: kind for label in labels if (kind := _kind_of(df[label], columns[label]))}
-    text_only: Kinds = {label: kind for label, kind in original.items() if kind == "text"}
+    declared: Kinds = {
+        label: levels
+        for label in labels
+        if (levels := declared_order(df[label])) and _names_absent_level(factor, df[label])
+    }
+    original = declared | {
+        label: kind for label in labels if (kind := _kind_of(df[label], columns[label]))
+    }
+    text_only = declared | {label: kind for label, kind in original.items() if kind == "text"}
     if not original or (original == text_only and factor.declares_category):
         return {}
 
@@ -238,6 +269,14 @@ def learn_kinds(df: pd.DataFrame, factor: Factor, columns: Columns) -> Kinds:
     return original
 
 
+def _names_absent_level(factor: Factor, raw: pd.Series) -> bool:
+    """Whether the factor's code has a constant that is a declared level which no row has."""
+    nodes = ast.walk(ast.parse(factor.code.strip(), mode="eval"))
+    constants = {node.value for node in nodes if isinstance(node, ast.Constant)}
+    absent = set(raw.cat.categories) - set(raw.unique())
+    return bool(constants & absent)
+
+
 def with_kinds(df: pd.DataFrame, columns: Columns, kinds: Kinds) -> Columns:
     """Return `columns`, with those in `kinds` converted to their types."""
     typed = {label: _as_kind(df[label], columns[label], kind) for label, kind in kinds.items()}
@@ -258,11 +297,13 @@ def _kind_of(raw: pd.Series, checked: pd.Series) -> Kind | None:
     return "integer" if all(map(_INTEGER.fullmatch, texts)) else None
 
 
-def _as_kind(raw: pd.Series, checked: pd.Series, kind: Kind) -> pd.Series:
+def _as_kind(raw: pd.Series, checked: pd.Series, kind: Kind | list[Any]) -> pd.Series:
     """Convert `checked` to `kind`, unless a value does not fit it, as with an age of 62.5.
 
     Integers are taken from `raw` if possible, since a float loses the last digits of a long code.
     """
+    if isinstance(kind, list):
+        return checked.cat.set_categories(kind)
     if kind == "text":
         return checked.astype(object)
     if kind == "bool":

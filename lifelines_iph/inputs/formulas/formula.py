@@ -6,7 +6,7 @@ import copy
 import itertools
 import math
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import formulaic
@@ -15,9 +15,10 @@ import pandas as pd
 from formulaic.errors import FormulaicError
 from formulaic.parser import types
 from formulaic.transforms import C
+from formulaic.transforms.contrasts import TreatmentContrasts
 
 from lifelines_iph._typing import Floats
-from lifelines_iph.inputs.columns import describe_rows
+from lifelines_iph.inputs.columns import describe_rows, listing, show
 from lifelines_iph.inputs.formulas import factors
 from lifelines_iph.inputs.formulas.categories import learn_levels, level_codes, unseen_fix
 from lifelines_iph.inputs.formulas.factors import Category, Columns, Kinds, Memory
@@ -165,7 +166,21 @@ class Formula:
         codes = level_codes(pd.Series(values.data), levels)
         if (rows := codes < 0).any():
             raise factors.rows_error(df, factor, rows, "has an unseen category", unseen_fix(levels))
-        return C(pd.Series(pd.Categorical.from_codes(codes, levels)), values.contrasts)
+        contrasts = _with_known_reference(values.contrasts, levels, factor.name)
+        return C(pd.Series(pd.Categorical.from_codes(codes, levels)), contrasts)
+
+
+def _with_known_reference(contrasts: Any, levels: list[Any], name: str) -> Any:
+    """Return the contrasts with any reference level spelt as in `levels`, so that "2" finds 2."""
+    if not isinstance(contrasts, TreatmentContrasts) or contrasts.base == type(contrasts)().base:
+        return contrasts
+    code = level_codes(pd.Series([contrasts.base]), levels)[0]
+    if code < 0:
+        raise ValueError(
+            f"The reference level of {name}, {show(contrasts.base)}, is not among the levels that "
+            f"occur, so nothing can be compared with it. Choose one of {listing(levels)}."
+        )
+    return replace(contrasts, base=levels[code])
 
 
 def _factor_levels(values: Category, name: str, allow_constant: bool) -> list[Any]:

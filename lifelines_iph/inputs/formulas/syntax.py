@@ -6,7 +6,7 @@ parsing. Every label then works, and no label is ever run as code.
 """
 
 import re
-from collections.abc import Collection, Hashable
+from collections.abc import Callable, Collection, Hashable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -18,7 +18,9 @@ from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
 from formulaic.parser.algos import tokenize
 from formulaic.parser.types import Operator, Token
 
-from lifelines_iph.inputs.columns import unknown_column
+from lifelines_iph.exceptions import warn
+from lifelines_iph.inputs.columns import column, unknown_column
+from lifelines_iph.inputs.formulas import r_syntax
 from lifelines_iph.inputs.limits import (
     MAX_COLUMNS,
     MAX_FORMULA_LENGTH,
@@ -114,6 +116,9 @@ class _Aliases:
             return token[0]
         if word in self.by_text and not token["not_a_value"]:
             return self._alias(word, word)
+        is_call = token[0].endswith("(")
+        if is_call and (advice := r_syntax.function_advice(word, token.string[token.end() :])):
+            raise ValueError(advice)
         while word := word.rpartition(".")[0]:
             if word in self.by_text and word not in ("np", "contr"):
                 return self._alias(word, word) + token[0].removeprefix(word)
@@ -127,6 +132,13 @@ class _Aliases:
         """Put the user's spelling back in place of each alias."""
         return _ALIAS.sub(lambda alias: self.spelling.get(alias[0], alias[0]), code)
 
+    def is_binary(self, alias: str) -> bool:
+        """Whether an alias stands for a column of truth values, or of 0 and 1."""
+        if alias not in self.labels:
+            return False
+        values = column(self.df, self.labels[alias]).drop_duplicates()
+        return set(map(str, values)) <= {"0", "1", "0.0", "1.0", "False", "True"}
+
     def factor(self, code: str) -> Factor:
         inputs = {name: self.labels[name] for name in _ALIAS.findall(code) if name in self.labels}
         return Factor(str(inputs[code]) if code in inputs else self.restore(code), code, inputs)
@@ -136,6 +148,10 @@ class _LimitedOperators(DefaultOperatorResolver):
     """formulaic's operators, made to count their work and to refuse an oversized expansion."""
 
     products = 0
+
+    def __init__(self, restore: Callable[[str], str]) -> None:
+        super().__init__()
+        self._restore = restore
 
     @property
     def operators(self) -> list[Operator]:
@@ -156,16 +172,27 @@ class _LimitedOperators(DefaultOperatorResolver):
             self.products += power * len(left) ** min(power, 64)
         elif symbol in ("*", ":"):
             self.products += len(left) * len(right)
+            power = 2 if list(left) == list(right) else 1
         else:
             self.products += (len(left) + len(right)) // 20
+            power = 1
         if self.products <= MAX_PRODUCTS:
             terms = to_terms(left, right, **context)
             if len(terms) <= MAX_COLUMNS + 1:  # The extra term is the intercept.
+                if len(left) == 1 and power > 1:
+                    self._warn_of_power(left, power)
                 return terms
         raise ValueError(
             f"The formula has too many terms: the limit is {MAX_COLUMNS:,}, and {MAX_PRODUCTS:,} "
             "products in multiplying them out. Write fewer interactions: (a + b + c)**2 has the "
             "pairs alone, where a * b * c has every combination."
+        )
+
+    def _warn_of_power(self, terms: Any, power: int) -> None:
+        base = self._restore(str(next(iter(terms))))
+        warn(
+            f"The formula crosses {base} with itself, which adds nothing. For its power, write "
+            f"I({base}**{power})."
         )
 
 
@@ -181,15 +208,23 @@ def _abbreviate(text: str, limit: int = 300) -> str:
     return text if len(text) <= limit else f"{text[:limit]}..."
 
 
-def _parse(aliased: str) -> formulaic.Formula:
+def _parse(aliased: str, aliases: _Aliases) -> formulaic.Formula:
     """Parse a one-sided formula. A leading tilde is allowed, as in R's ``~ age``."""
-    tokens = list(tokenize(aliased))[1:]
-    if any(token.kind is Token.Kind.OPERATOR and "~" in token.token for token in tokens):
+    tokens = list(tokenize(aliased))
+    if any(token.kind is Token.Kind.OPERATOR and "~" in token.token for token in tokens[1:]):
         raise ValueError(
             "A formula lists covariates only, as in 'age + sex', and has no '~'. The outcome's "
-            "columns are named by the other arguments, and a negation is written I(~old)."
+            "columns are named by the other arguments, and a negation is written I(~old), "
+            "or I(old == 0) for a column of 0 and 1."
         )
-    return formulaic.Formula(aliased, _parser=DefaultFormulaParser(_LimitedOperators()))
+    for token in reversed(tokens):
+        if token.kind is Token.Kind.PYTHON and re.search(r"[&|^]", token.token):
+            code = token.token.strip()
+            start = aliased.index(code, token.source_start)
+            read = r_syntax.read_operators(code, aliases.is_binary)
+            aliased = aliased[:start] + read + aliased[start + len(code) :]
+    parser = DefaultFormulaParser(_LimitedOperators(aliases.restore))
+    return formulaic.Formula(aliased, _parser=parser)
 
 
 def parse_terms(df: pd.DataFrame, text: str, reserved: Collection[Hashable]) -> list[list[Factor]]:
@@ -198,16 +233,15 @@ def parse_terms(df: pd.DataFrame, text: str, reserved: Collection[Hashable]) -> 
     aliases = _Aliases(df, reserved)
     aliased = _TOKEN.sub(aliases, text)
     try:
-        formula = _parse(aliased)
+        formula = _parse(aliased, aliases)
     except (RecursionError, MemoryError):  # Python's parser raises these on deep nesting.
         message = "The formula is nested too deeply. Compute its terms as columns."
         raise ValueError(message) from None
     except (FormulaicError, SyntaxError) as error:
         reason = aliases.restore(str(error).splitlines()[0])
-        raise ValueError(
-            f"Cannot read the formula {_abbreviate(text)!r}: {_abbreviate(reason)} "
-            "A name with spaces or signs goes in backticks, as in `tumour size`."
-        ) from None
+        backticks = "A name with spaces or signs goes in backticks, as in `tumour size`."
+        advice = r_syntax.operator_advice(text) or f"{_abbreviate(reason)} {backticks}"
+        raise ValueError(f"Cannot read the formula {_abbreviate(text)!r}: {advice}") from None
     if not isinstance(formula, formulaic.SimpleFormula):
         raise ValueError(f"The formula {text!r} has several parts. Join its terms with '+'.")
     terms = [term.factors for term in formula if term.degree > 0]
