@@ -30,7 +30,9 @@ def phase_notes(estimate: Estimate) -> Iterator[str]:
     """Notes on a cured fraction, and on phases that are unreached, instantaneous or little used."""
     model = estimate.model
     phase_type = estimate.mean_distribution.phase_type
-    if phase_type.has_cure:
+    if phase_type.has_cure and model.has_cure:
+        yield "A phase has no exit, which cures more than the cured fraction. Use fewer phases."
+    elif phase_type.has_cure:
         cured = np.exp(phase_type.log_survival(np.array([np.inf]), None))[0]
         yield (
             f"A cured fraction of {100 * cured:.3g}% never has the event, so the mean lifetime is "

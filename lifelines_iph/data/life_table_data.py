@@ -189,7 +189,7 @@ class LifeTableData(LifeTableSource, Data):
         return ObservedRange(estimate, self.cells.age.min(), self.last_age, self.last_years)
 
     def null_objective(self, weight_scale: float) -> TableLoss:
-        no_covariates = Covariates(*np.empty((4, self.weights.size, 0)))
+        no_covariates = Covariates.none(self.weights.size)
         return self.objective(self.cells, no_covariates, weight_scale)
 
     def check_trend(self, fit: Fitted, covariates: Covariates, age: Floats, width: Floats) -> None:

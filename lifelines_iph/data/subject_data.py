@@ -27,6 +27,7 @@ from lifelines_iph.data.interface import (
 from lifelines_iph.data.residuals import RESIDUALS, subject_residuals
 from lifelines_iph.data.same_data import first_difference
 from lifelines_iph.engine.concordance import concordance
+from lifelines_iph.estimation.blocks import ByDesign
 from lifelines_iph.estimation.estimate import Estimate
 from lifelines_iph.estimation.likelihood import Likelihood, log_likelihoods
 from lifelines_iph.estimation.observations import (
@@ -37,13 +38,14 @@ from lifelines_iph.estimation.observations import (
 )
 from lifelines_iph.estimation.parameters import Covariates
 from lifelines_iph.estimation.scaling import Scaling
-from lifelines_iph.estimation.time_varying import distributions_along
+from lifelines_iph.estimation.time_varying import CURE_MUST_NOT_VARY, distributions_along
 from lifelines_iph.inputs.cohort import Cohort, read_cohort
 from lifelines_iph.inputs.columns import numbers
 from lifelines_iph.inputs.outcomes import OutcomeColumns
 from lifelines_iph.inputs.settings import Settings
 from lifelines_iph.model.conditional import ConditionalDistributions
 from lifelines_iph.model.covariate_paths import PathDistributions
+from lifelines_iph.model.cure import CureMixture
 
 #: The probabilities at which a fit keeps the quantiles of each numeric covariate.
 COVARIATE_PROBABILITIES = np.array([0, 0.01, 0.25, 0.75, 0.99, 1])
@@ -79,6 +81,10 @@ class PreparedSubjects(PreparedData):
                 "by phase the spells do not share one chain, so their times do not add up. Use "
                 "formula and ancillary."
             )
+        if self.cohort.subjects is not None:
+            changes = np.diff(ByDesign(*self.matrices).cure, axis=0).any(axis=1)
+            if (changes & ~self.cohort.is_last[:-1]).any():
+                raise ValueError(CURE_MUST_NOT_VARY)
         self.lifetimes = self.cohort.lifetimes
         self.weights = self.lifetimes.weights
         self.durations = self.lifetimes.typical_durations()
@@ -201,7 +207,7 @@ class SubjectData(SubjectSource, Data):
 
     def null_objective(self, weight_scale: float) -> Likelihood:
         lifetimes = _scaled(self.lifetimes.take(self.weights > 0), weight_scale)
-        return Likelihood(lifetimes, Covariates(*np.empty((4, lifetimes.weights.size, 0))))
+        return Likelihood(lifetimes, Covariates.none(lifetimes.weights.size))
 
     def design_effect(self) -> float:
         return self.lifetimes.design_effect()
@@ -340,7 +346,7 @@ def ranking(distributions: ConditionalDistributions, horizon: float) -> Floats:
     Subjects whose median is infinite come last, in order of their survival to ``horizon``.
     """
     same_clock = not any(np.ndim(value) for value in distributions.parameters.values())
-    if same_clock and distributions.groups is None:
+    if same_clock and not isinstance(distributions, CureMixture) and distributions.groups is None:
         return -distributions.log_speed
     medians = distributions.quantile(np.log([2.0]))
     if np.isfinite(medians).all():

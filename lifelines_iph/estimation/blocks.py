@@ -23,21 +23,22 @@ Label = tuple[str, Hashable]
 
 
 class ByDesign(NamedTuple, Generic[Item]):
-    """One item for each of the four design matrices.
+    """One item for each of the five design matrices.
 
     Their covariates act on the intensity (the speed of the clock), on the shape (the clock's θ),
-    on the exit rates, and on the rates of moves between phases.
+    on the exit rates, on the rates of moves between phases, and on the odds of cure.
     """
 
     intensity: Item
     shape: Item
     exits: Item
     moves: Item
+    cure: Item
 
 
 Names = ByDesign[Sequence[Hashable]]
 Whitening = ByDesign[Floats | None]
-NO_WHITENING: Whitening = ByDesign(None, None, None, None)
+NO_WHITENING: Whitening = ByDesign(None, None, None, None, None)
 
 
 def whitening_matrix(whitening: Whitening, widths: ByDesign[int], *designs: str) -> Floats:
@@ -52,10 +53,10 @@ def whitening_matrix(whitening: Whitening, widths: ByDesign[int], *designs: str)
 
 @dataclass(frozen=True, eq=False)
 class Penalties:
-    """An elastic net on β and γ, and a ridge on the per-phase effects, per subject or cell.
+    """An elastic net on β, γ and the cure's slopes, and a ridge on the per-phase effects.
 
-    The penalties apply to the coefficients of the standardised columns, so they need the
-    ``whitening`` that leads there from the parameter vector.
+    Both are per subject or cell. They apply to the coefficients of the standardised columns, so
+    they need the ``whitening`` that leads there from the parameter vector.
     """
 
     penalizer: Floats | float = 0.0
@@ -65,9 +66,10 @@ class Penalties:
 
     def by_column(self, widths: ByDesign[int]) -> ByDesign[Floats]:
         """The strength of the penalty, ridge and lasso together, on each column of each design."""
-        net = np.broadcast_to(self.penalizer, widths.intensity + widths.shape)
-        by_phase = (np.full(n, self.phase_penalizer) for n in (widths.exits, widths.moves))
-        return ByDesign(net[: widths.intensity], net[widths.intensity :], *by_phase)
+        net = np.broadcast_to(self.penalizer, widths.intensity + widths.shape + widths.cure)
+        intensity, shape, cure = np.split(net, np.cumsum([widths.intensity, widths.shape]))
+        exits, moves = (np.full(n, self.phase_penalizer) for n in (widths.exits, widths.moves))
+        return ByDesign(intensity, shape, exits, moves, cure)
 
 
 class Prior(NamedTuple):

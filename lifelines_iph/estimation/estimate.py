@@ -46,6 +46,8 @@ class Estimate:
         For an empirical Bayes fit: the priors that were estimated.
     fell_back
         Whether the search failed for this many phases, so that a smaller model stands in.
+    lacks_plateau
+        Whether a cure model's follow-up is too short to identify the cured fraction.
     search
         The search without effects by phase, which one for more phases can continue. Not saved.
     """
@@ -66,6 +68,7 @@ class Estimate:
     design_effect: float = 1.0
     posterior: Posterior | None = None
     fell_back: bool = False
+    lacks_plateau: bool = False
     search: SearchResult | None = None
 
     @property

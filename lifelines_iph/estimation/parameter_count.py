@@ -18,7 +18,7 @@ def shared_effects(covariates: Covariates, has_moves: bool) -> Floats:
     They are the solutions of X_intensity β = X_exits a = X_moves b, found as the null space of the
     mean squared differences. If the structure has no moves, the last equation is b = 0.
     """
-    intensity, _, exits, moves = covariates
+    intensity, _, exits, moves, _ = covariates
     if not intensity.size or not exits.size or (has_moves and not moves.size):
         return np.zeros((0, exits.shape[1] + moves.shape[1]))
     joint = np.hstack([intensity, exits, moves])

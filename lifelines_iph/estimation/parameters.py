@@ -22,6 +22,7 @@ from lifelines_iph._typing import Flags, Floats, Integers, Numeric
 from lifelines_iph.engine.evaluation import Chain
 from lifelines_iph.estimation import blocks
 from lifelines_iph.estimation.blocks import Block, ByDesign, Extension
+from lifelines_iph.estimation.cure_block import CureLogit
 from lifelines_iph.estimation.rows import distinct_rows
 from lifelines_iph.model.clocks import Clock, ClockTerms
 from lifelines_iph.model.conditional import ConditionalDistributions
@@ -34,12 +35,18 @@ LOG_ZERO = -200.0
 
 
 class Covariates(NamedTuple):
-    """Standardised design matrices: for the intensity, for θ, for the exits and for the moves."""
+    """Standardised design matrices: for the intensity, θ, the exits, the moves and the cure."""
 
     intensity: Floats
     shape: Floats
     exits: Floats
     moves: Floats
+    cure: Floats
+
+    @classmethod
+    def none(cls, n_rows: int) -> Covariates:
+        """Matrices without any column."""
+        return cls(*np.empty((len(cls._fields), n_rows, 0)))
 
     def take(self, rows: Numeric) -> Covariates:
         """Some rows. A slice gives views, because the parts of large data stay in memory."""
@@ -76,7 +83,9 @@ class Model:
         common factor, as some β would. They are not identified, and are left out of the vector.
     tail_start
         The time after which the hazard follows the damped tail, or None if the clock runs on.
-    beta, log_clock, gamma, log_rates, logits, effects, tail_slopes
+    has_cure
+        Whether the model is a mixture with a cured fraction.
+    beta, log_clock, gamma, cure_logit, log_rates, logits, effects, tail_slopes
         The slices of the vector's blocks.
     """
 
@@ -90,10 +99,12 @@ class Model:
     link_offsets: Floats
     shared_effects: Floats
     tail_start: float | None = None
+    has_cure: bool = False
 
     beta = blocks.Coefficients("beta_", "intensity")
     log_clock = blocks.LogClock()
     gamma = blocks.Coefficients("theta_", "shape")
+    cure_logit = CureLogit()
     log_rates = blocks.LogRates()
     logits = blocks.Logits()
     effects = blocks.PhaseEffects()
@@ -195,7 +206,7 @@ class Model:
         return replace(self, widths=widths, shared_effects=np.zeros((0, 0)))
 
     def without_covariates(self) -> Model:
-        bare = replace(self, widths=ByDesign(0, 0, 0, 0), link_offsets=np.zeros(0), link="exp")
+        bare = replace(self, widths=ByDesign(0, 0, 0, 0, 0), link_offsets=np.zeros(0), link="exp")
         return replace(bare, tail_start=None).without_effects()
 
     def phase_coefficients(self, x: Floats) -> Floats:

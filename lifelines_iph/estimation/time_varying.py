@@ -12,6 +12,12 @@ from lifelines_iph.estimation.parameters import Covariates, Model
 from lifelines_iph.estimation.points import CovariateChanges, Points
 from lifelines_iph.model.conditional import ConditionalDistributions
 from lifelines_iph.model.covariate_paths import PathDistributions
+from lifelines_iph.model.cure import CuredPaths
+
+CURE_MUST_NOT_VARY = (
+    "The covariates of cure change from one of a subject's rows to the next, but who is cured is "
+    "settled at time 0. Give cure a formula of covariates that stay fixed."
+)
 
 
 class CovariateHistory(NamedTuple):
@@ -75,4 +81,9 @@ def distributions_along(
     order = np.argsort(subjects, kind="stable")
     stops = np.append(history.stops, np.full(n_subjects, np.inf))
     by_interval = model.distributions(x, history.covariates.stacked(last).take(order))
-    return PathDistributions(by_interval, subjects[order], stops[order])
+    paths = PathDistributions(by_interval.uncured, subjects[order], stops[order])
+    if not model.has_cure:
+        return paths
+    if (history.covariates.cure != last.cure[history.subjects]).any():
+        raise ValueError(CURE_MUST_NOT_VARY)
+    return CuredPaths(**vars(paths), logits=model.distributions(x, last).cure_logits)

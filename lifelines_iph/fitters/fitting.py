@@ -13,6 +13,7 @@ from lifelines.exceptions import ConvergenceError, ConvergenceWarning
 from tqdm.auto import tqdm
 
 from lifelines_iph._typing import Floats, Numeric
+from lifelines_iph.checks.plateau import check_plateau
 from lifelines_iph.data.interface import PreparedData, Source
 from lifelines_iph.estimation.blocks import ByDesign
 from lifelines_iph.estimation.estimate import Estimate
@@ -113,6 +114,8 @@ def _estimate(data: PreparedData, layout: Layout, method: Method, request: FitRe
         except NoOptimumError:
             raise ConvergenceError(data.failure_message() or _failure_message(task)) from None
         data.check_after(estimate, objective)
+        if layout.model.has_cure and not check_plateau(estimate, objective.as_likelihood()):
+            estimate = replace(estimate, lacks_plateau=True)
     return estimate
 
 

@@ -10,7 +10,7 @@ from lifelines_iph.data.life_table_data import LifeTableSource
 from lifelines_iph.estimation.losses import LossSetting
 from lifelines_iph.fitters.base import FitterBase
 from lifelines_iph.fitters.fitting import FitRequest
-from lifelines_iph.inputs.arguments import read_formulas
+from lifelines_iph.inputs.arguments import asks_for_cure, read_formulas
 from lifelines_iph.inputs.life_tables.table_columns import TableColumns
 from lifelines_iph.results import life_table as tables
 
@@ -37,6 +37,7 @@ class LifeTables(FitterBase):
         show_progress: bool = False,
         exit_formula: str | None = None,
         transition_formula: str | None = None,
+        cure: None = None,
         robust: bool = False,
         initial_point: Any = None,
         timeline: ArrayLike | None = None,
@@ -73,6 +74,8 @@ class LifeTables(FitterBase):
             As for ``fit``.
         exit_formula, transition_formula, initial_point, timeline
             As for ``fit``.
+        cure : None
+            A life table takes no cure model.
 
         Examples
         --------
@@ -83,6 +86,11 @@ class LifeTables(FitterBase):
         >>> round(float(model.life_table()["ex"][0]))
         81
         """
+        if asks_for_cure(cure):
+            raise ValueError(
+                "fit_life_table does not take cure: a mixture cure model is fitted to individual "
+                "lifetimes. Use fit_interval_censoring, with the table's counts as weights."
+            )
         columns = TableColumns(
             age_col, deaths_col, exposure_col, rate_col, width_col, weights_col, qx_col, lx_col
         )

@@ -74,6 +74,13 @@ class Prediction(FitterBase):
         """The restricted mean survival time: the mean time lived up to ``t``."""
         return predict(self._fitted, "rmst", df, t, conditional_after)
 
+    def predict_cure(self, df: Any, *, conditional_after: Any = None) -> pd.Series:
+        """The probability of being cured, after a fit with ``cure``.
+
+        With ``conditional_after``, it is the probability for one who has had no event by then.
+        """
+        return predict(self._fitted, "cure", df, None, conditional_after)
+
     def predict_interval(
         self,
         df: Any,
@@ -93,8 +100,8 @@ class Prediction(FitterBase):
             The subjects.
         kind : str
             ``"survival_function"``, ``"hazard"`` or ``"cumulative_hazard"``, at ``times``;
-            ``"median"``; ``"percentile"``, where survival falls to ``p``; ``"expectation"``; or
-            ``"rmst"``, up to ``t``.
+            ``"median"``; ``"percentile"``, where survival falls to ``p``; ``"expectation"``;
+            ``"rmst"``, up to ``t``; or ``"cure"``.
         conditional_after : float or array, optional
             A time already survived. Other times count from there.
         alpha : float, optional

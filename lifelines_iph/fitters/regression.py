@@ -12,7 +12,7 @@ from lifelines_iph.fitters.fitting import FitRequest
 from lifelines_iph.fitters.life_tables import LifeTables
 from lifelines_iph.fitters.prediction import Prediction
 from lifelines_iph.fitters.reports import Reports
-from lifelines_iph.inputs.arguments import read_formulas
+from lifelines_iph.inputs.arguments import NO_CURE, read_formulas
 from lifelines_iph.inputs.outcomes import OutcomeColumns, counting_process_columns
 from lifelines_iph.inputs.settings import read_names
 from lifelines_iph.model.links import Link
@@ -37,8 +37,8 @@ class ProportionalIntensitiesFitter(Reports, Prediction, LifeTables, FittedData)
     alpha : float
         One minus the level of the confidence intervals.
     penalizer, l1_ratio : float
-        lifelines' elastic net on the coefficients of ``formula`` and ``ancillary``, standardised.
-        ``penalizer`` may also hold one value for each of these.
+        lifelines' elastic net on the coefficients of ``formula``, ``ancillary`` and ``cure``,
+        standardised. ``penalizer`` may also hold one value for each of these.
     phase_penalizer : float, optional
         A ridge on the standardised coefficients of ``exit_formula`` and ``transition_formula``,
         on the same scale. 0 leaves them free, and the default is 0.003; for a table under
@@ -73,6 +73,7 @@ class ProportionalIntensitiesFitter(Reports, Prediction, LifeTables, FittedData)
         ancillary: str | bool | None = None,
         exit_formula: str | None = None,
         transition_formula: str | None = None,
+        cure: str | bool | None = None,
         entry_col: Hashable = None,
         weights_col: Hashable = None,
         robust: bool = False,
@@ -103,6 +104,10 @@ class ProportionalIntensitiesFitter(Reports, Prediction, LifeTables, FittedData)
             Covariates on the clock's θ; True for those of ``formula``.
         exit_formula, transition_formula : str, optional
             Covariates with a coefficient of their own on each exit rate, or on each move.
+        cure : str or True, optional
+            Fit a mixture cure model, S = c + (1 - c) S_uncured, with logit c linear in this
+            formula. ``"1"`` is a constant fraction, and True takes the covariates of ``formula``.
+            The other formulas then describe the uncured. See ``predict_cure``.
         entry_col : column name, optional
             The time from which a subject was observed.
         weights_col : column name, optional
@@ -135,7 +140,7 @@ class ProportionalIntensitiesFitter(Reports, Prediction, LifeTables, FittedData)
         others = event_col, entry_col, weights_col, cluster_col, background_col
         columns = OutcomeColumns("right", duration_col, None, None, *others)
         formulas = self._formulas(
-            formula, ancillary, exit_formula, transition_formula, regressors, fit_intercept
+            formula, ancillary, exit_formula, transition_formula, regressors, fit_intercept, cure
         )
         request = FitRequest(formulas, initial_point, timeline, show_progress)
         return self._fit_subjects(df, columns, request, robust, fit_options, curved, unshrunk)
@@ -154,6 +159,7 @@ class ProportionalIntensitiesFitter(Reports, Prediction, LifeTables, FittedData)
         ancillary: str | bool | None = None,
         exit_formula: str | None = None,
         transition_formula: str | None = None,
+        cure: str | bool | None = None,
         entry_col: Hashable = None,
         weights_col: Hashable = None,
         robust: bool = False,
@@ -175,7 +181,7 @@ class ProportionalIntensitiesFitter(Reports, Prediction, LifeTables, FittedData)
         others = event_col, entry_col, weights_col, cluster_col, background_col
         columns = OutcomeColumns("left", duration_col, None, None, *others)
         formulas = self._formulas(
-            formula, ancillary, exit_formula, transition_formula, regressors, fit_intercept
+            formula, ancillary, exit_formula, transition_formula, regressors, fit_intercept, cure
         )
         request = FitRequest(formulas, initial_point, timeline, show_progress)
         return self._fit_subjects(df, columns, request, robust, fit_options, curved, unshrunk)
@@ -191,6 +197,7 @@ class ProportionalIntensitiesFitter(Reports, Prediction, LifeTables, FittedData)
         ancillary: str | bool | None = None,
         exit_formula: str | None = None,
         transition_formula: str | None = None,
+        cure: str | bool | None = None,
         entry_col: Hashable = None,
         weights_col: Hashable = None,
         robust: bool = False,
@@ -213,7 +220,7 @@ class ProportionalIntensitiesFitter(Reports, Prediction, LifeTables, FittedData)
         others = event_col, entry_col, weights_col, cluster_col, background_col
         columns = OutcomeColumns("interval", None, lower_bound_col, upper_bound_col, *others)
         formulas = self._formulas(
-            formula, ancillary, exit_formula, transition_formula, regressors, fit_intercept
+            formula, ancillary, exit_formula, transition_formula, regressors, fit_intercept, cure
         )
         request = FitRequest(formulas, initial_point, timeline, show_progress)
         return self._fit_subjects(df, columns, request, robust, fit_options, curved, unshrunk)
@@ -230,6 +237,7 @@ class ProportionalIntensitiesFitter(Reports, Prediction, LifeTables, FittedData)
         ancillary: str | bool | None = None,
         exit_formula: str | None = None,
         transition_formula: str | None = None,
+        cure: str | bool | None = None,
         weights_col: Hashable = None,
         robust: bool = False,
         cluster_col: Hashable = None,
@@ -258,7 +266,9 @@ class ProportionalIntensitiesFitter(Reports, Prediction, LifeTables, FittedData)
         """
         others = event_col, start_col, weights_col, cluster_col, background_col
         columns = counting_process_columns(id_col, stop_col, *others)
-        formulas = self._formulas(formula, ancillary, exit_formula, transition_formula, None, None)
+        formulas = self._formulas(
+            formula, ancillary, exit_formula, transition_formula, None, None, cure
+        )
         request = FitRequest(formulas, initial_point, timeline, show_progress)
         return self._fit_subjects(df, columns, request, robust, fit_options, curved, unshrunk)
 
@@ -277,7 +287,9 @@ class ProportionalIntensitiesFitter(Reports, Prediction, LifeTables, FittedData)
         names = {"curved": read_names(curved), "unshrunk": read_names(unshrunk)}
         asked = {key: value for key, value in names.items() if value}
         robust = robust or columns.cluster_col is not None
-        return self._fit_frame(df, SubjectSource(columns), request, robust, fit_options, **asked)
+        has_cure = request.formulas.cure is not NO_CURE
+        source = SubjectSource(columns)
+        return self._fit_frame(df, source, request, robust, fit_options, has_cure=has_cure, **asked)
 
 
 class _OnOneClock(ProportionalIntensitiesFitter):

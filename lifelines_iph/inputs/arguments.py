@@ -139,6 +139,10 @@ def read_options(options: Any, name: str = "fit_options") -> dict[str, Any]:
     return dict(options or {})
 
 
+#: Stands for the formula of `cure` in a model without one, as opposed to one without covariates.
+NO_CURE: list[Any] = []
+
+
 def read_formulas(
     formula: Any,
     ancillary: Any,
@@ -146,11 +150,13 @@ def read_formulas(
     moves: Any,
     regressors: Mapping[str, Any] | None = None,
     fit_intercept: bool | None = None,
+    cure: Any = None,
 ) -> ByDesign[Any]:
     """Return each design's covariates, as a formula, a list of columns, or None for all columns.
 
-    For `ancillary`, `exits` and `moves`, True means the covariates of `formula`, and None or False
-    means no covariates. `regressors` is lifelines' other way to give `formula` and `ancillary`.
+    For `ancillary`, `exits`, `moves` and `cure`, True means the covariates of `formula`, and None
+    or False means no covariates. `regressors` is lifelines' other way to give `formula` and
+    `ancillary`.
     """
     if fit_intercept is not None and not fit_intercept:
         raise ValueError(
@@ -181,7 +187,20 @@ def read_formulas(
             return intensity if spec else []
         return spec
 
-    return ByDesign(intensity, resolve(given["theta_"]), resolve(exits), resolve(moves))
+    cure = resolve(cure) if asks_for_cure(cure) else NO_CURE
+    return ByDesign(intensity, resolve(given["theta_"]), resolve(exits), resolve(moves), cure)
+
+
+def asks_for_cure(cure: Any) -> bool:
+    """Whether the argument `cure` asks for a mixture cure model."""
+    if cure is None or isinstance(cure, bool | np.bool_):
+        return bool(cure)
+    if not isinstance(cure, str | list | tuple):
+        raise ValueError(
+            'cure takes a formula: "1" for a constant fraction, "arm + age" for covariates, or '
+            f"True for those of formula. It got a {type(cure).__name__}."
+        )
+    return True
 
 
 def check_count(name: str, value: Any, most: float | None = None, least: int = 1) -> None:

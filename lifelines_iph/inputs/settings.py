@@ -34,6 +34,7 @@ class Settings:
     robust: bool = False
     algorithm: str = "search"
     maxiter: int | None = None
+    has_cure: bool = False
 
     #: How a user can keep finite the coefficient of a covariate that separates the events.
     separation_remedy: ClassVar[str]

@@ -67,7 +67,7 @@ class EmpiricalBayes(Method):
     tail: str = "weibull"  # A fit that was saved without a tail has this one.
 
     separation_remedy = "take it out of unshrunk"
-    summary_tables = ("hazard_ratios", "coefficients", "priors", "phases")
+    summary_tables = ("hazard_ratios", "coefficients", "cure", "priors", "phases")
     is_penalized = True
 
     def __post_init__(self) -> None:
@@ -159,9 +159,9 @@ class EmpiricalBayes(Method):
 
     def _null_priors(self, model: Model) -> PriorSpecification:
         assert isinstance(model.clock, Spline)
-        no_columns = ByDesign(*np.empty((4, 0), bool))
+        no_columns = ByDesign(*np.empty((len(ByDesign._fields), 0), bool))
         given = self.smoothing or {}
-        return PriorSpecification(model.clock, no_columns, ByDesign([], [], [], []), {}, given)
+        return PriorSpecification(model.clock, no_columns, ByDesign([], [], [], [], []), {}, given)
 
     def initial_point(self, layout: Layout, given: Any) -> None:
         if given is not None:

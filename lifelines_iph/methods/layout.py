@@ -84,7 +84,7 @@ def build_layout(settings: Settings, data: PreparedData, choices: ModelChoices) 
     widths = design_widths(data)
     for arguments in zip(data.matrices, names, choices.penalized, strict=True):
         check_variation(*arguments)
-    if INTERCEPT in [*names.shape, *names.exits, *names.moves]:
+    if INTERCEPT in [*names.shape, *names.exits, *names.moves, *names.cure]:
         raise ValueError(f"params_ has an {INTERCEPT!r} of its own. Rename that column.")
     clock_start = starting_values(choices.clock, data.durations)
     if widths.shape and "theta" not in clock_start:
@@ -114,6 +114,7 @@ def build_layout(settings: Settings, data: PreparedData, choices: ModelChoices) 
         widths=widths,
         link_offsets=offsets.intensity @ whitening_matrix(whitening, widths, "intensity"),
         shared_effects=shared if settings.link == "exp" else shared[:0],
+        has_cure=settings.has_cure,
     )
     penalties = replace(choices.penalties, whitening=whitening)
     return Layout(model, scaling, penalties, covariates, names, standardized, choices)
@@ -124,7 +125,7 @@ def _check_effects_by_phase(settings: Settings, widths: ByDesign[int]) -> bool:
     n_phases = int(settings.n_phases)
     is_move = STRUCTURES[settings.structure].jumps(n_phases)[1] < n_phases
     n_by_phase = int(np.where(is_move, widths.moves, widths.exits).sum())
-    check_coefficients(widths.intensity + widths.shape + n_by_phase)
+    check_coefficients(widths.intensity + widths.shape + widths.cure + n_by_phase)
     if widths.moves and not is_move.any() and n_phases > 1:
         raise ValueError(
             f"transition_formula acts on moves between phases, but the {settings.structure} "

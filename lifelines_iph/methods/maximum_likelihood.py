@@ -13,6 +13,7 @@ from lifelines_iph._typing import Floats
 from lifelines_iph.checks.fit_notes import clock_notes, phase_notes
 from lifelines_iph.data.interface import Data, PreparedData, SummaryLines
 from lifelines_iph.estimation.blocks import ByDesign, Penalties
+from lifelines_iph.estimation.cure_block import cure_slopes
 from lifelines_iph.estimation.estimate import Estimate, events_by_phase, total_log_likelihood
 from lifelines_iph.estimation.likelihood import Likelihood
 from lifelines_iph.estimation.optimize import search
@@ -38,7 +39,7 @@ class MaximumLikelihood(Method):
     """The method of every fitter but the spline fitter. It can add an elastic-net penalty."""
 
     separation_remedy = "set a penalizer"
-    summary_tables = ("coefficients", "time_ratios", "clock", "phases")
+    summary_tables = ("coefficients", "cure", "time_ratios", "clock", "phases")
 
     @property
     def is_penalized(self) -> bool:
@@ -48,7 +49,7 @@ class MaximumLikelihood(Method):
         widths = design_widths(data)
         penalties = self._penalties(widths, data.steepness)
         strengths = penalties.by_column(widths)
-        l1_ratios = penalties.l1_ratio, penalties.l1_ratio, 0.0, 0.0
+        l1_ratios = penalties.l1_ratio, penalties.l1_ratio, 0.0, 0.0, penalties.l1_ratio
         lassos = [ratio * column > 0 for ratio, column in zip(l1_ratios, strengths, strict=True)]
         are_counts = not self.robust and (data.weights % 1 == 0).all()
         choices = ModelChoices(
@@ -67,11 +68,11 @@ class MaximumLikelihood(Method):
 
     def _penalties(self, widths: ByDesign[int], steepness: float) -> Penalties:
         penalizer = np.array(self.penalizer, float)
-        count = widths.intensity + widths.shape
+        count = widths.intensity + widths.shape + widths.cure
         if penalizer.shape not in ((), (count,)):
             raise ValueError(
                 f"penalizer must be one number, or one for each of the {count} "
-                f"coefficients of formula and ancillary, but has shape {penalizer.shape}."
+                f"coefficients of formula, ancillary and cure, but has shape {penalizer.shape}."
             )
         ridge = _PHASE_RIDGE * steepness if self.phase_penalizer is None else self.phase_penalizer
         return Penalties(penalizer, float(self.l1_ratio), float(ridge))
@@ -170,7 +171,7 @@ def _maximize_likelihood(
     lifetimes = likelihood.lifetimes
     if robust and (lifetimes.clusters is not None or np.ptp(lifetimes.weights)):
         model_based = Uncertainty.at(problem, result.optimum, 1.0, None)
-        coefficients = np.r_[model.beta, model.gamma, model.effects]
+        coefficients = np.r_[model.beta, model.gamma, cure_slopes(model), model.effects]
         design_effect = mean_design_effect(uncertainty, model_based, coefficients)
     estimate = _as_estimate(
         result,

@@ -81,6 +81,16 @@ class ConditionalDistributions:
             return self.clock
         return TailedClock(self.clock, self.tail, self.log_speed)
 
+    @property
+    def uncured(self) -> ConditionalDistributions:
+        """The distributions without the cured fraction of a mixture cure model."""
+        return self
+
+    @property
+    def cure_logits(self) -> Floats:
+        """The log odds of belonging to that fraction, given survival to the origin."""
+        return np.full(len(self), -np.inf)
+
     def after(self, origin: Numeric) -> ConditionalDistributions:
         """The distributions of the remaining time, given survival to ``origin``."""
         return replace(self, origin=origin if np.any(origin) else None)
@@ -107,6 +117,12 @@ class ConditionalDistributions:
                 limit = np.select([converged, nearer > near], [nearer, np.inf], -np.inf)
                 result = np.where(undefined, limit, result)
         return result
+
+    @ignore_fp_errors
+    def hazard_increments(self, times: Floats) -> Floats:
+        """The hazard's integral between each of a column of increasing times and the next."""
+        increments = -np.diff(self.log_survival(times, relative=False), axis=0)
+        return np.fmax(increments, 0)
 
     @ignore_fp_errors
     def quantile(self, cumulative_hazard: Numeric) -> Floats:

@@ -103,7 +103,10 @@ def reference_point(fit: Fit) -> pd.Series:
 
 
 def matrices(subject: ConditionalDistributions) -> tuple[Floats, Floats, Floats]:
-    """One subject's initial distribution π, sub-intensity matrix T and exit rates t."""
+    """One subject's initial distribution π, sub-intensity matrix T and exit rates t.
+
+    Under a mixture cure model, the cured start in an extra last phase that is never left.
+    """
     chain = subject.phase_type.chain
     n = subject.phase_type.n_phases
     if abs(subject.log_speed[0]) > 600:
@@ -114,7 +117,12 @@ def matrices(subject: ConditionalDistributions) -> tuple[Floats, Floats, Floats]
         )
     rates = np.zeros((n, n + 1))
     rates[chain.sources, chain.targets] = chain.rates[0] * np.exp(subject.log_speed[0])
-    return chain.initial.copy(), rates[:, :n] - np.diag(rates.sum(axis=1)), rates[:, n]
+    matrix = rates[:, :n] - np.diag(rates.sum(axis=1))
+    logit = subject.after(0.0).cure_logits[0]
+    if logit == -np.inf:
+        return chain.initial.copy(), matrix, rates[:, n]
+    initial = np.append(special.expit(-logit) * chain.initial, special.expit(logit))
+    return initial, np.pad(matrix, (0, 1)), np.append(rates[:, n], 0.0)
 
 
 def why_no_time_ratios(fit: Fit) -> str | None:
@@ -126,6 +134,8 @@ def why_no_time_ratios(fit: Fit) -> str | None:
         return "they need the exp link"
     if model.widths.shape:
         return "with ancillary, covariates change the shape of the law as well as its scale"
+    if model.has_cure:
+        return "with cure, covariates stretch the lifetimes of the uncured only"
     if not model.proportional:
         return "with exit_formula or transition_formula, each phase has its own time scale"
     return None

@@ -13,7 +13,10 @@ from scipy.special import expit
 
 from lifelines_iph._typing import Floats, Numeric
 from lifelines_iph.checks.extrapolation import ObservedRange
+from lifelines_iph.checks.plateau import end_of_follow_up
+from lifelines_iph.exceptions import NotFittedError
 from lifelines_iph.model.conditional import ConditionalDistributions as Distributions
+from lifelines_iph.model.cure import CureMixture
 from lifelines_iph.model.quadrature import gauss_legendre
 from lifelines_iph.results.batches import DistributionsAt, batches, select
 from lifelines_iph.results.fit import Fit
@@ -205,6 +208,37 @@ class RestrictedMean(Quantity):
         observed.check_mean(subjects, argument)
 
 
+class CuredFraction(Quantity):
+    """The probability of cure, c. Given survival to an origin it is c / S(origin)."""
+
+    argument = "t"
+
+    def evaluate(self, distributions: Distributions, argument: Numeric) -> Floats:
+        return expit(self.evaluate_on_scale(distributions, argument))
+
+    def upper_bound(self, argument: Numeric) -> Numeric:
+        return 1.0
+
+    def evaluate_on_scale(self, distributions: Distributions, argument: Numeric) -> Floats:
+        if not isinstance(distributions, CureMixture):
+            raise NotFittedError('This needs a cure model. Fit one with cure="1" or a formula.')
+        return distributions.cure_logits
+
+    def limits(self, fit: Fit, at: DistributionsAt, argument: Numeric, alpha: float) -> Floats:
+        """Survival at the end of follow-up bounds c. Without a plateau, nothing else does."""
+        estimate, lower, upper = super().limits(fit, at, argument, alpha)
+        remaining = np.maximum(end_of_follow_up(fit.subjects.lifetimes) - at.origin, 0)
+        bound = np.nan_to_num(Survival().limits(fit, at, remaining, alpha)[2], nan=1.0)
+        if fit.estimate.lacks_plateau:
+            return np.array([estimate, np.zeros(len(at)), bound])
+        return np.array([estimate, lower, np.minimum(upper, bound)])
+
+    def check_range(
+        self, observed: ObservedRange, subjects: Distributions, argument: Numeric, values: Floats
+    ) -> None:
+        """The fit has already warned if follow-up is too short."""
+
+
 #: By the name that ``predict_interval`` takes as ``kind``.
 QUANTITIES: dict[str, Quantity] = {
     "survival_function": Survival(),
@@ -214,6 +248,7 @@ QUANTITIES: dict[str, Quantity] = {
     "percentile": Percentile(),
     "expectation": RestrictedMean(fixed=np.inf),
     "rmst": RestrictedMean(),
+    "cure": CuredFraction(fixed=np.inf),
 }
 
 

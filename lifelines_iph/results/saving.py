@@ -116,14 +116,15 @@ DESIGN = _either("curves", CurvedDesign, _CURVED, _STRAIGHT)
 _UNCERTAINTY = _record(Uncertainty, "spread flat")
 _MODEL = _record(
     Model,
-    "clock_start reference_time link structure n_phases link_offsets shared_effects tail_start",
+    "clock_start reference_time link structure n_phases link_offsets shared_effects tail_start "
+    "has_cure",
     clock=_CLOCK,
     widths=_BY_DESIGN,
 )
 _ESTIMATE = _record(
     Estimate,
     "x boundary converged n_parameters log_likelihood events em_trace starts loss dispersion "
-    "design_effect fell_back rivals=local_optima",
+    "design_effect fell_back lacks_plateau rivals=local_optima",
     posterior=_record(Posterior, "deviations=prior_sds covariance precisions"),
     model=_MODEL,
     uncertainty=_UNCERTAINTY,
@@ -152,7 +153,7 @@ _TABLE = _record(
 )
 _SETTINGS = (
     "n_phases structure penalizer l1_ratio phase_penalizer link n_starts n_jobs seed robust "
-    "method=algorithm maxiter"
+    "method=algorithm maxiter has_cure"
 )
 _FIT = _record(
     Fit,
@@ -223,8 +224,18 @@ def _from_format_1(fit: State, attributes: State) -> State:
 
 
 def _from_format_2(fit: State, attributes: State) -> State:
-    """Format 3 adds keys, whose fields' defaults suit the earlier fits."""
-    return fit
+    """Format 3 adds the cure's design, and keys whose fields' defaults suit the earlier fits."""
+    empty = {"means": np.empty(0), "spreads": np.empty(0), "turns": None}
+    model = fit["estimate"]["model"]
+    data = dict(fit["data"])
+    if "ranges" in data:
+        data["ranges"] = [*data["ranges"], np.empty((2, 0))]
+    return fit | {
+        "data": data,
+        "designs": [*fit["designs"], DESIGN.write(Design([], {}))],
+        "units": {key: (*by_design, empty[key]) for key, by_design in fit["units"].items()},
+        "estimate": fit["estimate"] | {"model": model | {"widths": (*model["widths"], 0)}},
+    }
 
 
 #: From each format to the next.

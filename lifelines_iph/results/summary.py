@@ -9,13 +9,16 @@ import pandas as pd
 from lifelines.exceptions import ConvergenceError
 
 from lifelines_iph._floating_point import ignore_fp_errors
+from lifelines_iph.checks.plateau import NO_PLATEAU
 from lifelines_iph.data.interface import SummaryLines
 from lifelines_iph.exceptions import NotFittedError
 from lifelines_iph.model.clocks import clock_name
 from lifelines_iph.results import coefficients, criteria
+from lifelines_iph.results.batches import DistributionsAt
 from lifelines_iph.results.fit import INTERVAL_COLUMNS, Fit, confidence_level
 from lifelines_iph.results.hazard_ratios import effects, event_quartiles
 from lifelines_iph.results.page import Page
+from lifelines_iph.results.quantities import QUANTITIES
 
 Tables = Iterator[tuple[str, pd.DataFrame]]
 
@@ -69,8 +72,12 @@ def _coefficients(fit: Fit, style: Style) -> Tables:
     usual = ["coef", "exp(coef)", "se(coef)", *bounds, "z", "p"]
     chosen = usual if style.columns is None else style.columns
     title = "Effects on the intensity"
+    if fit.model.has_cure:
+        title += " of the uncured"
     if fit.model.n_phases > 1 or fit.model.widths.shape:
         title += " (exp(coef) is not a hazard ratio)"
+    if fit.model.widths.cure:
+        title += ", and on the log odds of cure"
     yield title, _as_text(table[[name for name in table if name in chosen]], style.decimals)
 
 
@@ -79,6 +86,16 @@ def _time_ratios(fit: Fit, style: Style) -> Tables:
         table = coefficients.time_ratios(fit, style.alpha)
         table.columns = _interval_names("time ratio", style.alpha)
         yield "Time ratios (above 1 is a longer life)", _as_text(table, style.decimals)
+
+
+def _cure(fit: Fit, style: Style) -> Tables:
+    if not fit.model.has_cure:
+        return
+    subject = DistributionsAt(fit, fit.model.mean_subject)
+    limits = QUANTITIES["cure"].limits(fit, subject, np.inf, style.alpha)
+    table = pd.DataFrame(limits.T, [""], _interval_names("estimate", style.alpha))
+    title = "Cured fraction, at the mean covariates" if fit.model.widths.cure else "Cured fraction"
+    yield title, table.map(_significant)
 
 
 def _priors(fit: Fit, style: Style) -> Tables:
@@ -115,7 +132,9 @@ def _phases(fit: Fit, style: Style) -> Tables:
     }
     if not np.isnan(fit.estimate.events).all():
         columns["events"] = [_significant(events) for events in fit.estimate.events.round(1)]
-    title = "Phases, at the mean covariates" if fit.parameters.is_effect.any() else "Phases"
+    title = "Phases of the uncured" if fit.model.has_cure else "Phases"
+    if fit.parameters.is_effect.any():
+        title += ", at the mean covariates"
     yield title, pd.DataFrame(columns, pd.RangeIndex(1, n_phases + 1, name="phase"))
 
 
@@ -124,6 +143,7 @@ _TABLES = {
     "hazard_ratios": _hazard_ratios,
     "coefficients": _coefficients,
     "time_ratios": _time_ratios,
+    "cure": _cure,
     "priors": _priors,
     "clock": _clock,
     "phases": _phases,
@@ -173,6 +193,8 @@ def _notes(fit: Fit) -> Iterator[str]:
         yield "The fit did not converge: do not trust these figures."
     if fit.estimate.fell_back:
         yield "The search failed for this many phases, so this is the best fit with fewer."
+    if fit.estimate.lacks_plateau:
+        yield NO_PLATEAU
     yield from fit.method.notes(fit.estimate, fit.data)
     errors = coefficients.standard_errors(fit)
     interior = fit.parameters.is_effect & ~fit.parameters.flags(fit.estimate.boundary)

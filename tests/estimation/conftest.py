@@ -30,9 +30,10 @@ def problem():
         lower = np.where(kind == 3, entry, time)
         upper = np.select([kind == 1, kind == 2], [np.inf, time * 1.5], time)
         lifetimes = Lifetimes(lower, upper, entry, random.integers(1, 4, n).astype(float))
+        widths = (*widths, 0)[:5]
         covariates = Covariates(*(random.choice([-1.0, 0, 1], (n, width)) for width in widths))
         start = dict(CLOCKS[clock].start(time))
-        offsets, shared = np.full(widths[0], 0.5), np.zeros((0, sum(widths[2:])))
+        offsets, shared = np.full(widths[0], 0.5), np.zeros((0, sum(widths[2:4])))
         model = Model(
             CLOCKS[clock], start, 1.0, link, structure, 3, ByDesign(*widths), offsets, shared
         )

@@ -14,6 +14,7 @@ import numpy as np
 
 from lifelines_iph._typing import Flags, Floats, Integers, Numeric
 from lifelines_iph.estimation.blocks import ByDesign, Extension, Prior
+from lifelines_iph.estimation.cure_block import cure_slopes
 from lifelines_iph.estimation.observations import Lifetimes, weighted_quantiles
 from lifelines_iph.estimation.parameters import Model
 from lifelines_iph.model.spline_clock import Spline
@@ -27,10 +28,11 @@ class PriorSettings(NamedTuple):
 
     Attributes
     ----------
-    beta_sd, theta_sd
-        The prior guesses from which the standard deviations of β and of γ are learnt. They refer
-        to the whole linear predictor. With d columns each coefficient has this value over √d, so
-        each of many covariates is expected to matter less.
+    beta_sd, theta_sd, cure_sd
+        The prior guesses from which the standard deviations of β, of γ and of the cure's slopes
+        are learnt. They refer to the whole linear predictor. With d columns each coefficient has
+        this value over √d, so each of many covariates is expected to matter less. The cure's is
+        twice β's, as a log odds ratio is about twice the log hazard ratio if most have the event.
     bend_sd
         The prior guess for the clock's log bends. Bends of 0 give the Weibull clock.
     curve_sd
@@ -64,6 +66,7 @@ class PriorSettings(NamedTuple):
 
     beta_sd: float = 0.37
     theta_sd: float = 0.085
+    cure_sd: float = 0.74
     bend_sd: float = 0.4
     curve_sd: float = 0.1
     exit_sd: float = 1.5
@@ -79,9 +82,18 @@ class PriorSettings(NamedTuple):
 
 
 PRIORS = PriorSettings()
-LEARNT_SDS = {"beta_": PRIORS.beta_sd, "theta_": PRIORS.theta_sd, "bend_": PRIORS.bend_sd}
+LEARNT_SDS = {
+    "beta_": PRIORS.beta_sd,
+    "theta_": PRIORS.theta_sd,
+    "bend_": PRIORS.bend_sd,
+    "cure_": PRIORS.cure_sd,
+}
 FIXED_SDS = {"exit_": PRIORS.exit_sd, "transition_": PRIORS.transition_sd}
-_DF_PER_COEFFICIENT = {"beta_": PRIORS.beta_hyperprior_df, "theta_": PRIORS.theta_hyperprior_df}
+_DF_PER_COEFFICIENT = {
+    "beta_": PRIORS.beta_hyperprior_df,
+    "theta_": PRIORS.theta_hyperprior_df,
+    "cure_": PRIORS.beta_hyperprior_df,
+}
 
 
 class BlockPrior(NamedTuple):
@@ -172,6 +184,7 @@ class PriorSpecification:
         for name, (columns, roughness) in self.curves.items():
             yield name, roughness[:, None] * identity[model.beta][columns], 0.0
         yield "theta_", identity[model.gamma][self.shrunk.shape], 0.0
+        yield "cure_", identity[cure_slopes(model)][self.shrunk.cure], 0.0
         bends = identity[model.log_clock][1:]
         rho = PRIORS.bend_correlation
         innovations = (bends[1:] - rho * bends[:-1]) / np.sqrt(1 - rho**2)

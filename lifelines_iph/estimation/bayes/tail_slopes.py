@@ -16,6 +16,7 @@ from lifelines_iph.engine.evaluation import EXACT
 from lifelines_iph.engine.ladder import HAZARD, SURVIVAL
 from lifelines_iph.estimation.estimate import Estimate
 from lifelines_iph.estimation.observations import Lifetimes, weighted_quantiles
+from lifelines_iph.estimation.parameters import LOG_ZERO
 from lifelines_iph.estimation.points import LogProbabilities, Points
 from lifelines_iph.estimation.uncertainty import Uncertainty
 from lifelines_iph.model.tail import LENGTHS
@@ -104,7 +105,9 @@ def _forecast(estimate: Estimate, lifetimes: Lifetimes, last: float) -> tuple[Fl
     kinds = np.array([HAZARD] * 3 + [SURVIVAL] * 2, np.int8)
     subject = estimate.model.mean_subject.take(np.zeros(kinds.size, np.intp))
     points = Points(np.append(times, [first, last]), kinds, subject)
-    fitted = LogProbabilities(points, estimate.model, estimate.x, EXACT)
+    uncured = estimate.x.copy()
+    uncured[estimate.model.cure_logit] = LOG_ZERO  # The tail continues the hazard of the uncured.
+    fitted = LogProbabilities(points, estimate.model, uncured, EXACT)
     log_hazards = fitted.values[:3]
     changes = estimate.uncertainty.spread @ fitted.jacobian()[:3].T
 

@@ -1,0 +1,70 @@
+"""Whether follow-up is long enough to identify a cured fraction.
+
+Without a plateau, data cannot tell a cure from a late event, and only say that c lies between 0
+and the survival at the end of follow-up. A model still gives one value, by the shape that it
+assumes for the uncured. The curve is taken to have a plateau if, with 95% confidence, under
+``_MOST_UNCURED`` of those who survive to the end are uncured. The end is the last time with
+``_AT_RISK`` subjects at risk.
+"""
+
+import numpy as np
+from scipy.special import expit, ndtri
+
+from lifelines_iph._floating_point import ignore_fp_errors
+from lifelines_iph._typing import Floats
+from lifelines_iph.estimation.estimate import Estimate
+from lifelines_iph.estimation.likelihood import Likelihood
+from lifelines_iph.estimation.observations import Lifetimes, weighted_quantiles
+from lifelines_iph.estimation.rows import distinct_rows
+from lifelines_iph.exceptions import MisfitWarning, warn
+
+_AT_RISK = 5
+_LEVEL = 0.95
+_MOST_UNCURED = 0.2
+#: At most about this many patterns of covariates stand for the subjects.
+_PATTERNS = 500
+
+NO_PLATEAU = (
+    "Follow-up shows no clear plateau, so the cured fraction is not identified: those who have had "
+    "no event by the end may be cured, or may have it later. Its interval runs from 0 to the "
+    "survival at the end of follow-up. Do not rely on the coefficients of cure, or on predictions "
+    "after that time."
+)
+
+
+def end_of_follow_up(lifetimes: Lifetimes) -> float:
+    """The last time that several subjects are known to have reached."""
+    level = 1 - min(_AT_RISK / lifetimes.weights.sum(), 0.1)
+    return float(weighted_quantiles(lifetimes.lower, lifetimes.weights, np.array([level]))[0])
+
+
+@ignore_fp_errors
+def check_plateau(estimate: Estimate, likelihood: Likelihood) -> bool:
+    """Return whether a cure model's follow-up shows a plateau, and warn if it does not.
+
+    The bound on the proportion u of the survivors who are uncured is Wald's for log(-log u), or
+    the value at another optimum that fits about as well.
+    """
+    first_rows, labels = distinct_rows(*likelihood.covariates)
+    step = 1 + first_rows.size // _PATTERNS
+    covariates = likelihood.covariates.take(first_rows[::step])
+    weights = np.bincount(labels, likelihood.lifetimes.weights)[::step]
+    end = end_of_follow_up(likelihood.lifetimes)
+
+    def scaled(x: Floats) -> Floats:
+        subjects = estimate.model.distributions(x, covariates)
+        logits = subjects.cure_logits
+        uncured = expit(-logits) * np.exp(subjects.uncured.log_survival(end))
+        odds_of_cure = (expit(logits) @ weights) / max(uncured @ weights, 1e-300)
+        return np.log([np.log1p(odds_of_cure)])
+
+    error = estimate.uncertainty.standard_error(scaled, estimate.x)
+    bounds = [scaled(estimate.x) - ndtri(_LEVEL) * error]
+    rivals = (other for other in estimate.local_optima if other.shortfall < ndtri(_LEVEL) ** 2)
+    bounds += [scaled(other.x) for other in rivals]
+    has_plateau = bool(np.min(bounds) > np.log(-np.log(_MOST_UNCURED)))
+    if not has_plateau:
+        imitable = estimate.model.n_phases > 1 and estimate.posterior is None
+        advice = " A slow phase can imitate a cure, so try fewer phases." if imitable else ""
+        warn(NO_PLATEAU + advice, MisfitWarning)
+    return has_plateau
