@@ -13,6 +13,7 @@ STUDIES = {
     "design_coverage": None,
     "published_tables": None,
     "comparison": "cohorts",
+    "extrapolation": "cohorts",
     "mortality": "hmd",
     "forecasts": "hmd",
     "phase_penalty": "hmd",

@@ -106,6 +106,7 @@ def held_out(name: str, cohort: pd.DataFrame) -> tuple[float, float]:
 def run(folder: Path) -> list[pd.DataFrame]:
     files = {path.stem: pd.read_csv(path) for path in sorted(folder.glob("*.csv"))}
     peers = files.pop("peers", None)
+    files.pop("extrapolation", None)
     tasks = (joblib.delayed(held_out)(name, df) for df in files.values() for name in MODELS)
     values = np.reshape(joblib.Parallel(-1)(tasks), (len(files), len(MODELS), 2))
     scores, briers = (pd.DataFrame(values[..., i], list(files), list(MODELS)) for i in (0, 1))

@@ -47,6 +47,7 @@ class SeparationWarning(_Warning, ConvergenceWarning):
     """A covariate separates events from censored rows, so its coefficient may be infinite."""
 
 
+_NOT_THE_CALLER = ("lifelines_iph.", "lifelines.", "contextlib")
 _held: ContextVar[list[Warning] | None] = ContextVar("held_warnings", default=None)
 
 
@@ -57,7 +58,7 @@ def warn(message: str, category: type[Warning] = DataWarning) -> None:
         return
     frame = inspect.currentframe()
     level = 1
-    while frame and frame.f_globals.get("__name__", "").startswith("lifelines_iph."):
+    while frame and frame.f_globals.get("__name__", "").startswith(_NOT_THE_CALLER):
         frame = frame.f_back
         level += 1
     warnings.warn(message, category, stacklevel=level)

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from lifelines_iph._floating_point import ignore_fp_errors
 from lifelines_iph._typing import Floats, Numeric
+from lifelines_iph.checks.extrapolation import ObservedRange
 from lifelines_iph.fitters.regression import ProportionalIntensitiesFitter
 from lifelines_iph.fitters.spline import MatrixSplinePIFitter
 from lifelines_iph.inputs.arguments import read_options, read_times
@@ -134,10 +135,12 @@ class SurvivalRegressor(RegressorMixin, BaseEstimator):
     def predict(self, X: Any) -> Floats:
         """A risk, higher for a shorter life: minus the mean time lived within the training times.
 
-        Unlike a median, it is finite for everyone, and rests on no time beyond follow-up.
+        Unlike a median, it is finite for everyone, and rests on no time beyond follow-up. If
+        nearly everyone enters late, the time is counted from the median entry.
         """
         df = self._covariates(X)
-        return -self.fitter_.predict_rmst(df, self.unique_times_[-1]).to_numpy()
+        origin = self.fitter_._fitted.subjects.lifetimes.ranking_origin()
+        return -self.fitter_.predict_rmst(df, self.unique_times_[-1] - origin, origin).to_numpy()
 
     def predict_survival_function(self, X: Any, return_array: bool = False) -> np.ndarray:
         """For each row, its survival function, to be called with any times.
@@ -195,7 +198,9 @@ class SurvivalRegressor(RegressorMixin, BaseEstimator):
         if return_array:
             return predict(fit, kind, df, times).to_numpy().T
         distributions = distributions_of(fit, df)
-        functions = (_Curve(kind, distributions, row, times) for row in range(len(df)))
+        functions = (
+            _Curve(kind, distributions, row, times, fit.observed_range) for row in range(len(df))
+        )
         return np.fromiter(functions, object, len(df))
 
 
@@ -207,6 +212,7 @@ class _Curve:
     distributions: ConditionalDistributions = field(repr=False)
     row: int
     x: Floats = field(repr=False)
+    observed: ObservedRange | None = field(default=None, repr=False)
     domain = (0.0, np.inf)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -220,7 +226,11 @@ class _Curve:
     @ignore_fp_errors
     def __call__(self, times: Any) -> Numeric:
         subject = self.distributions[self.row : self.row + 1]
-        values = QUANTITIES[self.kind].evaluate(subject, read_times(times)[:, None])
+        quantity = QUANTITIES[self.kind]
+        column = read_times(times)[:, None]
+        values = quantity.evaluate(subject, column)
+        if self.observed is not None:
+            quantity.check_range(self.observed, subject, column, values)
         return values[:, 0] if np.ndim(times) else float(values[0, 0])
 
 

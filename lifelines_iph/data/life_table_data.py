@@ -12,7 +12,7 @@ from numpy.random import Generator
 
 from lifelines_iph._floating_point import ignore_fp_errors
 from lifelines_iph._typing import Flags, Floats, Integers
-from lifelines_iph.checks.extrapolation import ObservedRange, check_trend
+from lifelines_iph.checks.extrapolation import TableRange, check_trend
 from lifelines_iph.checks.table_checks import excess_phases_message
 from lifelines_iph.data.fitted_rates import FittedRows, death_probabilities, death_rates
 from lifelines_iph.data.interface import (
@@ -185,8 +185,8 @@ class LifeTableData(LifeTableSource, Data):
     def timeline(self) -> Floats:
         return np.unique(self.cells.age)
 
-    def observed_range(self, estimate: Estimate) -> ObservedRange:
-        return ObservedRange(estimate, self.cells.age.min(), self.last_age, self.last_years)
+    def observed_range(self, estimate: Estimate) -> TableRange:
+        return TableRange(self.cells.age.min(), self.last_age, estimate, self.last_years)
 
     def null_objective(self, weight_scale: float) -> TableLoss:
         no_covariates = Covariates.none(self.weights.size)

@@ -13,7 +13,7 @@ from numpy.random import Generator
 from lifelines_iph._floating_point import ignore_fp_errors
 from lifelines_iph._typing import Flags, Floats, Integers
 from lifelines_iph.checks import outliers, subject_checks
-from lifelines_iph.checks.extrapolation import ObservedRange
+from lifelines_iph.checks.extrapolation import FollowUp
 from lifelines_iph.data.interface import (
     Data,
     DesignLearner,
@@ -49,6 +49,8 @@ from lifelines_iph.model.cure import CureMixture
 
 #: The probabilities at which a fit keeps the quantiles of each numeric covariate.
 COVARIATE_PROBABILITIES = np.array([0, 0.01, 0.25, 0.75, 0.99, 1])
+#: Event times with no more distinct values than this can make a likelihood unbounded.
+_FEW_TIMES = 10
 NO_CONCORDANCE = (
     "A fit with time-varying covariates has no concordance: no one prediction stands for a "
     "subject. Compare such fits by their log-likelihoods."
@@ -127,12 +129,20 @@ class PreparedSubjects(PreparedData):
             subject_checks.check_excess_deaths(estimate, self.lifetimes, scale)
 
     def failure_message(self) -> str | None:
-        if self.lifetimes.background is None:
-            return None
-        return (
-            "No excess hazard could be fitted. The background may explain all the deaths: check "
-            "its unit, or use fewer phases and covariates."
-        )
+        if self.lifetimes.background is not None:
+            return (
+                "No excess hazard could be fitted. The background may explain all the deaths: "
+                "check its unit, or use fewer phases and covariates."
+            )
+        times = self.lifetimes.event_times()[0]
+        if self.lifetimes.ranking_origin() > 0 and np.unique(times).size > _FEW_TIMES:
+            return (
+                "No start reached an optimum. With delayed entry the likelihood can rise without a "
+                "maximum, as when the hazard falls faster than the clock allows: a Weibull hazard "
+                "cannot fall faster than 1 / time. Count time from entry, with the entry time as "
+                "a covariate, or use MatrixSplinePIFitter."
+            )
+        return None
 
     @ignore_fp_errors
     def record(self, estimate: Estimate, covariates: Covariates) -> SubjectData:
@@ -141,7 +151,7 @@ class PreparedSubjects(PreparedData):
         if self._columns.id_col is None:
             distributions = estimate.model.distributions(estimate.x, covariates)
             ranks = np.zeros(lifetimes.weights.size)
-            ranks[lifetimes.weights > 0] = ranking(distributions, lifetimes.lower.max())
+            ranks[lifetimes.weights > 0] = ranking(distributions, lifetimes)
         return SubjectData(self._columns, lifetimes, self._everyone.index, ranks)
 
     def covariate_quantiles(self) -> dict[Hashable, list[float]]:
@@ -202,8 +212,8 @@ class SubjectData(SubjectSource, Data):
         bounds = np.append(self.lifetimes.lower, self.lifetimes.upper)
         return np.unique(bounds[np.isfinite(bounds)])
 
-    def observed_range(self, estimate: Estimate) -> ObservedRange:
-        return ObservedRange(estimate)
+    def observed_range(self, estimate: Estimate) -> FollowUp:
+        return FollowUp.of(self.lifetimes)
 
     def null_objective(self, weight_scale: float) -> Likelihood:
         lifetimes = _scaled(self.lifetimes.take(self.weights > 0), weight_scale)
@@ -227,7 +237,7 @@ class SubjectData(SubjectSource, Data):
         if cohort.subjects is not None:
             raise ValueError(NO_CONCORDANCE)
         distributions = fit.distributions(fit.covariates(cohort.rows))
-        return concordance_of(cohort.lifetimes, ranking(distributions, self.follow_up))
+        return concordance_of(cohort.lifetimes, ranking(distributions, self.lifetimes))
 
     def _scored_cohort(self, df: pd.DataFrame) -> Cohort:
         cohort = read_cohort(df, self.columns, fitting=False).with_positive_weight()
@@ -340,14 +350,20 @@ def cohort_distributions(
 
 
 @ignore_fp_errors
-def ranking(distributions: ConditionalDistributions, horizon: float) -> Floats:
-    """Numbers that order the subjects as their median lifetimes do.
+def ranking(distributions: ConditionalDistributions, fitted: Lifetimes) -> Floats:
+    """Numbers that order subjects as their median lifetimes do, from the ``fitted`` data's origin.
 
-    Subjects whose median is infinite come last, in order of their survival to ``horizon``.
+    Subjects whose median is infinite come last, in order of their survival to the last follow-up.
     """
+    origin = fitted.ranking_origin()
+    horizon = fitted.lower.max() - origin
     same_clock = not any(np.ndim(value) for value in distributions.parameters.values())
-    if same_clock and not isinstance(distributions, CureMixture) and distributions.groups is None:
+    # Among survivors to a later origin, the frail are gone, and a faster clock may be the safer.
+    keeps_order = origin == 0 or distributions.phase_type.n_phases == 1
+    is_plain = not isinstance(distributions, CureMixture) and distributions.groups is None
+    if same_clock and keeps_order and is_plain:
         return -distributions.log_speed
+    distributions = distributions.after(origin)
     medians = distributions.quantile(np.log([2.0]))
     if np.isfinite(medians).all():
         return np.log(medians)

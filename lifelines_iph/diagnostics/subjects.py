@@ -162,12 +162,15 @@ class _Lifelines(Subjects):
     def concordance(self) -> float:
         lower, upper = self.lifetimes.lower, self.lifetimes.upper
         horizon = np.full(lower.size, lower.max())
+        origin = self.lifetimes.ranking_origin()
+        before = self.cumulative_hazard(np.full(lower.size, origin))
         # Bisection, since predict_median snaps to a timeline for most of lifelines' models.
         log_median = np.log(horizon)
         for step in 16 / 2 ** np.arange(40):
-            log_median -= step * np.sign(self.cumulative_hazard(np.exp(log_median)) - np.log(2))
+            reached = self.cumulative_hazard(origin + np.exp(log_median)) - before
+            log_median -= step * np.sign(reached - np.log(2))
         # This orders the medians that are never reached. Single precision keeps ties tied.
-        hazard = self.cumulative_hazard(horizon).astype(np.float32)
+        hazard = (self.cumulative_hazard(horizon) - before).astype(np.float32)
         ranks = np.unique(np.column_stack([log_median, -hazard]), axis=0, return_inverse=True)[1]
         return concordance(lower, upper, self.lifetimes.weights, ranks.ravel().astype(float))
 

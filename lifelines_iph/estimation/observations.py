@@ -15,6 +15,7 @@ from lifelines_iph.estimation.risk_sets import risk_set_totals
 
 DEATHS_PER_PHASE = 20
 _FAR = 3.0
+_ENOUGH_FROM_ZERO = 0.1
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,15 @@ class Lifetimes:
         """The times of the events, with the middle for a window, and their weights."""
         rows = self.has_event_time & (self.weights > 0)
         return (self.lower[rows] + self.upper[rows]) / 2, self.weights[rows]
+
+    def ranking_origin(self) -> float:
+        """A time at which subjects are observed, from which to compare their predicted lifetimes.
+
+        It is 0 if a tenth of them are observed from then on, and otherwise the median entry.
+        """
+        if self.weights @ (self.entry == 0) >= _ENOUGH_FROM_ZERO * self.weights.sum():
+            return 0.0
+        return float(weighted_quantiles(self.entry, self.weights, np.array([0.5]))[0])
 
     def design_effect(self) -> float:
         """A model-free estimate of the factor by which clustering inflates variances.

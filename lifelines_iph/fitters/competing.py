@@ -13,6 +13,7 @@ import pandas as pd
 from lifelines.exceptions import ConvergenceError
 
 from lifelines_iph._compatibility import FORMAT_VERSION, check_format
+from lifelines_iph.checks.extrapolation import each_warning_once
 from lifelines_iph.exceptions import NotFittedError, TooManyParametersError, held_warnings, reissue
 from lifelines_iph.fitters.regression import ProportionalIntensitiesFitter
 from lifelines_iph.fitters.spline import MatrixSplinePIFitter
@@ -149,24 +150,33 @@ class CompetingRisksFitter:
     ) -> pd.DataFrame:
         """The probability of being free of every cause, with times down and subjects across."""
         models = self.models_.values()
-        return reduce(
-            mul, (m.predict_survival_function(df, times, conditional_after) for m in models)
-        )
+        with each_warning_once():
+            curves = [m.predict_survival_function(df, times, conditional_after) for m in models]
+        return reduce(mul, curves)
 
     def standardized_incidence(
-        self, df: pd.DataFrame, covariate: Hashable, values: Iterable[Any], times: Any = None
+        self,
+        df: pd.DataFrame,
+        covariate: Hashable,
+        values: Iterable[Any],
+        times: Any = None,
+        *,
+        conditional_after: Any = None,
     ) -> pd.DataFrame:
         """The mean incidences of ``df``, with ``covariate`` set to each of ``values`` in turn.
 
-        The columns are those of a regression's ``standardized_survival``, and ``cause``.
+        The columns are those of a regression's ``standardized_survival``, and ``cause``. With
+        ``conditional_after``, every row is free of all causes then, and ``times`` count from it.
         """
         return incidence.standardized_incidence(
-            self._fits, df, covariate, values, times, self._alpha
+            self._fits, df, covariate, values, times, conditional_after, self._alpha
         )
 
-    def plot(self, df: Any, times: Any = None, ax: Axes | None = None) -> Axes:
+    def plot(
+        self, df: Any, times: Any = None, ax: Axes | None = None, *, conditional_after: Any = None
+    ) -> Axes:
         """Stack the causes' incidences, for one subject or as the mean of many."""
-        return figures.plot_stacked_incidence(self._fits, df, times, ax)
+        return figures.plot_stacked_incidence(self._fits, df, times, conditional_after, ax)
 
     @property
     def _fits(self) -> incidence.Fits:

@@ -125,12 +125,19 @@ class Prediction(FitterBase):
         return hazard_ratios.hazard_ratio(self._fitted, a, b, times, self.alpha)
 
     def standardized_survival(
-        self, df: pd.DataFrame, covariate: Hashable, values: Iterable[Any], times: Any = None
+        self,
+        df: pd.DataFrame,
+        covariate: Hashable,
+        values: Iterable[Any],
+        times: Any = None,
+        *,
+        conditional_after: Any = None,
     ) -> pd.DataFrame:
         """The mean survival curve of ``df``, with ``covariate`` set to each of ``values`` in turn.
 
         Rows count by the fit's weights column, if ``df`` has it. The intervals take the other
-        covariates of ``df`` as given.
+        covariates of ``df`` as given. With ``conditional_after``, every row is taken to be alive
+        at that time, and ``times`` count from it.
 
         Returns
         -------
@@ -139,18 +146,23 @@ class Prediction(FitterBase):
             value, ``difference``, ``difference_lower`` and ``difference_upper``.
         """
         options = {"alpha": self.alpha, "standardize": (covariate, values)}
-        return predict(self._fitted, "survival_function", df, times, **options)
+        return predict(self._fitted, "survival_function", df, times, conditional_after, **options)
 
     def standardized_rmst(
-        self, df: pd.DataFrame, covariate: Hashable, values: Iterable[Any], t: Any
+        self,
+        df: pd.DataFrame,
+        covariate: Hashable,
+        values: Iterable[Any],
+        t: Any,
+        *,
+        conditional_after: Any = None,
     ) -> pd.DataFrame:
         """The mean time that ``df``'s subjects live up to ``t``, under each of ``values`` in turn.
 
         It is the area under ``standardized_survival``, and has the same columns.
         """
-        return predict(
-            self._fitted, "rmst", df, t, alpha=self.alpha, standardize=(covariate, values)
-        )
+        options = {"alpha": self.alpha, "standardize": (covariate, values)}
+        return predict(self._fitted, "rmst", df, t, conditional_after, **options)
 
     def sample(
         self, df: Any, random_state: Any = None, *, conditional_after: Any = None

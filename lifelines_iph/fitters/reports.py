@@ -117,7 +117,10 @@ class Reports(FitterBase):
 
     @property
     def concordance_index_(self) -> float:
-        """Harrell's concordance of the predicted medians, with weights counting subjects."""
+        """Harrell's concordance of the predicted medians, with weights counting subjects.
+
+        If nearly everyone enters late, they are the medians of those alive at the median entry.
+        """
         return criteria.concordance_index(self._fitted)
 
     @property

@@ -14,9 +14,10 @@ from lifelines.utils import survival_table_from_events
 from numpy.typing import ArrayLike
 
 from lifelines_iph._compatibility import check_format
-from lifelines_iph._drawing import legend_label, literal, trim_legend
+from lifelines_iph._drawing import axes, legend_label, literal, trim_legend
 from lifelines_iph._floating_point import ignore_fp_errors
 from lifelines_iph._typing import Floats, Numeric
+from lifelines_iph.checks.extrapolation import range_marked
 from lifelines_iph.estimation.blocks import INTERCEPT
 from lifelines_iph.fitters.base import CopiedWhole
 from lifelines_iph.fitters.regression import ProportionalIntensitiesFitter
@@ -24,7 +25,9 @@ from lifelines_iph.inputs.arguments import check_probability, read_times
 from lifelines_iph.model.clocks import Clock
 from lifelines_iph.model.conditional import ConditionalDistributions
 from lifelines_iph.model.distribution import IPHDistribution
+from lifelines_iph.results.figures import mark_range
 from lifelines_iph.results.page import Page
+from lifelines_iph.results.quantities import QUANTITIES
 from lifelines_iph.results.summary import Style, summary_page
 
 _OPTIONAL = ("event_observed", "entry", "weights")
@@ -51,11 +54,28 @@ def _labelled(name: str) -> Any:
     @wraps(inherited)
     def plot(self: IPHFitter, **kwargs: Any) -> Any:
         label = kwargs.pop("label", literal(str(self._label)))
-        ax = inherited(self, label=label and legend_label(str(label)), **kwargs)
+        ax = axes(kwargs.pop("ax", None))
+        n_lines = len(ax.lines)
+        with range_marked():
+            inherited(self, label=label and legend_label(str(label)), ax=ax, **kwargs)
         trim_legend(ax)
+        times = np.asarray(ax.lines[n_lines].get_xdata(), float)
+        mark_range(ax, self._regression._fitted, times, is_cumulative=name != "plot_hazard")
         return ax
 
     return plot
+
+
+def _checked(name: str, kind: str = "survival_function") -> Any:
+    """lifelines' function of times, with the warnings that a regression gives for ``kind``."""
+    inherited = getattr(ParametricUnivariateFitter, name)
+
+    @wraps(inherited)
+    def at_times(self: IPHFitter, times: Any, label: str | None = None) -> pd.Series:
+        self._check_range(kind, times)
+        return inherited(self, times, label)
+
+    return at_times
 
 
 class IPHFitter(CopiedWhole, ParametricUnivariateFitter):
@@ -239,6 +259,12 @@ class IPHFitter(CopiedWhole, ParametricUnivariateFitter):
     hazard_ = _on_timeline("hazard")
     density_ = _on_timeline("density")
 
+    survival_function_at_times = _checked("survival_function_at_times")
+    cumulative_hazard_at_times = _checked("cumulative_hazard_at_times")
+    cumulative_density_at_times = _checked("cumulative_density_at_times")
+    density_at_times = _checked("density_at_times")
+    hazard_at_times = _checked("hazard_at_times", "hazard")
+
     plot = _labelled("plot")
     plot_survival_function = _labelled("plot_survival_function")
     plot_cumulative_hazard = _labelled("plot_cumulative_hazard")
@@ -307,7 +333,17 @@ class IPHFitter(CopiedWhole, ParametricUnivariateFitter):
             .quantile(hazards[:, None])
             .reshape(np.shape(p))
         )
+        self._check_range("percentile", times.ravel())
         return times if times.ndim else float(times)
+
+    def _check_range(self, kind: str, times: Any) -> None:
+        """Warn if a result for ``times``, or a percentile there, rests on times without data."""
+        quantity = QUANTITIES[kind]
+        observed = self._regression._fitted.observed_range
+        times = read_times(times)
+        subject = self._distribution(self._fitted_parameters_)
+        observed.check_start(quantity.first_time(times))
+        quantity.check_range(observed, subject, times, times.max(initial=0, keepdims=True))
 
     # lifelines computes its curves and tests from the functions below. ``params`` is the
     # parameter vector, which lifelines only passes back to them.
@@ -356,6 +392,7 @@ class IPHFitter(CopiedWhole, ParametricUnivariateFitter):
         timeline: Floats,
     ) -> pd.DataFrame:
         """Limits on the log scale, or for a probability on that of the log cumulative hazard."""
+        self._check_range("hazard" if transform == self._hazard else "survival_function", timeline)
         probability = transform in (self._survival_function, self._cumulative_density)
         inner = self._cumulative_hazard if probability else transform
         limits = np.exp(

@@ -18,13 +18,15 @@ from lifelines_iph._drawing import (
     trim_legend,
 )
 from lifelines_iph._typing import Floats
+from lifelines_iph.checks.extrapolation import range_marked
 from lifelines_iph.diagnostics.populations import is_mortality_model
 from lifelines_iph.fitters.prediction import Prediction
 from lifelines_iph.inputs.arguments import read_times
-from lifelines_iph.inputs.columns import listing, show
-from lifelines_iph.results.figures import band
+from lifelines_iph.inputs.columns import as_frame, listing, show
+from lifelines_iph.results.figures import band, mark_range, since, times_to_plot
 from lifelines_iph.results.fit import Fit, confidence_level
 from lifelines_iph.results.hazard_ratios import event_quartiles, hazard_ratios, typical_subjects
+from lifelines_iph.results.predictions import read_origin
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -63,8 +65,10 @@ def plot_hazard_ratio(
     if times is None:
         first, last = timeline[timeline > 0][[0, -1]]
         times = np.union1d(np.linspace(first, last, 200), np.geomspace(first, last, 200))
-    ratio = model.hazard_ratio(a, b, times).sort_index()
+    with range_marked():
+        ratio = model.hazard_ratio(a, b, times).sort_index()
     ax = _draw_ratio(axes(ax), ratio.index.to_numpy(), ratio.to_numpy().T, line_kwargs)
+    mark_range(ax, model._fitted, ratio.index.to_numpy(), is_cumulative=False)
     ax.set(xlabel=time_label(model), ylabel=f"Hazard ratio ({confidence_level(model.alpha)} CI)")
     return ax
 
@@ -115,6 +119,8 @@ def plot_covariate_curve(
     times = event_quartiles(fit)[1:2] if time is None else read_times(time, "time")
     if times.size != 1:
         raise ValueError("time must be one number. Call again with the same ax for another.")
+    fit.observed_range.check_start(times)  # This plot has no time axis to mark.
+    fit.observed_range.check_end(times)
     minimum, low, *_, high, maximum = fit.subjects.covariate_quantiles[covariate]
     values = np.linspace(low, high, 200) if low < high else np.linspace(minimum, maximum, 200)
     subjects = fit.covariates(typical_subjects(fit, [{covariate: value} for value in values]))
@@ -133,6 +139,7 @@ def plot_standardized_survival(
     values: Any,
     times: Any = None,
     *,
+    conditional_after: Any = None,
     difference: bool = False,
     ax: Axes | None = None,
 ) -> Axes:
@@ -144,6 +151,8 @@ def plot_standardized_survival(
         A fitted regression, and the arguments of its ``standardized_survival``.
     times : array, optional
         By default from 0 to the last that was observed.
+    conditional_after : float or array, optional
+        A time already survived, from which ``times`` count.
     difference : bool
         Plot each curve's difference from the first instead.
     ax : matplotlib Axes, optional
@@ -161,9 +170,11 @@ def plot_standardized_survival(
     >>> model = MatrixSplinePIFitter().fit(df, "time", "status", formula="trt + karno")
     >>> ax = plot_standardized_survival(model, df, "trt", [1, 2], difference=True)
     """
-    last = regression_fit(model).timeline[-1]
-    times = last * np.linspace(0, 1, 80) ** 2 if times is None else np.unique(read_times(times))
-    table = model.standardized_survival(df, covariate, values, times)
+    fit = regression_fit(model)
+    origin = read_origin(as_frame(df), conditional_after)
+    times = times_to_plot(fit, times, origin, 80)
+    with range_marked():
+        table = model.standardized_survival(df, covariate, values, times, conditional_after=origin)
     arms = [table[first : first + times.size] for first in range(0, len(table), times.size)]
     if difference and len(arms) < 2:
         raise ValueError("A difference needs at least two values.")
@@ -180,9 +191,10 @@ def plot_standardized_survival(
         ax.axhline(0, **GUIDE)
     else:
         ax.set_ylim(0, 1.02)
+    mark_range(ax, fit, times, origin)
     quantity = "Difference in survival" if difference else "Standardised survival"
     ax.set(
-        xlabel=time_label(model),
+        xlabel=since(time_label(model), origin),
         ylabel=f"{quantity} ({confidence_level(model.alpha)} CI)",
         xmargin=0,
     )

@@ -11,6 +11,7 @@ from scipy.integrate import cumulative_trapezoid
 
 from lifelines_iph._drawing import COLOURS, GUIDE, MARKERS, axes, literal, ordered_colours
 from lifelines_iph._typing import Floats
+from lifelines_iph.checks.extrapolation import range_marked
 from lifelines_iph.diagnostics.populations import is_mortality_model
 from lifelines_iph.fitters.prediction import Prediction
 from lifelines_iph.fitters.univariate import IPHFitter
@@ -18,6 +19,7 @@ from lifelines_iph.inputs.arguments import check_grid, read_times
 from lifelines_iph.inputs.columns import listing, show
 from lifelines_iph.model.distribution import IPHDistribution
 from lifelines_iph.plots.covariate_effects import regression_fit, time_label
+from lifelines_iph.results.figures import mark_range
 from lifelines_iph.results.fit import confidence_level
 from lifelines_iph.results.predictions import as_iph_distribution, distributions_of
 
@@ -54,9 +56,11 @@ def plot_phases(model: Any, row: Any = None, times: Any = None, ax: Axes | None 
     if isinstance(model, Prediction):
         start, end = observed_range(model)
         start = start if times is None else min(start, times[0])
-        lifetime = residual_lifetime(model, row, start)
+        with range_marked():
+            lifetime = residual_lifetime(model, row, start)
     else:
-        lifetime = _univariate_distribution(model, row)
+        with range_marked():
+            lifetime = _univariate_distribution(model, row)
         start, end = 0.0, lifetime.ppf(0.99 * lifetime.cdf(np.inf)) or 1.0
     if times is None:
         times = start + (end - start) * np.linspace(0, 1, 500) ** 2
@@ -70,6 +74,9 @@ def plot_phases(model: Any, row: Any = None, times: Any = None, ax: Axes | None 
     areas = ax.stackplot(times, occupancy, labels=names, colors=colours, edgecolor="w", lw=0.4)
     inner = np.linspace(times[0], times[-1], 41)[1:-1]
     _label_areas(ax, inner, lifetime.occupancy(inner - start).to_numpy(), names, [*tones, 1])
+    if not isinstance(model, IPHDistribution):
+        regression = model if isinstance(model, Prediction) else model._regression
+        mark_range(ax, regression._fitted, times, is_cumulative=not start)
     ax.set(xlabel=time_label(model), xlim=times[[0, -1]], ylim=(0, 1))
     everyone = "births" if is_mortality_model(model) else "subjects"
     ax.set_ylabel(f"Share of those alive at {start:g}" if start else f"Share of {everyone}")

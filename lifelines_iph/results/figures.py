@@ -7,14 +7,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from lifelines_iph._drawing import COLOURS, axes, legend_label, literal, trim_legend
+from lifelines_iph._typing import Floats, Numeric
+from lifelines_iph.checks.extrapolation import range_marked
 from lifelines_iph.exceptions import UnknownColumnError
 from lifelines_iph.inputs.arguments import read_list, read_times
-from lifelines_iph.inputs.columns import listing
+from lifelines_iph.inputs.columns import as_frame, listing
 from lifelines_iph.inputs.formulas.design import check_values
 from lifelines_iph.results.coefficients import confidence_intervals, is_interpretable, params
 from lifelines_iph.results.fit import Fit, confidence_level
 from lifelines_iph.results.incidence import Fits, mean_incidence
-from lifelines_iph.results.predictions import predict
+from lifelines_iph.results.predictions import predict, read_origin
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -91,33 +93,95 @@ def plot_partial_effects(
     if times is None and fit.given_timeline is None:
         times = np.linspace(fit.timeline[0], fit.timeline[-1], 300)
     ax = axes(ax)
-    predict(fit, y, subjects, times).plot(ax=ax, **kwargs)
+    curves = _predict_for_plot(fit, y, subjects, times)
+    curves.plot(ax=ax, **kwargs)
     if alpha is not None:
-        intervals = predict(fit, y, subjects, times, alpha=alpha)
+        intervals = _predict_for_plot(fit, y, subjects, times, alpha=alpha)
         parts = np.split(intervals[["time", "lower", "upper"]].to_numpy(), len(subjects))
         for line, part in zip(ax.lines[-len(subjects) :], parts, strict=False):
             band(ax, *part.T, colour=line.get_color())
     if plot_baseline:
-        baseline = predict(fit, y, fit.central_values, times)
+        baseline = _predict_for_plot(fit, y, fit.central_values, times)
         baseline.plot(ax=ax, color="k", linestyle=":", legend=kwargs.get("legend", True))
     trim_legend(ax)
+    mark_range(ax, fit, curves.index.to_numpy(), is_cumulative=y != "hazard")
     ax.set(xlabel=kwargs.get("xlabel", "Time"), ylabel=kwargs.get("ylabel", _AXIS_NAMES[y]))
     return ax
 
 
-def plot_stacked_incidence(fits: Fits, df: Any, times: Any, ax: Axes | None) -> Axes:
+def plot_stacked_incidence(
+    fits: Fits, df: Any, times: Any, conditional_after: Any, ax: Axes | None
+) -> Axes:
     """The mean cumulative incidences of a frame's subjects, stacked by cause."""
-    last = next(iter(fits.values())).timeline[-1]
-    times = last * np.linspace(0, 1, 100) ** 2 if times is None else np.unique(read_times(times))
-    means = mean_incidence(fits, df, times)
+    fit = next(iter(fits.values()))
+    origin = read_origin(as_frame(df), conditional_after)
+    times = times_to_plot(fit, times, origin, 100)
+    means = mean_incidence(fits, df, times, origin)
     ax = axes(ax)
     names = [legend_label(literal(str(cause))) for cause in means]
     areas = ax.stackplot(times, means.to_numpy().T, labels=names, colors=COLOURS, alpha=0.85)
-    ax.set(xlabel="Time", ylabel="Cumulative incidence", ylim=(0, 1))
+    ax.set(xlabel=since("Time", origin), ylabel="Cumulative incidence", ylim=(0, 1))
     ax.margins(x=0)
+    mark_range(ax, fit, times, origin)
     ax.legend(areas[::-1], names[::-1], title="Cause", loc="upper left", frameon=False)
     trim_legend(ax)
     return ax
+
+
+def times_to_plot(fit: Fit, times: Any, origin: Numeric, count: int) -> Floats:
+    """A user's times in order, or else ``count`` times from the origin to the end of the data."""
+    if times is not None:
+        return np.unique(read_times(times))
+    remaining = fit.timeline[-1] - np.min(origin)
+    if remaining <= 0:
+        raise ValueError("conditional_after is at or after the end of the data, so pass times.")
+    return remaining * np.linspace(0, 1, count) ** 2
+
+
+def since(label: str, origin: Numeric) -> str:
+    """The label of a time axis that counts from ``origin``."""
+    if not np.any(origin):
+        return label
+    return "Time since conditional_after" if np.ptp(origin) else f"Time since {np.max(origin):g}"
+
+
+def mark_range(
+    ax: Axes, fit: Fit, times: Floats, origin: Numeric = 0.0, is_cumulative: bool = True
+) -> None:
+    """Shade the times that the data do not cover, if the curves at ``times`` rest on any.
+
+    ``times`` count from ``origin``. A cumulative curve also rests on the times before its first.
+    """
+    observed = fit.observed_range
+    times = times[np.isfinite(times)]
+    if not times.size:
+        return
+    start = observed.first - np.min(origin)
+    end = observed.last - np.min(origin)
+    if observed.starts_after(np.min(origin) + (0 if is_cumulative else times.min())):
+        _mark_edge(ax, start, min(times.min(), start), "data start")
+    if times.max() > end + 1e-9 * observed.last:
+        _mark_edge(ax, max(end, 0), times.max(), "data end")
+
+
+def _mark_edge(ax: Axes, edge: float, outside: float, text: str) -> None:
+    """A labelled line at an edge of the data, with shading from there to ``outside``.
+
+    Several curves can share the axes, and then share the mark.
+    """
+    gid = f"{text} {edge}"
+    if any(line.get_gid() == gid for line in ax.lines):
+        return
+    ax.axvspan(edge, outside, color="0.5", alpha=0.12, linewidth=0, zorder=0)
+    ax.axvline(edge, color="0.35", linestyle=":", linewidth=1, gid=gid)
+    position: dict[str, Any] = {"xycoords": ax.get_xaxis_transform(), "textcoords": "offset points"}
+    style: dict[str, Any] = {"color": "0.35", "fontsize": "small", "rotation": 90, "va": "bottom"}
+    ax.annotate(text, (edge, 0), (3, 4), **position, **style)
+
+
+@range_marked()
+def _predict_for_plot(fit: Fit, kind: str, df: Any, times: Any, alpha: float | None = None) -> Any:
+    return predict(fit, kind, df, times, alpha=alpha)
 
 
 def band(ax: Axes, x: Any, lower: Any, upper: Any, *, colour: Any) -> None:

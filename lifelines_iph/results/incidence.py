@@ -10,6 +10,7 @@ import pandas as pd
 
 from lifelines_iph._floating_point import ignore_fp_errors
 from lifelines_iph._typing import Floats
+from lifelines_iph.checks.extrapolation import each_warning_once
 from lifelines_iph.inputs.arguments import check_grid
 from lifelines_iph.inputs.columns import as_frame
 from lifelines_iph.model import cumulative_incidence as integration
@@ -107,9 +108,10 @@ def cumulative_incidence(
     first = next(iter(fits.values()))
     df = as_frame(df)
     times = first.times(times)
-    origin = read_origin(first, df, conditional_after)
+    origin = read_origin(df, conditional_after)
     check_grid(len(df), times.size, values_each=VALUES_PER_ROW * len(fits))
     causes = [DistributionsAt(fit, fit.covariates(df), origin) for fit in fits.values()]
+    _check_range([causes], times)
     limits = np.empty((3, len(fits), times.size, len(df)))
     for batch in _batches(causes, times) if len(df) else ():
         subjects = _Incidences([at[batch] for at in causes], times)
@@ -123,26 +125,36 @@ def cumulative_incidence(
 
 
 @ignore_fp_errors
-def mean_incidence(fits: Fits, df: Any, times: Floats) -> pd.DataFrame:
+def mean_incidence(fits: Fits, df: Any, times: Floats, conditional_after: Any) -> pd.DataFrame:
     """The weighted mean over subjects, with times down and causes across."""
     df = as_frame(df)
     proportions = population_proportions(next(iter(fits.values())), df)
-    causes = [DistributionsAt(fit, fit.covariates(df)) for fit in fits.values()]
+    origin = read_origin(df, conditional_after)
+    causes = [DistributionsAt(fit, fit.covariates(df), origin) for fit in fits.values()]
     means = _MeanIncidences([causes], proportions, times).estimate()
     return pd.DataFrame(means[:, 0].T, times, list(fits))
 
 
 @ignore_fp_errors
 def standardized_incidence(
-    fits: Fits, df: Any, covariate: Hashable, values: Any, times: Any, alpha: float
+    fits: Fits,
+    df: Any,
+    covariate: Hashable,
+    values: Any,
+    times: Any,
+    conditional_after: Any,
+    alpha: float,
 ) -> pd.DataFrame:
     """The mean incidences with a covariate set to each value, and their differences."""
     by_cause = [*fits.values()]
-    arms = Arms.of(by_cause, as_frame(df), covariate, values)
+    df = as_frame(df)
+    arms = Arms.of(by_cause, df, covariate, values, read_origin(df, conditional_after))
     times = by_cause[0].times(times)
     check_grid(len(arms.values), times.size, values_each=VALUES_PER_ROW * len(fits))
     by_value = zip(*arms.covariates, strict=True)
-    groups = [list(map(DistributionsAt, by_cause, covariates)) for covariates in by_value]
+    from_origin = partial(DistributionsAt, origin=arms.origin)
+    groups = [list(map(from_origin, by_cause, covariates)) for covariates in by_value]
+    _check_range(groups, times)
     means_at = partial(_MeanIncidences, groups, arms.proportions)
 
     def on_scales(means: Floats) -> Floats:
@@ -157,6 +169,14 @@ def standardized_incidence(
     result = arms.frame(times.repeat(len(fits)), _inverse_cloglog(means), np.tanh(differences))
     result.insert(2, "cause", _causes(fits, times.size * len(arms.values)))
     return result
+
+
+def _check_range(groups: Sequence[Sequence[DistributionsAt]], times: Floats) -> None:
+    """Warn if the incidences rest on a cause's hazard at times that the data do not cover."""
+    with each_warning_once():
+        for at in (at for causes in groups for at in causes if times.size):
+            at.fit.observed_range.check_start(at.origin)
+            at.fit.observed_range.check_span(at(at.fit.estimate.x), times.min(), times.max())
 
 
 def _limits(

@@ -10,6 +10,7 @@ import pandas as pd
 
 from lifelines_iph._floating_point import ignore_fp_errors
 from lifelines_iph._typing import Floats, Numeric
+from lifelines_iph.checks.extrapolation import each_warning_once
 from lifelines_iph.data.subject_data import cohort_distributions
 from lifelines_iph.inputs.arguments import (
     check_grid,
@@ -63,9 +64,11 @@ def predict(
     df = as_frame(df)
     if alpha is not None:
         alpha = check_probability("alpha", alpha)
-    arms = None if standardize is None else Arms.of([fit], df, *standardize)
+    origin = read_origin(df, conditional_after)
+    arms = None if standardize is None else Arms.of([fit], df, *standardize, origin)
     argument = _read_argument(fit, quantity, argument, df, arms, closed=alpha is None)
-    origin = read_origin(fit, df, conditional_after, quantity.first_time(argument))
+    fit.observed_range.check_start(origin + quantity.first_time(argument))
+    origin = origin if arms is None else arms.origin
     covariates = [fit.covariates(df)] if arms is None else arms.covariates[0]
     groups = [DistributionsAt(fit, rows, origin) for rows in covariates]
     subjects = groups[0](fit.estimate.x)
@@ -82,7 +85,10 @@ def predict(
     if arms is not None:
         result = arms.standardize(fit, quantity, groups, argument, alpha)
         checked = argument if quantity.argument == "times" else argument.max(initial=0)
-        quantity.check_range(fit.observed_range, subjects, checked, result["estimate"].max())
+        with each_warning_once():
+            for at in groups:
+                largest = result["estimate"].max()
+                quantity.check_range(fit.observed_range, at(fit.estimate.x), checked, largest)
         return result
     limits = _in_batches(partial(quantity.limits, fit, alpha=alpha), groups[0], argument)
     quantity.check_range(fit.observed_range, subjects, argument, limits[0])
@@ -151,14 +157,13 @@ def _in_batches(
     return result
 
 
-def read_origin(fit: Fit, df: pd.DataFrame, conditional_after: Any, first: float = 0.0) -> Numeric:
-    """Read ``conditional_after``, for a result that rests on no time before it plus ``first``."""
+def read_origin(df: pd.DataFrame, conditional_after: Any) -> Numeric:
+    """Read ``conditional_after``, as one time for all rows or one for each."""
     origin = 0.0
     if conditional_after is not None:
         origin = read_per_subject(conditional_after, df, "conditional_after")
     if np.isinf(origin).any():
         raise ValueError("conditional_after must be finite.")
-    fit.observed_range.check_start(origin + first)
     return origin
 
 
@@ -166,7 +171,9 @@ def distributions_of(
     fit: Fit, df: pd.DataFrame, conditional_after: Any = None
 ) -> ConditionalDistributions:
     """The fitted distribution of each row of a frame."""
-    return fit.distributions(fit.covariates(df)).after(read_origin(fit, df, conditional_after))
+    origin = read_origin(df, conditional_after)
+    fit.observed_range.check_start(origin)
+    return fit.distributions(fit.covariates(df)).after(origin)
 
 
 def sample(fit: Fit, df: Any, random_state: Any, conditional_after: Any) -> pd.Series:
@@ -210,6 +217,9 @@ def survival_along(fit: Fit, paths: Any, times: Any, *given: Hashable) -> pd.Dat
     check_grid(len(cohort.index), times.size)
     fit.observed_range.check_start(0.0)
     subjects = cohort_distributions(fit, cohort)
+    if times.size:
+        at_the_end = fit.distributions(fit.covariates(cohort.last_rows))
+        fit.observed_range.check_span(at_the_end, times.min(), times.max())
     survival = np.empty((times.size, len(subjects)))
     for batch in batches(times.size, len(df)):
         survival[batch] = np.exp(subjects.log_survival(times[batch, None], relative=False))

@@ -108,6 +108,16 @@ class Hazard(Quantity):
     def first_time(self, argument: Numeric) -> float:
         return np.min(argument, initial=np.inf)
 
+    def check_range(
+        self, observed: ObservedRange, subjects: Distributions, argument: Numeric, values: Floats
+    ) -> None:
+        """Unlike survival, a hazard far out is a guess even if almost no one lives that long."""
+        if np.size(argument) and len(subjects):
+            origin = 0.0 if subjects.origin is None else subjects.origin
+            observed.check_end(
+                np.array([np.min(origin) + np.min(argument), np.max(origin) + np.max(argument)])
+            )
+
 
 class CumulativeHazard(Quantity):
     """H(t | x) = -log S(t | x)."""

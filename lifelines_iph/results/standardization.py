@@ -13,7 +13,7 @@ from lifelines_iph.inputs.arguments import read_list
 from lifelines_iph.inputs.columns import listing, numbers, show
 from lifelines_iph.inputs.formulas.design import check_values
 from lifelines_iph.inputs.limits import check_design_size
-from lifelines_iph.results.batches import DistributionsAt
+from lifelines_iph.results.batches import DistributionsAt, select
 from lifelines_iph.results.fit import Fit, interval_frame
 from lifelines_iph.results.mean_curves import mean_curve_limits
 from lifelines_iph.results.quantities import Quantity
@@ -30,15 +30,25 @@ class Arms(NamedTuple):
         The subjects, for each value.
     covariates
         Their design matrices, for each fit and then for each value.
+    origin
+        The time that they have survived, one for all or one for each.
     """
 
     values: list[Any]
     frames: list[pd.DataFrame]
     covariates: list[list[Covariates]]
     proportions: Floats
+    origin: Numeric
 
     @classmethod
-    def of(cls, fits: Sequence[Fit], df: pd.DataFrame, covariate: Hashable, values: Any) -> Self:
+    def of(
+        cls,
+        fits: Sequence[Fit],
+        df: pd.DataFrame,
+        covariate: Hashable,
+        values: Any,
+        origin: Numeric = 0.0,
+    ) -> Self:
         values = read_list(values)
         known = list(dict.fromkeys(name for fit in fits for name in fit.columns))
         if covariate not in known:
@@ -52,10 +62,12 @@ class Arms(NamedTuple):
         for frame, value in zip(frames, values, strict=True):
             frame[covariate] = value
         by_fit = [[fit.covariates(frame) for frame in frames] for fit in fits]
-        kept, labels = distinct_rows(*(m for by_value in by_fit for rows in by_value for m in rows))
+        matrices = [matrix for by_value in by_fit for rows in by_value for matrix in rows]
+        kept, labels = distinct_rows(*matrices, np.full(len(df), origin, float)[:, None])
         covariates = [[rows.take(kept) for rows in by_value] for by_value in by_fit]
         totals = np.bincount(labels, proportions).astype(float)
-        return cls(values, [frame.iloc[kept] for frame in frames], covariates, totals)
+        frames = [frame.iloc[kept] for frame in frames]
+        return cls(values, frames, covariates, totals, select(origin, kept))
 
     def standardize(
         self,
