@@ -7,6 +7,7 @@ nav:
   - The model: model.md
   - A clinical study: clinical-study.md
   - The spline fitter: spline.md
+  - Beyond the data: extrapolation.md
   - Other study designs: designs.md
   - Reading and reporting: reporting.md
   - Choosing a model: choosing.md

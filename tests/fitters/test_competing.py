@@ -49,6 +49,7 @@ def test_exponential_causes_match_the_closed_form_and_its_delta_interval():
 
 @pytest.mark.parametrize("fitter", [None, MatrixWeibullPIFitter(1)], ids=["spline", "weibull"])
 @pytest.mark.parametrize("after", [0, 0.5])
+@pytest.mark.filterwarnings("ignore:Follow-up ends")
 def test_incidences_are_the_integrals_and_add_up_with_survival(fitter, after):
     df, times = steep_and_flat(), [1.5, 0, 1e-6, 0.4, np.inf]
     model = CompetingRisksFitter(fitter).fit(df, "time", "cause")

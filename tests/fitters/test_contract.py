@@ -69,6 +69,12 @@ def model(kind, trial):
 
 
 @pytest.fixture(scope="module")
+def undamped(kind, model, trial):
+    """A model whose clock runs on after the data, as the twin's does. test_tail.py has the rest."""
+    return FITTERS[kind](tail="weibull").fit(trial, "time", "status") if kind == "spline" else model
+
+
+@pytest.fixture(scope="module")
 def small(make, trial):
     """A quicker search, for comparison with the same search on other frames."""
     return make().fit(trial, "time", "status")
@@ -224,7 +230,9 @@ def test_curves(model, clock, trial):
         assert_frame_equal(getattr(model, name)(trial, times=TIMES), expected, rtol=1e-8, atol=0)
 
 
-def test_quantiles_and_means_are_exact_beyond_the_timeline(model, clock):
+@pytest.mark.filterwarnings("ignore:Follow-up ends")
+def test_quantiles_and_means_are_exact_beyond_the_timeline(undamped, clock):
+    model = undamped
     subject = pd.DataFrame({"trt": [1], "prior": 0, "karno": 150})
     law = Twin(model.params_, subject, clock)
     assert law.survival(model.predict_median(subject)) == pytest.approx(0.5, rel=1e-9)
@@ -241,7 +249,9 @@ def test_quantiles_and_means_are_exact_beyond_the_timeline(model, clock):
     assert model.predict_expectation(subject)[0] == pytest.approx(area(end), rel=1e-7)
 
 
-def test_the_far_tail_is_not_clipped(model, clock, trial):
+@pytest.mark.filterwarnings("ignore:Follow-up ends")
+def test_the_far_tail_is_not_clipped(undamped, clock, trial):
+    model = undamped
     time = model.predict_percentile(trial[:1], p=1e-100)[0]
     assert Twin(model.params_, trial[:1], clock).survival(time) * 1e100 == pytest.approx(1)
     assert model.predict_survival_function(trial[:1], [time]).squeeze() * 1e100 == pytest.approx(1)

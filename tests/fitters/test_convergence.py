@@ -50,6 +50,7 @@ def test_another_clock_at_its_boundary(printed):
     assert model.distribution().mean() == pytest.approx(df.time.mean())
 
 
+@pytest.mark.filterwarnings("ignore:Follow-up ends")
 def test_a_cured_fraction_is_exact_and_keeps_the_effects_errors(printed):
     time = np.concatenate([EXPONENTIAL, EXPONENTIAL / 2, np.full(300, 50)])
     df = pd.DataFrame({"time": time, "event": time < 50, "x": [0] * 100 + [1] * 250 + [0] * 150})

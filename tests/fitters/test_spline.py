@@ -169,6 +169,7 @@ def test_the_joint_test_sees_a_plain_effect_nearly_as_the_log_rank_test_does():
     assert theirs < 1e-3 and fit(df, unshrunk="arm").effects_["p"].iloc[0] < 0.01
 
 
+@pytest.mark.filterwarnings("ignore:Follow-up ends")
 def test_a_covariate_far_out_of_range_gets_a_warning(model):
     with pytest.warns(StatisticalWarning, match="over 5-fold in .*row"):
         model.predict_median({"x0": 0, "x1": 1e4})

@@ -12,6 +12,7 @@ from lifelines_iph import CompetingRisksFitter, MatrixSplinePIFitter, MatrixWeib
 from lifelines_iph.model.conditional import ConditionalDistributions
 from lifelines_iph.results import batches, mean_curves
 
+pytestmark = pytest.mark.filterwarnings("ignore:Follow-up ends")
 ARMS = ("trt", [0, 1])
 
 

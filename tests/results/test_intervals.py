@@ -83,6 +83,7 @@ def test_the_baseline_counts_towards_the_uncertainty(trial_model):
 
 
 @pytest.mark.parametrize("kind", [*KINDS, "rmst"])
+@pytest.mark.filterwarnings("ignore:Follow-up ends")
 def test_intervals_stay_in_range_on_a_boundary(kind):
     df = load_lung()[["time", "status", "age", "sex"]]
     model = MatrixWeibullPIFitter(n_starts=40).fit(df, "time", "status")
