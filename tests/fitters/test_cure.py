@@ -114,6 +114,7 @@ def test_every_prediction_follows_the_mixture(weibull):
         np.testing.assert_allclose(reached / start, 0.9)
 
 
+@pytest.mark.filterwarnings("ignore:Follow-up ends")
 def test_the_cured_never_have_the_event(weibull):
     assert np.isinf(weibull.predict_percentile(SUBJECTS, p=0.1)).all()
     assert np.isinf(weibull.predict_expectation(SUBJECTS)).all()
@@ -121,6 +122,7 @@ def test_the_cured_never_have_the_event(weibull):
     assert np.isinf(draws).mean() == pytest.approx(weibull.predict_cure(SUBJECTS)[1], abs=0.035)
 
 
+@pytest.mark.filterwarnings("ignore:Follow-up ends")
 def test_a_distribution_has_the_cure_as_a_phase_with_no_exit(spline):
     distribution = spline.distribution(SUBJECTS.iloc[1])
     assert distribution.initial[-1] == pytest.approx(spline.predict_cure(SUBJECTS)[1])
