@@ -6,6 +6,7 @@ from lifelines_iph.diagnostics.bootstrap import bootstrap
 from lifelines_iph.diagnostics.comparison import compare_models
 from lifelines_iph.diagnostics.cox_snell import cox_snell_residuals
 from lifelines_iph.diagnostics.selection import select_n_phases
+from lifelines_iph.diagnostics.treatment_effects import treatment_effects
 from lifelines_iph.exceptions import (
     DataWarning,
     ExtrapolationWarning,
@@ -39,6 +40,7 @@ from lifelines_iph.plots.covariate_effects import (
 )
 from lifelines_iph.plots.death_rates import plot_mortality, plot_mortality_residuals
 from lifelines_iph.plots.forecasts import plot_forecast
+from lifelines_iph.plots.forest import plot_forest
 from lifelines_iph.plots.phases import plot_phase_effects, plot_phases
 from lifelines_iph.plots.residual_plots import plot_cox_snell
 
@@ -71,6 +73,7 @@ __all__ = [
     "plot_covariate_curve",
     "plot_cox_snell",
     "plot_forecast",
+    "plot_forest",
     "plot_hazard_ratio",
     "plot_mortality",
     "plot_mortality_residuals",
@@ -79,6 +82,7 @@ __all__ = [
     "plot_standardized_survival",
     "read_hmd",
     "select_n_phases",
+    "treatment_effects",
 ]
 
 register_released_modules()

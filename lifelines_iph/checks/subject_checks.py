@@ -14,9 +14,11 @@ from lifelines_iph.inputs.cohort import Cohort
 from lifelines_iph.inputs.columns import listing, show
 from lifelines_iph.inputs.identifiability import separating_covariates
 from lifelines_iph.model.spline_clock import Spline
+from lifelines_iph.inputs.strata import Strata
 
 #: With fewer clusters than this, a 95% interval from the sandwich covers under about 92%.
 _FEW_CLUSTERS = 20
+_FEW_EVENTS_IN_A_STRATUM = 5
 #: The background hazard at exit times the follow-up overstates the expected deaths, but seldom by
 #: more than this factor.
 _MAX_EXPECTED_RATIO = 2.0
@@ -43,6 +45,25 @@ def check_separation(cohort: Cohort, matrix: Floats, names: list[Hashable], reme
             "rows, so its coefficient may have no finite estimate and its standard error means "
             f"nothing. Drop it, merge its levels, or {remedy}.",
             SeparationWarning,
+        )
+
+
+def check_strata(strata: Strata, cohort: Cohort) -> None:
+    """Refuse or warn of strata with too few events for a level and a shape of their own."""
+    lifetimes = cohort.lifetimes
+    codes = strata.codes(cohort.last_rows)
+    weights = np.maximum(lifetimes.weights, 1) * lifetimes.has_event
+    events = np.bincount(codes, weights, len(strata.combinations))
+    fix = "Merge small strata, or make the column a covariate."
+    if empty := [strata.label(k) for k, n in enumerate(events) if n < 2]:
+        raise ValueError(
+            f"A stratum needs at least two events for its own level and shape, but "
+            f"{listing(empty)} has fewer. {fix}"
+        )
+    if small := [strata.label(k) for k, n in enumerate(events) if n < _FEW_EVENTS_IN_A_STRATUM]:
+        warn(
+            f"The stratum {listing(small)} has fewer than {_FEW_EVENTS_IN_A_STRATUM} events, so "
+            f"its baseline follows noise, and effects can be overstated. {fix}"
         )
 
 

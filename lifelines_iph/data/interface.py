@@ -24,6 +24,7 @@ from lifelines_iph.estimation.estimate import Estimate
 from lifelines_iph.estimation.parameters import Covariates
 from lifelines_iph.estimation.problem import Criterion
 from lifelines_iph.estimation.scaling import Scaling
+from lifelines_iph.inputs.cohort import Cohort
 from lifelines_iph.inputs.formulas.design import Design
 from lifelines_iph.inputs.settings import Settings
 from lifelines_iph.model.conditional import ConditionalDistributions
@@ -116,6 +117,10 @@ class PreparedData(ABC):
     def record(self, estimate: Estimate, covariates: Covariates) -> Data:
         """What the fit keeps."""
 
+    def cohort_copy(self, columns: list[Hashable]) -> Cohort | None:
+        """The subjects with a copy of some columns, for tests; None if there are no subjects."""
+        return None
+
     def failure_message(self) -> str | None:
         """A cause, particular to these data, for which no start reached an optimum."""
         return None
@@ -135,12 +140,11 @@ class Data(Source):
 
     Attributes
     ----------
-    tests_in_summary
-        Whether the printed summary has the concordance and the likelihood-ratio test. For a life
-        table, the null model would be a second long search for a test that is never in doubt.
+    has_subjects
+        Whether the data are individual lifetimes, which have a concordance and a working model.
     """
 
-    tests_in_summary: ClassVar[bool] = False
+    has_subjects: ClassVar[bool] = False
 
     @property
     @abstractmethod

@@ -43,6 +43,7 @@ from lifelines_iph.inputs.cohort import Cohort, read_cohort
 from lifelines_iph.inputs.columns import numbers
 from lifelines_iph.inputs.outcomes import OutcomeColumns
 from lifelines_iph.inputs.settings import Settings
+from lifelines_iph.inputs.strata import strata_of
 from lifelines_iph.model.conditional import ConditionalDistributions
 from lifelines_iph.model.covariate_paths import PathDistributions
 from lifelines_iph.model.cure import CureMixture
@@ -108,6 +109,8 @@ class PreparedSubjects(PreparedData):
     def check_before(self, free: Floats, names: list[Hashable], method: Settings) -> None:
         counted = _scaled(self.lifetimes, count_scale(self.weights, method.robust))
         cohort = replace(self.cohort, lifetimes=counted)
+        if strata := strata_of(self.designs.intensity):
+            subject_checks.check_strata(strata, self.cohort)
         subject_checks.check_separation(cohort, free, names, method.separation_remedy)
         if not method.resists_outliers:
             outliers.check_outliers(self.rows, self.designs, self.matrices, self.row_weights)
@@ -127,6 +130,9 @@ class PreparedSubjects(PreparedData):
             scaled = objective.lifetimes.weights
             scale = count_scale(scaled, robust=False) * scaled.sum() / self.weights.sum()
             subject_checks.check_excess_deaths(estimate, self.lifetimes, scale)
+
+    def cohort_copy(self, columns: list[Hashable]) -> Cohort:
+        return replace(self.cohort, rows=self.rows[columns].reset_index(drop=True).copy())
 
     def failure_message(self) -> str | None:
         if self.lifetimes.background is not None:
@@ -185,7 +191,7 @@ class SubjectData(SubjectSource, Data):
     covariate_quantiles: dict[Hashable, list[float]] | None = None
     saved_concordance: float | None = None
 
-    tests_in_summary = True
+    has_subjects = True
 
     @cached_property
     def fitted_concordance(self) -> float | None:

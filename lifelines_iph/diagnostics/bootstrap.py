@@ -1,7 +1,7 @@
 """The nonparametric bootstrap."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -153,4 +153,6 @@ def _refit(model: Model, draw: Callable[[Generator], Resample], seed: int) -> Mo
     # Other warnings are about the data, and the original fit has issued them.
     if not fit.estimate.converged or any(isinstance(w, SeparationWarning) for w in held):
         return str(held[-1])
+    # A resample's p-values mean nothing, so it need not keep its covariates for them.
+    fit = replace(fit, cohort=None, findings={"is_resample": True})
     return model._with_fit(fit, n_jobs=1, random_state=seed)

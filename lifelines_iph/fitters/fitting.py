@@ -23,6 +23,7 @@ from lifelines_iph.exceptions import warn
 from lifelines_iph.inputs.arguments import read_times
 from lifelines_iph.inputs.columns import to_pandas
 from lifelines_iph.inputs.formulas.design import central_values
+from lifelines_iph.inputs.strata import strata_of
 from lifelines_iph.methods.layout import Layout
 from lifelines_iph.methods.method import EstimationTask, Method
 from lifelines_iph.results.fit import Fit
@@ -61,6 +62,10 @@ def _fit_frame(df: Any, source: Source, method: Method, request: FitRequest) -> 
     data.check_before(*layout.unpenalized(), method)
     estimate = _estimate(data, layout, method, request)
     _check_convergence(estimate, method)
+    typical = central_values(data.rows, data.designs, data.row_weights)
+    if strata := strata_of(data.designs.intensity):  # the columns' modes might not occur together
+        for name, value in strata.values(0).items():
+            typical[name] = value
     return Fit(
         method=method,
         designs=data.designs,
@@ -68,9 +73,10 @@ def _fit_frame(df: Any, source: Source, method: Method, request: FitRequest) -> 
         penalties=layout.penalties,
         estimate=estimate,
         data=method.record(data, layout, estimate),
-        central_values=central_values(data.rows, data.designs, data.row_weights),
+        central_values=typical,
         given_timeline=timeline,
         time_of_fit=f"{datetime.now(UTC):%Y-%m-%d %H:%M:%S} UTC",
+        cohort=data.cohort_copy(list(typical.columns)),
     )
 
 

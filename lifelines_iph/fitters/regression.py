@@ -79,6 +79,7 @@ class ProportionalIntensitiesFitter(Reports, Prediction, LifeTables, FittedData)
         robust: bool = False,
         cluster_col: Hashable = None,
         background_col: Hashable = None,
+        strata: Any = None,
         curved: Any = None,
         unshrunk: Any = None,
         regressors: Mapping[str, Any] | None = None,
@@ -120,6 +121,9 @@ class ProportionalIntensitiesFitter(Reports, Prediction, LifeTables, FittedData)
         background_col : column name, optional
             The population's hazard at each row's exit, per unit of the durations. The model is
             then of the excess hazard, and predicts net survival. See ``background_hazard``.
+        strata : column name or list of them, optional
+            Each combination of their values has its own level and its own θ, which no penalty or
+            prior shrinks. They are left out of the default formula, and predictions need them.
         curved, unshrunk : lists of columns, optional
             For ``MatrixSplinePIFitter``: numeric columns that get a curve in place of a straight
             line, and columns whose coefficients no prior pulls to 0, such as a trial's treatment.
@@ -143,7 +147,8 @@ class ProportionalIntensitiesFitter(Reports, Prediction, LifeTables, FittedData)
             formula, ancillary, exit_formula, transition_formula, regressors, fit_intercept, cure
         )
         request = FitRequest(formulas, initial_point, timeline, show_progress)
-        return self._fit_subjects(df, columns, request, robust, fit_options, curved, unshrunk)
+        names = {"strata": strata, "curved": curved, "unshrunk": unshrunk}
+        return self._fit_subjects(df, columns, request, robust, fit_options, names)
 
     def fit_right_censoring(self, *args: Any, **kwargs: Any) -> Self:
         """Another name for ``fit``."""
@@ -165,6 +170,7 @@ class ProportionalIntensitiesFitter(Reports, Prediction, LifeTables, FittedData)
         robust: bool = False,
         cluster_col: Hashable = None,
         background_col: Hashable = None,
+        strata: Any = None,
         curved: Any = None,
         unshrunk: Any = None,
         regressors: Mapping[str, Any] | None = None,
@@ -184,7 +190,8 @@ class ProportionalIntensitiesFitter(Reports, Prediction, LifeTables, FittedData)
             formula, ancillary, exit_formula, transition_formula, regressors, fit_intercept, cure
         )
         request = FitRequest(formulas, initial_point, timeline, show_progress)
-        return self._fit_subjects(df, columns, request, robust, fit_options, curved, unshrunk)
+        names = {"strata": strata, "curved": curved, "unshrunk": unshrunk}
+        return self._fit_subjects(df, columns, request, robust, fit_options, names)
 
     def fit_interval_censoring(
         self,
@@ -203,6 +210,7 @@ class ProportionalIntensitiesFitter(Reports, Prediction, LifeTables, FittedData)
         robust: bool = False,
         cluster_col: Hashable = None,
         background_col: Hashable = None,
+        strata: Any = None,
         curved: Any = None,
         unshrunk: Any = None,
         regressors: Mapping[str, Any] | None = None,
@@ -223,7 +231,8 @@ class ProportionalIntensitiesFitter(Reports, Prediction, LifeTables, FittedData)
             formula, ancillary, exit_formula, transition_formula, regressors, fit_intercept, cure
         )
         request = FitRequest(formulas, initial_point, timeline, show_progress)
-        return self._fit_subjects(df, columns, request, robust, fit_options, curved, unshrunk)
+        names = {"strata": strata, "curved": curved, "unshrunk": unshrunk}
+        return self._fit_subjects(df, columns, request, robust, fit_options, names)
 
     def fit_time_varying(
         self,
@@ -242,6 +251,7 @@ class ProportionalIntensitiesFitter(Reports, Prediction, LifeTables, FittedData)
         robust: bool = False,
         cluster_col: Hashable = None,
         background_col: Hashable = None,
+        strata: Any = None,
         curved: Any = None,
         unshrunk: Any = None,
         initial_point: Any = None,
@@ -270,7 +280,8 @@ class ProportionalIntensitiesFitter(Reports, Prediction, LifeTables, FittedData)
             formula, ancillary, exit_formula, transition_formula, None, None, cure
         )
         request = FitRequest(formulas, initial_point, timeline, show_progress)
-        return self._fit_subjects(df, columns, request, robust, fit_options, curved, unshrunk)
+        names = {"strata": strata, "curved": curved, "unshrunk": unshrunk}
+        return self._fit_subjects(df, columns, request, robust, fit_options, names)
 
     _formulas = staticmethod(read_formulas)
 
@@ -281,11 +292,10 @@ class ProportionalIntensitiesFitter(Reports, Prediction, LifeTables, FittedData)
         request: FitRequest,
         robust: bool,
         fit_options: Any,
-        curved: Any,
-        unshrunk: Any,
+        names: dict[str, Any],
     ) -> Self:
-        names = {"curved": read_names(curved), "unshrunk": read_names(unshrunk)}
-        asked = {key: value for key, value in names.items() if value}
+        """``names`` holds the arguments that list columns. They become settings of the method."""
+        asked = {key: listed for key, value in names.items() if (listed := read_names(value))}
         robust = robust or columns.cluster_col is not None
         has_cure = request.formulas.cure is not NO_CURE
         source = SubjectSource(columns)

@@ -12,6 +12,7 @@ from lifelines.statistics import StatisticalResult
 from lifelines_iph._typing import Floats
 from lifelines_iph.fitters.base import FitterBase
 from lifelines_iph.results import coefficients, criteria, figures
+from lifelines_iph.results.hypothesis_tests import likelihood_ratio_test
 from lifelines_iph.results.summary import Style, headline, summary_page
 
 if TYPE_CHECKING:
@@ -43,7 +44,12 @@ class Reports(FitterBase):
 
     @property
     def summary(self) -> pd.DataFrame:
-        """lifelines' table of ``params_``. Rates and probabilities have no z or p-value."""
+        """lifelines' table of ``params_``. Rates and probabilities have no z or p-value.
+
+        With several phases or with priors, coef / se(coef) is not normal. A column's z and p then
+        come from a proportional hazards model with the same covariates. In ``beta_`` they test
+        that its hazard ratio is 1, and in ``theta_`` that its hazard ratio is constant.
+        """
         return coefficients.summary(self._fitted, self.alpha)
 
     @property
@@ -128,8 +134,14 @@ class Reports(FitterBase):
         return criteria.null_estimate(self._fitted).log_likelihood
 
     def log_likelihood_ratio_test(self) -> StatisticalResult:
-        """Test all the covariates together, against the same phases and clock without them."""
-        return criteria.likelihood_ratio_test(self._fitted)
+        """Test that no covariate has any effect.
+
+        With one phase and no priors or strata, and for a life table, this is the model's own
+        likelihood-ratio test. Otherwise that statistic is not chi-squared, and this is the joint
+        test of level and trend in a proportional hazards model with the same covariates. Its
+        statistic is the chi-squared value that has the test's p-value.
+        """
+        return likelihood_ratio_test(self._fitted)
 
     def __repr__(self) -> str:
         fit = self._result

@@ -12,7 +12,7 @@ from lifelines_iph.inputs.arguments import read_formulas, read_options
 from lifelines_iph.inputs.settings import read_smoothing
 from lifelines_iph.methods.empirical_bayes import EmpiricalBayes
 from lifelines_iph.methods.method import Method
-from lifelines_iph.results.hazard_ratios import effects
+from lifelines_iph.results.effects import effects
 
 
 class MatrixSplinePIFitter(ProportionalIntensitiesFitter):
@@ -94,10 +94,12 @@ class MatrixSplinePIFitter(ProportionalIntensitiesFitter):
     def effects_(self) -> pd.DataFrame:
         """What to report of each covariate, with a row for each contrast and time.
 
-        ``estimate``, ``lower`` and ``upper`` are hazard ratios at the quartiles of the event times.
-        They set each level against the first, or a number's upper quartile against its lower, with
-        the other covariates at their median or mode. ``p`` is that of a joint test of all the
-        covariate's coefficients, so of no effect at any time.
+        ``estimate``, ``lower`` and ``upper`` are hazard ratios at three times at which both sides
+        are at risk, usually the quartiles of the event times. Each level is compared with the
+        reference level, each step of a threshold with the first, and a continuous covariate's upper
+        quartile with its lower. The other covariates are at their median or mode. Under an
+        interaction, ``contrast`` names the subgroup. ``p`` tests that the covariate has no effect
+        at any time, in any of its terms.
         """
         return effects(self._fitted, self.alpha)
 

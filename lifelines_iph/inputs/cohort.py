@@ -71,6 +71,11 @@ class Cohort:
         return self.lifetimes.weights[self.subjects] * proportions
 
     @property
+    def first_rows(self) -> pd.DataFrame:
+        """Each subject's first row."""
+        return self.rows if self.subjects is None else self.rows[np.roll(self.is_last, 1)]
+
+    @property
     def last_rows(self) -> pd.DataFrame:
         """Each subject's covariates at exit."""
         return self.rows if self.subjects is None else self.rows[self.is_last]
@@ -78,6 +83,22 @@ class Cohort:
     def expand_to_rows(self, values: Numeric) -> Numeric:
         """Expand an array with one value per subject to one per row of the user's frame."""
         return values if self.subject_of_row is None else values[self.subject_of_row]
+
+    def by_spell(self, lifetimes: Lifetimes) -> Lifetimes:
+        """The subjects' ``lifetimes`` in counting-process form, with an entry for each row.
+
+        A spell enters at its start. Unless it is its subject's last, it is censored at its end.
+        """
+        if self.subjects is None or self.stops is None:
+            return lifetimes
+        spells = lifetimes.take(self.subjects)
+        is_last = self.is_last
+        return replace(
+            spells,
+            entry=np.where(np.roll(is_last, 1), spells.entry, np.roll(self.stops, 1)),
+            lower=np.where(is_last, spells.lower, self.stops),
+            upper=np.where(is_last, spells.upper, np.inf),
+        )
 
     def with_positive_weight(self) -> Cohort:
         """Drop subjects of weight 0, so that they add no category and move no spline knot."""

@@ -35,6 +35,7 @@ class Settings:
     algorithm: str = "search"
     maxiter: int | None = None
     has_cure: bool = False
+    strata: tuple[Hashable, ...] = ()
 
     #: How a user can keep finite the coefficient of a covariate that separates the events.
     separation_remedy: ClassVar[str]

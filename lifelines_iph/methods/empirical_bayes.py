@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from lifelines_iph._typing import Flags, Floats, Integers
 from lifelines_iph.data.interface import Data, PreparedData, SummaryLines
 from lifelines_iph.data.subject_data import PreparedSubjects, SubjectData
 from lifelines_iph.estimation.bayes import laplace
+from lifelines_iph.estimation.bayes.laplace import Posterior
 from lifelines_iph.estimation.bayes.posterior_mode import (
     find_mode,
     information,
@@ -69,6 +70,7 @@ class EmpiricalBayes(Method):
     separation_remedy = "take it out of unshrunk"
     summary_tables = ("hazard_ratios", "coefficients", "cure", "priors", "phases")
     is_penalized = True
+    reports_effects = True
 
     def __post_init__(self) -> None:
         self._check()
@@ -112,7 +114,15 @@ class EmpiricalBayes(Method):
         choices = ModelChoices(
             priors.clock, priors.time, Penalties(), priors.shrunk, np.inf, whiten, priors
         )
-        return build_layout(self, data, choices)
+        layout = build_layout(self, data, choices)
+        if not self.unshrunk:
+            return layout
+        is_stratum = self.is_stratum(data.designs.intensity, data.rows.head(1))
+        propensities = priors.propensities(
+            layout.covariates.intensity, data.row_weights, is_stratum
+        )
+        priors = replace(priors, unshrunk_directions=propensities)
+        return layout._replace(choices=choices._replace(priors=priors))
 
     def _priors(
         self, designs: ByDesign[Design], row: pd.DataFrame, lifetimes: Lifetimes
@@ -151,8 +161,9 @@ class EmpiricalBayes(Method):
         shrunk = np.ones(len(design.names), bool)
         if not sources:
             return shrunk, []
+        free = {*self.unshrunk, *self.strata}
         for position, (name, covariates) in enumerate(zip(linear.names, sources, strict=True)):
-            shrunk[position] = not (name in self.unshrunk or covariates <= set(self.unshrunk))
+            shrunk[position] = not (name in free or covariates <= free)
         uses = np.array([[name in used for name in linear.columns] for used in sources], float)
         count, labels = connected_components(uses @ uses.T, directed=False)
         return shrunk, [np.flatnonzero(labels == label) for label in range(count)]
@@ -195,7 +206,7 @@ class EmpiricalBayes(Method):
             x=mode.x,
             boundary=np.zeros(model.size, bool),
             converged=mode.converged and bool(np.isfinite(log_likelihood)),
-            uncertainty=laplace.uncertainty(mode, bread, meat),
+            uncertainty=laplace.uncertainty(mode, bread, meat, task.priors.groups(model)),
             n_parameters=float(np.sum(inverse(data_precision + mode.precision) * data_precision)),
             log_likelihood=log_likelihood,
             events=events_by_phase(objective, model, mode.x),
@@ -206,7 +217,7 @@ class EmpiricalBayes(Method):
                 np.array([mode.converged]),
             ),
             design_effect=mode.design_effect,
-            posterior=laplace.posterior(mode, bread, meat),
+            posterior=Posterior(mode.named_prior_sds),
         )
         if self.tail == "damped":
             return with_damped_tail(estimate, objective.lifetimes)
@@ -232,15 +243,19 @@ class EmpiricalBayes(Method):
     def convergence_remedies(self, model: Model) -> list[str]:
         return ["fewer covariates", "fewer unshrunk"] if any(model.widths) else []
 
-    def likelihood_ratio_p_value(
-        self, statistic: float, estimate: Estimate, null: Estimate
-    ) -> tuple[float, float]:
-        model = estimate.model
-        if estimate.posterior is None or not any(model.widths):
-            return np.nan, 0.0
-        contrasts = np.eye(model.size)[np.r_[model.beta, model.gamma]]
-        df = estimate.posterior.effective_df(contrasts).sum()
-        return estimate.posterior.likelihood_ratio_test(statistic, contrasts), df
+    def with_unshrunk(
+        self, treatment: Hashable, designs: ByDesign[Design], kept: list[int], is_treatment: Flags
+    ) -> Self:
+        known = {name for design in designs for name in (*design.columns, *design.names)}
+        unshrunk = tuple(
+            name for name in dict.fromkeys([treatment, *self.unshrunk]) if name in known
+        )
+        blocks = {*LEARNT_SDS, *FIXED_SDS, *getattr(designs.intensity, "places", ())}
+        smoothing = {name: sd for name, sd in (self.smoothing or {}).items() if name in blocks}
+        return replace(self, unshrunk=unshrunk, smoothing=smoothing)
+
+    def is_regular(self, model: Model) -> bool:
+        return False
 
     def summary_lines(self, penalties: Penalties, model: Model) -> SummaryLines:
         chosen = {"curved": self.curved, "unshrunk": self.unshrunk}
@@ -250,12 +265,6 @@ class EmpiricalBayes(Method):
         return "effective parameters", f"{estimate.n_parameters:.1f}"
 
     def notes(self, estimate: Estimate, data: SubjectData) -> Iterator[str]:
-        if any(estimate.model.widths):
-            yield (
-                "Report the first table. Its times are the quartiles of the event times, and its "
-                "joint test is of no effect at any time. Priors pull effects towards none, unless "
-                "unshrunk."
-            )
         if (ties := Ties.of(data.lifetimes)).are_periods:
             period = "that holds" if ties.overhangs.any() else "up to"
             yield (

@@ -1,15 +1,15 @@
 """Maximum likelihood, or minimum loss on a life table, by a search from many starts."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import replace
 from functools import singledispatch
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy import special
 
 from lifelines_iph._floating_point import ignore_fp_errors
-from lifelines_iph._typing import Floats
+from lifelines_iph._typing import Flags, Floats
 from lifelines_iph.checks.fit_notes import clock_notes, phase_notes
 from lifelines_iph.data.interface import Data, PreparedData, SummaryLines
 from lifelines_iph.estimation.blocks import ByDesign, Penalties
@@ -27,9 +27,10 @@ from lifelines_iph.estimation.scaling import ridge_whitening
 from lifelines_iph.estimation.table_loss import TableLoss
 from lifelines_iph.estimation.uncertainty import Uncertainty, local_optima, mean_design_effect
 from lifelines_iph.exceptions import TooManyParametersError
+from lifelines_iph.inputs.formulas.design import Design
 from lifelines_iph.methods.layout import Layout, ModelChoices, build_layout, design_widths
 from lifelines_iph.methods.method import EstimationTask, Method, normal_quantile
-from lifelines_iph.model.clocks import as_clock
+from lifelines_iph.model.clocks import as_clock, starting_values
 
 #: The default ridge on effects by phase. The manual says how it was chosen.
 _PHASE_RIDGE = 0.003
@@ -47,7 +48,7 @@ class MaximumLikelihood(Method):
 
     def lay_out(self, data: PreparedData) -> Layout:
         widths = design_widths(data)
-        penalties = self._penalties(widths, data.steepness)
+        penalties = self._penalties(data)
         strengths = penalties.by_column(widths)
         l1_ratios = penalties.l1_ratio, penalties.l1_ratio, 0.0, 0.0, penalties.l1_ratio
         lassos = [ratio * column > 0 for ratio, column in zip(l1_ratios, strengths, strict=True)]
@@ -66,15 +67,23 @@ class MaximumLikelihood(Method):
         _check_size(layout, *data.information_count(self.robust))
         return layout
 
-    def _penalties(self, widths: ByDesign[int], steepness: float) -> Penalties:
+    def _penalties(self, data: PreparedData) -> Penalties:
         penalizer = np.array(self.penalizer, float)
-        count = widths.intensity + widths.shape + widths.cure
+        designs = data.designs.intensity, data.designs.shape, data.designs.cure
+        is_stratum = np.concatenate([self.is_stratum(d, data.rows.head(1)) for d in designs])
+        count = np.count_nonzero(~is_stratum)
         if penalizer.shape not in ((), (count,)):
             raise ValueError(
                 f"penalizer must be one number, or one for each of the {count} "
                 f"coefficients of formula, ancillary and cure, but has shape {penalizer.shape}."
             )
-        ridge = _PHASE_RIDGE * steepness if self.phase_penalizer is None else self.phase_penalizer
+        if is_stratum.any():
+            given = penalizer
+            penalizer = np.zeros(is_stratum.size)
+            penalizer[~is_stratum] = given
+        ridge = (
+            _PHASE_RIDGE * data.steepness if self.phase_penalizer is None else self.phase_penalizer
+        )
         return Penalties(penalizer, float(self.l1_ratio), float(ridge))
 
     def n_starts_in_all(self, task: EstimationTask, data: PreparedData) -> int:
@@ -104,11 +113,17 @@ class MaximumLikelihood(Method):
             *(["fewer covariates", "a penalizer"] if any(model.widths) else []),
         ]
 
-    def likelihood_ratio_p_value(
-        self, statistic: float, estimate: Estimate, null: Estimate
-    ) -> tuple[float, float]:
-        df = estimate.n_parameters - null.n_parameters
-        return special.chdtrc(df, max(statistic, 0.0)) if df > 0 else np.nan, df
+    def with_unshrunk(
+        self, treatment: Hashable, designs: ByDesign[Design], kept: list[int], is_treatment: Flags
+    ) -> Self:
+        penalizer = np.take(self.penalizer, kept) if np.ndim(self.penalizer) else self.penalizer
+        return replace(self, penalizer=np.where(is_treatment, 0.0, penalizer))
+
+    def is_regular(self, model: Model) -> bool:
+        return model.n_phases == 1
+
+    def _clock_has_theta(self) -> bool:
+        return "theta" in starting_values(as_clock(self.clock), np.linspace(0.5, 2, 200))
 
     def summary_lines(self, penalties: Penalties, model: Model) -> SummaryLines:
         lines: SummaryLines = []

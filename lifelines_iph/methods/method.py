@@ -2,13 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
+import numpy as np
 import pandas as pd
 from scipy import special
 
 from lifelines_iph._floating_point import ignore_fp_errors
-from lifelines_iph._typing import Floats
+from lifelines_iph._typing import Flags, Floats
 from lifelines_iph.data.interface import Data, PreparedData, SummaryLines
 from lifelines_iph.estimation.bayes.priors import PriorSpecification
 from lifelines_iph.estimation.blocks import ByDesign, Penalties
@@ -20,8 +21,10 @@ from lifelines_iph.estimation.parameters import Covariates, Model
 from lifelines_iph.estimation.problem import Criterion
 from lifelines_iph.estimation.scaling import ReportedParameters
 from lifelines_iph.inputs.arguments import read_initial_point
+from lifelines_iph.inputs.columns import listing
 from lifelines_iph.inputs.formulas.design import Design
 from lifelines_iph.inputs.settings import Settings
+from lifelines_iph.inputs.strata import Strata, StratifiedDesign
 from lifelines_iph.methods.layout import Layout
 
 
@@ -51,16 +54,26 @@ class Method(Settings, ABC):
 
     Attributes
     ----------
+    reports_effects
+        Whether its fitter has the table ``effects_``.
     summary_tables
         The tables of the printed summary, by their names in ``results.summary``.
     """
 
+    reports_effects: ClassVar[bool] = False
     summary_tables: ClassVar[tuple[str, ...]]
 
     def learn_designs(
         self, formulas: ByDesign[Any], rows: pd.DataFrame, weights: Floats, outcome: list[Hashable]
     ) -> ByDesign[Design]:
         """Learn the design of each formula. One that serves β and γ alike is learnt once."""
+        if isinstance(formulas.intensity, Design):  # a refit
+            return formulas
+        if used := [name for name in self.strata if name in outcome]:
+            raise ValueError(f"strata names {listing(used)}, which the fit uses for the outcome.")
+        if formulas.intensity is None and self.strata:
+            others = [name for name in rows.columns if name not in (*outcome, *self.strata)]
+            formulas = ByDesign._make(others if given is None else given for given in formulas)
         repeated = formulas.shape is formulas.intensity
         distinct = formulas._replace(shape=[]) if repeated else formulas
         are_counts = not self.robust and weights.max() > 1 and not (weights % 1).any()
@@ -68,7 +81,36 @@ class Method(Settings, ABC):
         designs = Design.for_each(
             rows, distinct, outcome, allow_constant=self.is_penalized, counts=counts
         )
-        return designs._replace(shape=designs.intensity) if repeated else designs
+        if repeated:
+            designs = designs._replace(shape=designs.intensity)
+        return self.stratify(designs, rows, weights)
+
+    def stratify(
+        self, designs: ByDesign[Design], rows: pd.DataFrame, weights: Floats
+    ) -> ByDesign[Design]:
+        """Add the strata to the intensity's design, and to that of θ if the clock has one."""
+        if not self.strata:
+            return designs
+        if both := [name for name in self.strata if any(name in d.levels for d in designs)]:
+            raise ValueError(
+                f"{listing(both)} is in strata and in a formula, but a stratum's own baseline "
+                "already holds its effect. Leave it out of one. For effects within each stratum, "
+                "use the subgroups of treatment_effects."
+            )
+        strata = Strata.learn(rows, self.strata, weights)
+        designs = designs._replace(intensity=StratifiedDesign.of(designs.intensity, strata))
+        if not self._clock_has_theta():
+            return designs
+        return designs._replace(shape=StratifiedDesign.of(designs.shape, strata))
+
+    def _clock_has_theta(self) -> bool:
+        return True
+
+    def is_stratum(self, design: Design, row: pd.DataFrame) -> Flags:
+        """Flag the columns of a design that are indicators of strata. ``row`` is any one row."""
+        if not self.strata:
+            return np.zeros(len(design.names), bool)
+        return np.array([used == set(self.strata) for used in design.sources(row)], bool)
 
     def weight_scale(self, weights: Floats) -> float:
         """The factor that makes sampling weights sum to Kish's effective sample size.
@@ -134,10 +176,21 @@ class Method(Settings, ABC):
         """What a user can try if the fit does not converge, besides fewer phases."""
 
     @abstractmethod
-    def likelihood_ratio_p_value(
-        self, statistic: float, estimate: Estimate, null: Estimate
-    ) -> tuple[float, float]:
-        """The p-value of the test of all covariates, and its degrees of freedom."""
+    def with_unshrunk(
+        self, treatment: Hashable, designs: ByDesign[Design], kept: list[int], is_treatment: Flags
+    ) -> Self:
+        """The same method for some of the design columns, with the treatment's left unshrunk.
+
+        ``kept`` has the positions of the remaining columns among those of β and γ, without strata
+        or curves. ``is_treatment`` flags those among them that depend on the treatment alone.
+        """
+
+    @abstractmethod
+    def is_regular(self, model: Model) -> bool:
+        """Whether the model's own Wald and likelihood-ratio statistics are chi-squared.
+
+        If not, covariates are tested in the working model of ``estimation/testing``.
+        """
 
     @abstractmethod
     def summary_lines(self, penalties: Penalties, model: Model) -> SummaryLines:

@@ -14,6 +14,7 @@ from lifelines_iph.methods.method import normal_quantile
 from lifelines_iph.model.clocks import Identity, Weibull
 from lifelines_iph.model.conditional import ConditionalDistributions
 from lifelines_iph.results.fit import Fit, cached, confidence_level
+from lifelines_iph.results.hypothesis_tests import z_values
 
 
 @cached
@@ -70,7 +71,7 @@ def summary(fit: Fit, alpha: float) -> pd.DataFrame:
     coef = params(fit).to_numpy()
     error = standard_errors(fit).to_numpy()
     lower, upper = confidence_intervals(fit, alpha).to_numpy().T
-    z = np.where(fit.parameters.is_baseline, np.nan, coef / error)
+    z = z_values(fit, coef / error)
     level = confidence_level(alpha)
     columns = {
         "coef": coef,
@@ -133,7 +134,7 @@ def why_no_time_ratios(fit: Fit) -> str | None:
     if model.link != "exp":
         return "they need the exp link"
     if model.widths.shape:
-        return "with ancillary, covariates change the shape of the law as well as its scale"
+        return "with ancillary or strata, covariates change the shape as well as the scale"
     if model.has_cure:
         return "with cure, covariates stretch the lifetimes of the uncured only"
     if not model.proportional:

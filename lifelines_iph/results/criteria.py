@@ -1,10 +1,9 @@
-"""Figures of merit for a fit: AIC and BIC, the concordance and the likelihood-ratio test."""
+"""Figures of merit for a fit: AIC and BIC, the concordance, and the score on new data."""
 
 from typing import Any
 
 import numpy as np
 from lifelines.exceptions import ConvergenceError
-from lifelines.statistics import StatisticalResult
 
 from lifelines_iph.data.subject_data import NO_CONCORDANCE
 from lifelines_iph.estimation.estimate import Estimate
@@ -51,16 +50,6 @@ def null_estimate(fit: Fit) -> Estimate:
         return fit.method.null_estimate(fit.model, fit.data)
     except NoOptimumError:
         raise ConvergenceError("Without covariates the likelihood has no maximum.") from None
-
-
-def likelihood_ratio_test(fit: Fit) -> StatisticalResult:
-    """Test all covariates. Sampling weights and clusters get Rao and Scott's first correction."""
-    null = null_estimate(fit)
-    gain = fit.estimate.log_likelihood - null.log_likelihood
-    statistic = 2 * gain * fit.method.weight_scale(fit.data.weights) / fit.estimate.design_effect
-    p_value, df = fit.method.likelihood_ratio_p_value(statistic, fit.estimate, null)
-    names = {"test_name": "log-likelihood ratio test", "null_distribution": "chi squared"}
-    return StatisticalResult(p_value, statistic, degrees_freedom=df, **names)
 
 
 def score(fit: Fit, df: Any, scoring_method: str) -> float:

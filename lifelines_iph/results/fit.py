@@ -16,11 +16,13 @@ from lifelines_iph.data.subject_data import SubjectData
 from lifelines_iph.estimation.bayes.laplace import Posterior
 from lifelines_iph.estimation.blocks import ByDesign, Names, Penalties
 from lifelines_iph.estimation.estimate import Estimate
+from lifelines_iph.estimation.parallel import single_threaded_blas
 from lifelines_iph.estimation.parameters import Covariates, Model
 from lifelines_iph.estimation.scaling import ReportedParameters, Scaling
 from lifelines_iph.estimation.uncertainty import LocalOptimum, limits
-from lifelines_iph.exceptions import NotFittedError
+from lifelines_iph.exceptions import NotFittedError, held_warnings
 from lifelines_iph.inputs.arguments import read_times
+from lifelines_iph.inputs.cohort import Cohort
 from lifelines_iph.inputs.columns import as_frame, listing
 from lifelines_iph.inputs.formulas.design import Design
 from lifelines_iph.methods.method import Method, normal_quantile
@@ -45,6 +47,11 @@ class Fit:
         One row, with each covariate at its median or its mode.
     given_timeline
         The default times for predictions, if the user gave any.
+    cohort
+        The subjects with their covariates, from which tests are computed when first needed. It is
+        never saved. None for a life table, and after loading.
+    findings
+        What :func:`from_covariates` has computed from the cohort. It is saved in its place.
     cache
         The results of functions that :func:`cached` decorates.
     """
@@ -58,6 +65,8 @@ class Fit:
     central_values: pd.DataFrame
     given_timeline: Floats | None
     time_of_fit: str
+    cohort: Cohort | None = None
+    findings: dict[str, Any] = field(default_factory=dict)
     cache: dict[str, Any] = field(default_factory=dict, init=False)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Fit":
@@ -115,6 +124,11 @@ class Fit:
         """The frame's columns that are covariates."""
         return list(dict.fromkeys(name for design in self.designs for name in design.columns))
 
+    @property
+    def unstratified_columns(self) -> list[Hashable]:
+        """The covariates that are not strata."""
+        return [name for name in self.columns if name not in self.method.strata]
+
     def covariates(self, df: pd.DataFrame) -> Covariates:
         """The standardised design matrices of a frame's rows."""
         covariates = self.scaling.standardize([design.matrix(df) for design in self.designs])
@@ -162,6 +176,23 @@ def cached(function: Callable[[Fit], Value]) -> Callable[[Fit], Value]:
         if function.__name__ not in fit.cache:
             fit.cache[function.__name__] = function(fit)
         return fit.cache[function.__name__]
+
+    return lookup
+
+
+def from_covariates(function: Callable[[Fit, Cohort], Value]) -> Callable[[Fit], Value | None]:
+    """Decorate a function of a fit's covariates, whose plain result is saved in their place.
+
+    The result is None for a fit that has neither it nor the covariates.
+    """
+
+    @wraps(function)
+    def lookup(fit: Fit) -> Value | None:
+        key = function.__name__
+        if key not in fit.findings and fit.cohort is not None:
+            with held_warnings(), single_threaded_blas():  # the fit has issued the warnings
+                fit.findings[key] = function(fit, fit.cohort)
+        return fit.findings.get(key)
 
     return lookup
 

@@ -33,10 +33,12 @@ from lifelines_iph.inputs.formulas.syntax import Factor
 from lifelines_iph.inputs.life_tables.table_columns import TableColumns
 from lifelines_iph.inputs.outcomes import OutcomeColumns
 from lifelines_iph.inputs.settings import read_seed
+from lifelines_iph.inputs.strata import Strata, StratifiedDesign
 from lifelines_iph.methods.empirical_bayes import EmpiricalBayes
 from lifelines_iph.methods.maximum_likelihood import MaximumLikelihood
 from lifelines_iph.model.clocks import as_clock, clock_name
 from lifelines_iph.model.spline_clock import Spline
+from lifelines_iph.results.effects import complete_findings
 from lifelines_iph.results.fit import Fit
 
 State = dict[str, Any]
@@ -110,9 +112,12 @@ _FORMULA = _record(
     Formula, "", terms=_each(_each(_FACTOR)), memory=_PLAIN, levels=_PLAIN, kinds=_PLAIN
 )
 _STRAIGHT = _record(Design, "", names=_PLAIN, levels=_PLAIN, formula=_FORMULA)
+_STRATA = _record(Strata, "combinations", levels=_PLAIN)
+_STRATIFIED = _record(StratifiedDesign.of, "", unstratified=_STRAIGHT, strata=_STRATA)
+_LINEAR = _either("strata", StratifiedDesign, _STRATIFIED, _STRAIGHT)
 _CURVE = _record(Curve, "knots heights roughness", column=_PLAIN)
-_CURVED = _record(CurvedDesign.of, "", straight=_STRAIGHT, curves=_each(_CURVE))
-DESIGN = _either("curves", CurvedDesign, _CURVED, _STRAIGHT)
+_CURVED = _record(CurvedDesign.of, "", straight=_LINEAR, curves=_each(_CURVE))
+DESIGN = _either("curves", CurvedDesign, _CURVED, _LINEAR)
 _UNCERTAINTY = _record(Uncertainty, "spread flat")
 _MODEL = _record(
     Model,
@@ -153,7 +158,7 @@ _TABLE = _record(
 )
 _SETTINGS = (
     "n_phases structure penalizer l1_ratio phase_penalizer link n_starts n_jobs seed robust "
-    "method=algorithm maxiter has_cure"
+    "method=algorithm maxiter has_cure strata"
 )
 _FIT = _record(
     Fit,
@@ -174,6 +179,7 @@ _FIT = _record(
     ),
     penalties=_record(Penalties, "penalizer l1_ratio phase_penalizer"),
     estimate=_ESTIMATE,
+    findings=_PLAIN,
     data=_either("lifetimes", SubjectData, _SUBJECTS, _TABLE),
     central_values=Codec(
         lambda row: row.to_dict("list"), lambda state: pd.DataFrame(state, index=["baseline"])
@@ -183,6 +189,8 @@ _FIT = _record(
 
 def to_state(attributes: State, fit: Fit | None) -> State:
     """The state to save for a fitter's attributes and its fit."""
+    if fit is not None:
+        complete_findings(fit)
     written = fit and _FIT.write(fit)
     return {"format_version": FORMAT_VERSION, "settings": attributes, "fit": written}
 

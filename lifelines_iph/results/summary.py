@@ -12,23 +12,34 @@ from lifelines_iph._floating_point import ignore_fp_errors
 from lifelines_iph.checks.plateau import NO_PLATEAU
 from lifelines_iph.data.interface import SummaryLines
 from lifelines_iph.exceptions import NotFittedError
+from lifelines_iph.inputs.columns import listing
 from lifelines_iph.model.clocks import clock_name
 from lifelines_iph.results import coefficients, criteria
 from lifelines_iph.results.batches import DistributionsAt
+from lifelines_iph.results.contrasts import format_values, typical_subjects
+from lifelines_iph.results.effects import effects
 from lifelines_iph.results.fit import INTERVAL_COLUMNS, Fit, confidence_level
-from lifelines_iph.results.hazard_ratios import effects, event_quartiles
+from lifelines_iph.results.hypothesis_tests import (
+    has_outdated_tests,
+    likelihood_ratio_test,
+    uses_working_model,
+)
 from lifelines_iph.results.page import Page
 from lifelines_iph.results.quantities import QUANTITIES
+from lifelines_iph.results.released_tests import OUTDATED
 
 Tables = Iterator[tuple[str, pd.DataFrame]]
 
+_MAX_LISTED = 20
+
 
 class Style(NamedTuple):
-    """The level of the intervals, the decimals shown, and the user's choice of columns."""
+    """The level of the intervals, the decimals, the user's choice of columns, and any cause."""
 
     alpha: float
     decimals: int = 2
     columns: Sequence[str] | None = None
+    cause: Any = None
 
 
 def headline(name: str, model: Any, fit: Fit | None) -> str:
@@ -45,6 +56,7 @@ def summary_page(
     name: str, fit: Fit, style: Style, extra: Mapping[str, Any] | None = None, quick: bool = False
 ) -> Page:
     """The whole summary. A ``quick`` one leaves out what would take another fit."""
+    style = style._replace(cause=(extra or {}).get("cause"))
     tables = [table for key in fit.method.summary_tables for table in _TABLES[key](fit, style)]
     headers = [*_headers(fit, style.decimals), *(extra or {}).items()]
     footers = _footers(fit, style.decimals, quick)
@@ -52,16 +64,28 @@ def summary_page(
 
 
 def _hazard_ratios(fit: Fit, style: Style) -> Tables:
-    if not fit.parameters.is_effect.any():
-        return
     ratios = effects(fit, style.alpha)
+    if ratios.empty:
+        return
     text = _as_text(ratios[[*INTERVAL_COLUMNS, "p"]], style.decimals)
     cells = (text["estimate"] + " (" + text["lower"] + ", " + text["upper"] + ")").to_numpy()
-    times = [f"at {time:.4g} ({confidence_level(style.alpha)} CI)" for time in event_quartiles(fit)]
+    times = ratios["time"].map(_significant).to_numpy().reshape(-1, 3)
     index = pd.MultiIndex.from_arrays([ratios.index[::3], ratios["contrast"][::3]])
-    table = pd.DataFrame(cells.reshape(-1, 3), index, times)
+    table = pd.DataFrame(cells.reshape(-1, 3), index, ["early", "middle", "late"])
+    if (times == times[0]).all():
+        table.columns = [f"at {time} ({confidence_level(style.alpha)} CI)" for time in times[0]]
+    else:
+        table = table.add_suffix(f" ({confidence_level(style.alpha)} CI)")
+        table.insert(0, "at times", [", ".join(row) for row in times])
     table["joint p"] = np.where(ratios.index[::3].duplicated(), "", text["p"][::3])
-    yield "Hazard ratios of a typical subject", table
+    yield f"{_hazard_name(fit, style).capitalize()} ratios of a typical subject", table
+
+
+def _hazard_name(fit: Fit, style: Style) -> str:
+    """The hazard that the model describes."""
+    if getattr(fit.data.columns, "background_col", None) is not None:
+        return "excess hazard"
+    return "hazard" if style.cause is None else "cause-specific hazard"
 
 
 def _coefficients(fit: Fit, style: Style) -> Tables:
@@ -70,14 +94,20 @@ def _coefficients(fit: Fit, style: Style) -> Tables:
     table = coefficients.summary(fit, style.alpha)[coefficients.is_interpretable(fit)]
     bounds = (f"coef {side} {confidence_level(style.alpha)}" for side in ("lower", "upper"))
     usual = ["coef", "exp(coef)", "se(coef)", *bounds, "z", "p"]
-    chosen = usual if style.columns is None else style.columns
     title = "Effects on the intensity"
     if fit.model.has_cure:
         title += " of the uncured"
-    if fit.model.n_phases > 1 or fit.model.widths.shape:
+    hazard = _hazard_name(fit, style)
+    if fit.method.reports_effects:
+        usual.remove("exp(coef)")
+        title += " (these are not log hazard ratios)"
+    elif fit.model.n_phases > 1 or set(fit.designs.shape.columns) - set(fit.method.strata):
         title += " (exp(coef) is not a hazard ratio)"
+    elif hazard != "hazard":
+        title += f" (exp(coef) is a ratio of {hazard}s)"
     if fit.model.widths.cure:
         title += ", and on the log odds of cure"
+    chosen = usual if style.columns is None else style.columns
     yield title, _as_text(table[[name for name in table if name in chosen]], style.decimals)
 
 
@@ -157,6 +187,8 @@ def _headers(fit: Fit, decimals: int) -> SummaryLines:
         if role.endswith("_col") and name is not None
     ]
     lines += fit.method.summary_lines(fit.penalties, fit.model)
+    if fit.method.strata:
+        lines.append(("strata", listing(fit.method.strata)))
     if fit.robust:
         lines.append(("robust variance", True))
     figures = [
@@ -175,14 +207,16 @@ def _footers(fit: Fit, decimals: int, quick: bool) -> SummaryLines:
     if abs((scale := criteria.effective_weight_scale(fit)) - 1) > 1e-9:
         size = scale * fit.data.weights.sum()
         lines.append(("effective sample size, for AIC and BIC", _number(size, 1)))
-    if quick or not (fit.data.tests_in_summary and fit.parameters.is_effect.any()):
+    # For a life table, the null model would be a second long search for a test never in doubt.
+    if quick or not (fit.data.has_subjects and fit.parameters.is_effect.any()):
         return lines
     with suppress(NotFittedError):  # time-varying covariates have no concordance
         lines.insert(0, ("Concordance", _number(criteria.concordance_index(fit), decimals)))
     with suppress(ConvergenceError):
-        test = criteria.likelihood_ratio_test(fit)
+        test = likelihood_ratio_test(fit)
         statistic = f"{_number(test.test_statistic, decimals)} on {test.degrees_freedom:.3g} df"
         lines.append(("log-likelihood ratio test", statistic))
+        lines.append(("p of ll-ratio test", _p_value(test.p_value, decimals)))
         lines.append(("-log2(p) of ll-ratio test", _number(-np.log2(test.p_value), decimals)))
     return lines
 
@@ -195,6 +229,23 @@ def _notes(fit: Fit) -> Iterator[str]:
         yield "The search failed for this many phases, so this is the best fit with fewer."
     if fit.estimate.lacks_plateau:
         yield NO_PLATEAU
+    if fit.method.reports_effects and fit.unstratified_columns:
+        yield (
+            "Report the first table. Its times are quartiles of the event times, and its joint "
+            "test is of no effect at any time. Priors pull effects towards none, unless unshrunk."
+        )
+        typical = format_values(
+            typical_subjects(fit, [{}]).iloc[:, :_MAX_LISTED].to_dict("records")[0]
+        )
+        more = " and so on" if len(fit.columns) > _MAX_LISTED else ""
+        yield f"The typical subject has each covariate at its median or mode: {typical}{more}."
+    if has_outdated_tests(fit) and fit.columns:
+        yield OUTDATED
+    elif uses_working_model(fit) and fit.unstratified_columns:
+        yield (
+            "The p-values come from a proportional hazards model with the same covariates, so z is "
+            "not coef / se(coef). In theta_ they test that a hazard ratio is constant."
+        )
     yield from fit.method.notes(fit.estimate, fit.data)
     errors = coefficients.standard_errors(fit)
     interior = fit.parameters.is_effect & ~fit.parameters.flags(fit.estimate.boundary)
@@ -204,7 +255,7 @@ def _notes(fit: Fit) -> Iterator[str]:
     if any(optimum.shortfall < 2 for optimum in fit.estimate.local_optima):
         yield (
             "Another optimum fits almost as well, so do not read much into the phases. The "
-            "intervals allow for it; the standard errors and p-values do not."
+            "intervals allow for it; the standard errors do not."
         )
     yield from fit.data.notes(fit)
 
@@ -231,10 +282,16 @@ def _number(value: float, decimals: int) -> str:
 
 def _as_text(table: pd.DataFrame, decimals: int) -> pd.DataFrame:
     text = table.map(_number, decimals=decimals)
-    smallest = 0.5 * 10.0**-decimals
     if "p" in table:
-        text.loc[table["p"].to_numpy() < smallest, "p"] = f"<{smallest:.{decimals + 1}f}"
+        text["p"] = [_p_value(p, decimals) for p in table["p"]]
     return text
+
+
+def _p_value(p: float, decimals: int) -> str:
+    """At least two significant digits, however small it is."""
+    if p < 1e-300:
+        return "<1e-300"
+    return f"{p:#.2g}" if p < 10.0 ** (1 - decimals) else _number(p, decimals)
 
 
 def _significant(value: float) -> str:

@@ -106,12 +106,13 @@ class PosteriorMode:
     @property
     def precision(self) -> Floats:
         """The prior precision matrix of the parameter vector."""
-        return self.scaled_precision(1.0)
-
-    def scaled_precision(self, factors: Floats | float) -> Floats:
-        """Return the prior precision with each block's standard deviation times its factor."""
-        root = joint_prior(self.block_priors, factors * self.prior_sds).root
+        root = joint_prior(self.block_priors, self.prior_sds).root
         return root.T @ root
+
+    @property
+    def named_prior_sds(self) -> dict[str, float]:
+        names = [block.name for block in self.block_priors]
+        return dict(zip(names, self.prior_sds.tolist(), strict=True))
 
 
 def find_mode(

@@ -17,11 +17,12 @@ from lifelines_iph.estimation.blocks import ByDesign, Extension, Prior
 from lifelines_iph.estimation.cure_block import cure_slopes
 from lifelines_iph.estimation.observations import Lifetimes, weighted_quantiles
 from lifelines_iph.estimation.parameters import Model
+from lifelines_iph.estimation.scaling import covariance_root
 from lifelines_iph.model.spline_clock import Spline
 
 
 class PriorSettings(NamedTuple):
-    """The constants that define the priors, and the intervals and tests that rest on them.
+    """The constants that define the priors.
 
     Each of them changes reported numbers. The priors' values were chosen on simulations and on the
     sixteen cohorts of ``docs/choosing.md``. ``docs/spline.md`` states them for users.
@@ -52,16 +53,10 @@ class PriorSettings(NamedTuple):
         The number of the clock's knots, with the two boundary knots.
     smallest_sd
         What replaces a standard deviation that the user fixes at 0, to keep the precision finite.
-    interval_widening
-        The factor on the effects' learnt standard deviations in intervals and in the
-        likelihood-ratio test. One that is learnt from a few effects may well be this many times
-        too small, and intervals that took it as known would miss a lone, strong effect too often.
-    wald_widening
-        The same factor in the Wald test of one covariate. It allows for the fact that a spurious
-        effect widens its own prior. With both factors, tests reject about 5% of true nulls.
-    chain_narrowing
-        The factor on ``exit_sd`` and ``transition_sd`` in tests. At 1 the tests lose most of their
-        power, and at 0 they reject a true null a little too often.
+    local_scale_df
+        For intervals, each covariate has a prior scale of its own, drawn from its block's
+        hyperprior. This is the most degrees of freedom that the hyperprior then has, so that one
+        covariate can be far stronger than the rest, however many they are.
     """
 
     beta_sd: float = 0.37
@@ -76,9 +71,7 @@ class PriorSettings(NamedTuple):
     bend_correlation: float = 0.6
     n_knots: int = 7
     smallest_sd: float = 1e-6
-    interval_widening: float = 2.5
-    wald_widening: float = 1.2
-    chain_narrowing: float = 0.2
+    local_scale_df: float = 4.0
 
 
 PRIORS = PriorSettings()
@@ -146,6 +139,8 @@ class PriorSpecification:
         A column's prior standard deviation is the first column's, divided by its roughness.
     given
         The standard deviations that the user has fixed, by block.
+    unshrunk_directions
+        Combinations (across) of the shrunk linear columns' β that have no prior either.
     """
 
     clock: Spline
@@ -153,11 +148,47 @@ class PriorSpecification:
     families: ByDesign[list[Integers]]
     curves: Mapping[str, tuple[slice, Floats]]
     given: Mapping[str, float]
+    unshrunk_directions: Floats | None = None
 
     @property
     def time(self) -> float:
         """The time at which the clock reads 1, whatever its parameters."""
         return float(np.exp(self.clock.centre))
+
+    @property
+    def _shrunk_linear(self) -> Flags:
+        """The intensity's columns that are shrunk, and are not part of a curve."""
+        linear = self.shrunk.intensity.copy()
+        for columns, _ in self.curves.values():
+            linear[columns] = False
+        return linear
+
+    def propensities(self, matrix: Floats, weights: Floats, is_stratum: Flags) -> Floats | None:
+        """The coefficients of the shrunk columns (down) in a regression of each unshrunk one.
+
+        Shrinking a confounder moves its effect into the treatment's coefficient. To first order,
+        the bias is the error in the confounders' coefficients along the treatment's linear
+        propensity score. With no prior in that direction, it vanishes. None if there are under two
+        subjects to a column, since the score would then reproduce the treatment itself.
+        """
+        treatments = np.flatnonzero(~self.shrunk.intensity & ~is_stratum)
+        shrunk = np.flatnonzero(self._shrunk_linear)
+        others = np.append(shrunk, np.flatnonzero(is_stratum))
+        if not (treatments.size and shrunk.size) or 2 * others.size > weights.sum():
+            return None
+        root = covariance_root(matrix, np.append(others, treatments), weights)
+        regressors, responses = np.split(root, [others.size], axis=1)
+        return (np.linalg.pinv(regressors, 1e-9) @ responses)[: shrunk.size].astype(float)
+
+    def groups(self, model: Model) -> list[Integers]:
+        """The sets of entries of the parameter vector that belong to one covariate or curve."""
+        entries = np.arange(model.size)
+        intensity: list[Integers | slice] = [
+            *self.families.intensity,
+            *(columns for columns, _ in self.curves.values()),
+        ]
+        groups = [entries[model.beta][columns] for columns in intensity]
+        return groups + [entries[model.gamma][columns] for columns in self.families.shape]
 
     def block_priors(self, model: Model, lifetimes: Lifetimes) -> list[BlockPrior]:
         """Return the prior of each block that is not empty."""
@@ -177,10 +208,12 @@ class PriorSpecification:
     def _blocks(self, model: Model, lifetimes: Lifetimes) -> Iterator[tuple[str, Floats, Numeric]]:
         """Yield each block's name, root and mean. The clock's own θ has no prior."""
         identity = np.eye(model.size)
-        linear = self.shrunk.intensity.copy()
-        for columns, _ in self.curves.values():
-            linear[columns] = False
-        yield "beta_", identity[model.beta][linear], 0.0
+        linear = identity[model.beta][self._shrunk_linear]
+        if self.unshrunk_directions is not None:
+            # A treatment that is exactly balanced on the other covariates has no such direction.
+            axes, lengths, _ = np.linalg.svd(self.unshrunk_directions)
+            linear = axes[:, np.count_nonzero(lengths > 1e-9) :].T @ linear
+        yield "beta_", linear, 0.0
         for name, (columns, roughness) in self.curves.items():
             yield name, roughness[:, None] * identity[model.beta][columns], 0.0
         yield "theta_", identity[model.gamma][self.shrunk.shape], 0.0

@@ -1,0 +1,259 @@
+"""The results table of a trial: the treatment's effect in everyone, and in subgroups."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from itertools import compress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lifelines_iph._floating_point import ignore_fp_errors
+from lifelines_iph._typing import Floats
+from lifelines_iph.estimation.testing.covariate_tests import joint_test
+from lifelines_iph.exceptions import held_warnings, reissue, warn
+from lifelines_iph.fitters.regression import ProportionalIntensitiesFitter
+from lifelines_iph.fitters.subgroups import refit_for_treatment
+from lifelines_iph.inputs.arguments import read_times
+from lifelines_iph.inputs.cohort import Cohort, read_cohort
+from lifelines_iph.inputs.columns import column, listing, refuse_missing, show, to_pandas
+from lifelines_iph.inputs.formulas.categories import learn_levels, level_codes
+from lifelines_iph.inputs.settings import read_names
+from lifelines_iph.methods.method import normal_quantile
+from lifelines_iph.results.contrasts import Contrast, compared_values, levels_of
+from lifelines_iph.results.fit import Fit
+from lifelines_iph.results.hypothesis_tests import WorkingDesign, working_tests
+from lifelines_iph.results.predictions import predict
+
+#: The columns of the table that come from a refit.
+_RESULTS = [
+    f"{quantity}{end}"
+    for quantity in ("hazard_ratio", "rmst_difference")
+    for end in ("", "_lower", "_upper")
+] + ["p", "p_nonproportional"]
+#: A treatment or a subgroup with more values than this is taken to be continuous, and refused.
+_MAX_LEVELS = 30
+
+
+def treatment_effects(
+    model: ProportionalIntensitiesFitter,
+    df: pd.DataFrame,
+    treatment: Hashable,
+    *,
+    t: float | None = None,
+    subgroups: Any = (),
+) -> pd.DataFrame:
+    """Tabulate a treatment's effect in the whole study, and within subgroups.
+
+    The model is refitted with the treatment unshrunk: to everyone, and then within each level of
+    each column in ``subgroups``. ``model`` itself is left as it is.
+
+    Parameters
+    ----------
+    model : ProportionalIntensitiesFitter
+        A fit to individual lifetimes. Its covariates, strata, weights and clusters are kept.
+    df : DataFrame
+        The study's data, with the columns of the fit and of ``subgroups``.
+    treatment : column name
+        A covariate of the model. Each of its values is compared with the reference.
+    t : float, optional
+        The horizon of the restricted mean survival time (RMST), for every row. By default, the
+        last time at which every arm is still observed.
+    subgroups : column name or list of them, optional
+        Columns of ``df`` with a few values each. They need not be covariates.
+
+    Returns
+    -------
+    DataFrame
+        One row for each subgroup level and contrast, with the whole study first. ``attrs`` holds
+        ``t`` and ``alpha``. A subgroup that cannot be fitted gets NaN and a warning.
+
+        - ``subgroup``, ``level``, ``contrast``: what the row is about.
+        - ``n``, ``events``: the subjects and the events of that level, over all arms.
+        - ``hazard_ratio``, with ``_lower`` and ``_upper``: from a proportional hazards fit with the
+          same covariates and no priors, so comparable with Cox's. If the treatment interacts with
+          a covariate, it is the geometric mean over the subjects.
+        - ``rmst_difference``, with ``_lower`` and ``_upper``: the standardised difference up to
+          ``t``, from the full model.
+        - ``p``: the test that this contrast has no effect at any time.
+        - ``p_nonproportional``: the test that its hazard ratio is constant.
+        - ``p_interaction``: the test that its hazard ratio is the same in all levels of the
+          subgroup, each with a baseline hazard of its own.
+
+    See Also
+    --------
+    plot_forest : Draw this table.
+
+    Examples
+    --------
+    >>> from lifelines.datasets import load_gbsg2
+    >>> from lifelines_iph import MatrixSplinePIFitter, treatment_effects
+    >>> df = load_gbsg2()
+    >>> model = MatrixSplinePIFitter().fit(df, "time", "cens", formula="horTh + pnodes")
+    >>> table = treatment_effects(model, df, "horTh", subgroups=["menostat"])
+    >>> table[["level", "n", "hazard_ratio"]].round(1)
+      level    n  hazard_ratio
+    0   All  686           0.7
+    1  Post  396           0.7
+    2   Pre  290           0.7
+    """
+    if not isinstance(model, ProportionalIntensitiesFitter):
+        raise TypeError(f"model must be one of our regression fitters, not {model!r}.")
+    fit = model._fitted
+    cohort = read_cohort(df := to_pandas(df), fit.subjects.columns).with_positive_weight()
+    if treatment not in fit.unstratified_columns:
+        known = listing(fit.unstratified_columns) or "none"
+        raise ValueError(f"{show(treatment)} is not among the covariates: {known}.")
+    arms = _arms(fit, cohort, treatment)
+    trial = _Trial(fit, treatment, arms, _horizon(cohort, treatment, arms, t), model.alpha)
+    groupings = {name: _levels(cohort, name, trial) for name in read_names(subgroups)}
+    tables = [trial.table(df, "All", "All").assign(p_interaction=np.nan)]
+    for name, levels in groupings.items():
+        p_values = trial.interaction_p_values(cohort, name, levels)
+        for code, level in enumerate(levels):
+            members = df[level_codes(df[name], levels) == code]
+            tables.append(trial.table(members, name, level).assign(p_interaction=p_values))
+    table = pd.concat(tables, ignore_index=True)
+    table.attrs = {"t": trial.horizon, "alpha": model.alpha}
+    return table
+
+
+@dataclass(frozen=True, eq=False)
+class _Trial:
+    """A fit, with the treatment's values to compare. The first of ``arms`` is the reference."""
+
+    fit: Fit
+    treatment: Hashable
+    arms: list[Any]
+    horizon: float
+    alpha: float
+
+    def table(self, df: pd.DataFrame, subgroup: Hashable, level: Any) -> pd.DataFrame:
+        """The rows for some subjects. Only a subgroup may fail without an error."""
+        lifetimes = read_cohort(df, self.fit.subjects.columns, fitting=False).lifetimes
+        counts = lifetimes.weights > 0 if self.fit.robust else lifetimes.weights
+        totals = np.array([counts.sum(), counts[lifetimes.has_event].sum()])
+        n, events = totals if (totals % 1).any() else totals.astype(int)
+        is_whole = (subgroup, level) == ("All", "All")
+        prefix = "" if is_whole else f"For {subgroup}={level}: "
+        results = np.full((len(self.arms) - 1, len(_RESULTS)), np.nan)
+        try:
+            with held_warnings() as held:
+                results = self._results(df)
+        except ValueError as error:
+            if is_whole:
+                raise
+            warn(f"{prefix}there are no estimates. {error.args[0]}")
+        reissue(list({str(warning): warning for warning in held}.values()), prefix)
+        contrasts = [Contrast(self.treatment, arm, self.arms[0], {}).label for arm in self.arms[1:]]
+        labels = {"subgroup": subgroup, "level": level, "contrast": contrasts}
+        table = pd.DataFrame(labels | {"n": n, "events": events}).astype({"level": object})
+        return table.join(pd.DataFrame(results, columns=_RESULTS))
+
+    @ignore_fp_errors
+    def _results(self, df: pd.DataFrame) -> Floats:
+        """A row of ``_RESULTS`` for each contrast. It is NaN for an arm that has no subjects."""
+        cohort = read_cohort(df, self.fit.subjects.columns).with_positive_weight()
+        present = np.isin(
+            np.arange(len(self.arms)), level_codes(cohort.rows[self.treatment], self.arms)
+        )
+        if not present[0] or present.sum() < 2:
+            raise ValueError("It needs subjects in the reference arm and in another.")
+        if not present.all():
+            warn(f"No subject has {self.treatment}={listing(compress(self.arms, ~present))}.")
+        arms = list(compress(self.arms, present))
+        design = WorkingDesign.of(self.fit)
+        tests = working_tests(self.fit, cohort, design.matrix(cohort.rows))
+        means = [
+            np.average(design.matrix(self._in_arm(cohort.rows, arm)), 0, cohort.row_weights)
+            for arm in arms
+        ]
+        refitted = refit_for_treatment(self.fit, df, cohort, self.treatment)
+        options: dict[str, Any] = {"alpha": self.alpha, "standardize": (self.treatment, arms)}
+        rmst = predict(refitted, "rmst", cohort.first_rows, self.horizon, **options).iloc[1:, -3:]
+        margins = normal_quantile(self.alpha) * np.array([0, -1, 1])
+        results = np.full((len(self.arms), len(_RESULTS)), np.nan)
+        for row, mean, difference in zip(
+            np.flatnonzero(present)[1:], means[1:], rmst.to_numpy(), strict=True
+        ):
+            contrast = mean - means[0]
+            log_ratio, error = tests.log_hazard_ratio(contrast)
+            trend = tests.trend(contrast[:, None])
+            p_values = joint_test(tests.level(contrast[:, None]), trend).p_value, trend.p_value
+            results[row] = *np.exp(log_ratio + margins * error), *difference, *p_values
+        return results[1:]
+
+    def _in_arm(self, rows: pd.DataFrame, arm: Any) -> pd.DataFrame:
+        rows = rows.copy(deep=False)
+        rows[self.treatment] = arm
+        return rows
+
+    def interaction_p_values(
+        self, cohort: Cohort, name: Hashable, levels: list[Any]
+    ) -> list[float]:
+        """For each contrast, the test that its hazard ratio is the same in all ``levels``.
+
+        The working model is stratified by the subgroup, and has a coefficient for each arm in each
+        level. These take the place of all the treatment's own terms.
+        """
+        design = WorkingDesign.of(self.fit)
+        others = design.matrix(cohort.rows)[
+            :, [self.treatment not in used for used in design.sources]
+        ]
+        groups = level_codes(cohort.rows[name], levels)
+        arms = level_codes(cohort.rows[self.treatment], self.arms)
+        p_values = []
+        cells = [(arm, group) for arm in range(1, len(self.arms)) for group in range(len(levels))]
+        indicators = np.column_stack([(arms == arm) & (groups == group) for arm, group in cells])
+        matrix = np.hstack([indicators, others])
+        tests = working_tests(self.fit, cohort, matrix, groups)
+        for arm in range(1, len(self.arms)):
+            comparable = np.intersect1d(groups[arms == 0], groups[arms == arm])
+            coefficients = np.eye(matrix.shape[1])[:, (arm - 1) * len(levels) + comparable]
+            p_values.append(tests.level(np.diff(coefficients, axis=1)).p_value)
+        return p_values
+
+
+def _arms(fit: Fit, cohort: Cohort, treatment: Hashable) -> list[Any]:
+    """The treatment's values, with the reference first."""
+    values = levels_of(fit, treatment) or learn_levels(column(cohort.rows, treatment), treatment)
+    if len(values) > _MAX_LEVELS:
+        raise ValueError(
+            f"The treatment {show(treatment)} has {len(values)} values, which are too many for "
+            "arms. For a continuous exposure, use hazard_ratio or standardized_rmst."
+        )
+    if len(arms := compared_values(fit, treatment, values)) < len(values):
+        raise ValueError(
+            f"The formula merges some values of {show(treatment)}. Make a column that holds the "
+            "arms themselves, and fit the model with that."
+        )
+    return arms
+
+
+def _horizon(cohort: Cohort, treatment: Hashable, arms: list[Any], t: Any) -> float:
+    """The user's ``t``, checked, or else the last time at which every arm is still observed."""
+    if t is not None:
+        times = read_times(t, "t")
+        if times.size != 1 or not times[0] > 0:
+            raise ValueError(f"t must be one positive time, not {t!r}.")
+        return float(times[0])
+    spells = cohort.by_spell(cohort.lifetimes)
+    last_seen = pd.Series(np.where(spells.has_event_time, spells.upper, spells.lower))
+    return float(last_seen.groupby(level_codes(cohort.rows[treatment], arms)).max().min())
+
+
+def _levels(cohort: Cohort, name: Hashable, trial: _Trial) -> list[Any]:
+    """The sorted values of a subgroup's column, checked."""
+    values = column(cohort.rows, name)
+    if name == trial.treatment or name in trial.fit.subjects.columns.names:
+        raise ValueError(f"{show(name)} is the treatment or part of the outcome, not a subgroup.")
+    refuse_missing(cohort.rows, values.isna().to_numpy(), name)
+    levels = learn_levels(values, name, allow_constant=True)
+    if len(levels) > _MAX_LEVELS:
+        raise ValueError(
+            f"The subgroup {show(name)} has {len(levels)} values. Group them first, as with "
+            f"pd.qcut(df[{name!r}], 3)."
+        )
+    if cohort.subjects is not None and (values.groupby(cohort.subjects).nunique() > 1).any():
+        raise ValueError(f"{show(name)} changes during follow-up, so it cannot define subgroups.")
+    return levels

@@ -1,0 +1,1 @@
+"""Tests of covariates, in a proportional hazards working model that has no phases."""

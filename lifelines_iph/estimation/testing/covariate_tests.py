@@ -1,0 +1,186 @@
+"""Tests that covariates have no effect, and that their hazard ratios are constant.
+
+A phase-type model is no place to test in. Under the null hypothesis its phases are barely
+identified, so they adapt to a covariate's noise, and neither Wald's statistic nor the likelihood
+ratio is chi-squared. "No effect" means the same in any model, so it is tested in a regular one: the
+proportional hazards model of ``working_model.py``, with the same design columns.
+
+- The **level** test is the decorrelated likelihood-ratio test. The model without the covariate is
+  fitted with a mild prior on the other coefficients. The covariate is then made orthogonal to those
+  in the information metric, and added. Orthogonality makes the test insensitive to their shrinkage,
+  as in Neyman's C(α) test, and the shrinkage keeps many covariates from inflating it.
+- The **trend** test is Grambsch and Therneau's score test, for a log hazard ratio that is linear in
+  the rank of the event times. It is adjusted for the trends of the other covariates.
+- The **joint** test combines these two, which are independent under the null hypothesis, by a
+  weighted Šidák rule.
+
+The trend test is always a generalised score test: its variance is the sum of the squares of the
+independent units' scores. With clusters or sampling weights, so is the level test.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+from scipy.linalg import null_space
+
+from lifelines_iph._floating_point import ignore_fp_errors
+from lifelines_iph._typing import Floats
+from lifelines_iph.estimation.scaling import covariance_root, is_constant
+from lifelines_iph.estimation.testing.working_model import Spells, WorkingFit, WorkingModel
+
+#: The part of the joint test's size that goes to the level. Any value gives a valid test. This one
+#: keeps about 95% of the power of the level test under proportional hazards.
+_LEVEL_WEIGHT = 0.8
+#: A combination of standardised columns with a smaller standard deviation is rounding error.
+_REDUNDANT = 1e-9
+#: A prior precision that stands for none, but keeps a coefficient finite under separation.
+_FLAT = 1e-4
+
+
+class ChiSquared(NamedTuple):
+    """A test statistic, its degrees of freedom and, for one coefficient, the sign of the effect."""
+
+    statistic: float = np.nan
+    df: int = 0
+    sign: float = np.nan
+
+    @property
+    def p_value(self) -> float:
+        return float(special.chdtrc(self.df, self.statistic)) if self.df else np.nan
+
+    @property
+    def z(self) -> float:
+        """The signed root of a statistic with one degree of freedom."""
+        return self.sign * np.sqrt(self.statistic)
+
+
+def joint_test(level: ChiSquared, trend: ChiSquared) -> ChiSquared:
+    """The test of no effect at any time, as the statistic with its p-value on the level's df."""
+    if not (level.df and trend.df):
+        return level
+    tails = np.log1p(-np.minimum([level.p_value, trend.p_value], 1 - 1e-16))
+    p_value = -np.expm1(np.max(tails / [_LEVEL_WEIGHT, 1 - _LEVEL_WEIGHT]))
+    if p_value < 1e-300:
+        return ChiSquared(max(level.statistic, trend.statistic), level.df)
+    return ChiSquared(float(special.chdtri(level.df, p_value)), level.df)
+
+
+class CovariateTests:
+    """Tests and estimates of linear combinations of a design matrix's coefficients.
+
+    Each method takes ``contrasts``, with a row for each column of the matrix and a column for each
+    combination. Combinations that the data do not identify are left out.
+
+    Internally the columns are replaced by uncorrelated ones of unit variance with the same span.
+    The prior on their coefficients gives the whole linear predictor a variance of 1. That is
+    Zellner's g-prior, so no test depends on how the other covariates are coded.
+    """
+
+    @ignore_fp_errors
+    def __init__(self, spells: Spells, matrix: Floats, row_weights: Floats, robust: bool) -> None:
+        self._model = WorkingModel(spells)
+        self._robust = robust
+        self._units = np.where(is_constant(matrix), np.inf, np.ptp(matrix, axis=0))
+        centred = (matrix - matrix[0]) / self._units
+        totals = np.bincount(spells.strata, row_weights)
+        for values in centred.T:
+            values -= (np.bincount(spells.strata, row_weights * values) / totals)[spells.strata]
+        root = covariance_root(centred, np.arange(matrix.shape[1]), row_weights)
+        _, scales, axes = np.linalg.svd(root)
+        rank = np.count_nonzero(scales > _REDUNDANT)
+        self._to_coefficients = axes[:rank].T / scales[:rank]
+        self._aliases = axes[rank:].T
+        self._columns = centred @ self._to_coefficients
+        self._precision = float(rank)
+
+    def _identified(self, contrasts: Floats) -> Floats:
+        """An orthonormal basis of the identified contrasts, for the internal columns."""
+        lengths = np.linalg.norm(scaled := contrasts / self._units[:, None], axis=0)
+        scaled = scaled[:, lengths > 0] / lengths[lengths > 0]
+        overlaps = self._aliases.T @ scaled
+        squares, axes = np.linalg.eigh(overlaps.T @ overlaps)
+        if (squares > 1e-12).any():
+            scaled = scaled @ axes[:, squares <= 1e-12]
+        basis, triangle = np.linalg.qr(self._to_coefficients.T @ scaled)
+        return basis * np.sign(np.diag(triangle))
+
+    @cached_property
+    def _full_fit(self) -> WorkingFit:
+        return self._model.maximize(self._columns, self._precision)
+
+    @ignore_fp_errors
+    def level(self, contrasts: Floats) -> ChiSquared:
+        """Test that some log hazard ratios, taken as constant, are all 0."""
+        contrasts = self._identified(contrasts)
+        if not contrasts.size:
+            return ChiSquared()
+        others = null_space(contrasts.T)
+        start = self._full_fit.baseline, self._full_fit.coefficients @ others
+        null = self._model.maximize(self._columns @ others, self._precision, start=start)
+        directions = _efficient_directions(null.covariance(self._columns, _FLAT), contrasts)
+        if self._robust:
+            return self._score_test(null, directions, others.shape[1])
+        added = self._columns @ directions[null.baseline.size :]
+        start = null.baseline, np.zeros(added.shape[1])
+        fit = self._model.maximize(added, _FLAT, null.predictor, start)
+        statistic = max(2 * (fit.log_likelihood - null.log_likelihood), 0.0)
+        return ChiSquared(statistic, added.shape[1], float(np.sign(fit.coefficients[0])))
+
+    @cached_property
+    def _covariance_with_trends(self) -> Floats:
+        return self._full_fit.covariance(self._columns, _FLAT, self._precision)
+
+    @ignore_fp_errors
+    def trend(self, contrasts: Floats) -> ChiSquared:
+        """Test that some log hazard ratios are constant in time."""
+        contrasts = self._identified(contrasts)
+        if not contrasts.size or self._model.start.size <= self._model.n_strata:
+            return ChiSquared()
+        directions = _efficient_directions(self._covariance_with_trends, contrasts)
+        return self._score_test(self._full_fit, directions, len(contrasts))
+
+    def _score_test(self, null: WorkingFit, directions: Floats, n_fitted: int) -> ChiSquared:
+        """The generalised score test along some directions.
+
+        Fitted residuals are smaller than the true ones, so their squares are multiplied by
+        n / (n - parameters), which is the HC1 form of the sandwich.
+        """
+        scores = null.unit_scores(self._columns, directions)
+        total = scores.sum(axis=0)
+        variance = scores.T / self._model.copies @ scores
+        residual_df = self._model.n_subjects - null.baseline.size - n_fitted
+        df = int(np.linalg.matrix_rank(variance, hermitian=True)) if np.isfinite(total).all() else 0
+        if residual_df < 1 or not 0 < df < self._model.copies @ scores.any(axis=1):
+            return ChiSquared()
+        variance *= self._model.n_subjects / residual_df
+        statistic = total @ np.linalg.pinv(variance, hermitian=True) @ total
+        return ChiSquared(float(statistic), df, float(np.sign(total[0])))
+
+    @cached_property
+    def _unpenalized_fit(self) -> WorkingFit:
+        start = self._full_fit.baseline, self._full_fit.coefficients
+        return self._model.maximize(self._columns, _FLAT, start=start)
+
+    @ignore_fp_errors
+    def log_hazard_ratio(self, contrast: Floats) -> tuple[float, float]:
+        """The maximum-likelihood estimate of one combination, and its standard error."""
+        if not self._identified(contrast[:, None]).size:
+            return np.nan, np.nan
+        fit = self._unpenalized_fit
+        weights = self._to_coefficients.T @ (contrast / self._units)
+        influence = fit.covariance(self._columns, _FLAT)[:, -weights.size :] @ weights
+        variance = influence[-weights.size :] @ weights
+        if self._robust:
+            variance = np.sum(fit.unit_scores(self._columns, influence[:, None]) ** 2)
+        return float(weights @ fit.coefficients), float(np.sqrt(variance))
+
+
+def _efficient_directions(covariance: Floats, contrasts: Floats) -> Floats:
+    """For each contrast of the last parameters, the direction that changes it alone.
+
+    It is orthogonal, in the information metric, to all directions that change no contrast.
+    """
+    moved = covariance[:, -len(contrasts) :] @ contrasts
+    return moved @ np.linalg.inv(contrasts.T @ moved[-len(contrasts) :])

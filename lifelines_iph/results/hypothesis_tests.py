@@ -1,0 +1,187 @@
+"""A fit's p-values: for each covariate, for each coefficient, and for all covariates together.
+
+Only a model with one phase and no priors has chi-squared statistics of its own. For the others,
+``estimation/testing`` tests the same design columns in a proportional hazards working model.
+"""
+
+from collections.abc import Callable, Hashable, Iterable
+from functools import cache
+from typing import NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+from lifelines.statistics import StatisticalResult
+from scipy import special
+
+from lifelines_iph._typing import Floats, Integers
+from lifelines_iph.estimation.parameters import Covariates
+from lifelines_iph.estimation.rows import row_labels
+from lifelines_iph.estimation.testing.covariate_tests import ChiSquared, CovariateTests, joint_test
+from lifelines_iph.estimation.testing.working_model import Spells
+from lifelines_iph.estimation.ties import Ties, as_rounded
+from lifelines_iph.exceptions import warn
+from lifelines_iph.inputs.cohort import Cohort
+from lifelines_iph.inputs.formulas.design import Design
+from lifelines_iph.inputs.strata import strata_of
+from lifelines_iph.results import released_tests
+from lifelines_iph.results.criteria import null_estimate
+from lifelines_iph.results.fit import Fit, cached, from_covariates
+
+
+class WorkingDesign(NamedTuple):
+    """The distinct columns of all of a fit's designs, without the indicators of its strata.
+
+    Attributes
+    ----------
+    sources
+        The covariates that each column is made from.
+    positions
+        For each design, which of its columns are taken.
+    """
+
+    designs: list[Design]
+    positions: list[list[int]]
+    names: list[Hashable]
+    sources: list[set[Hashable]]
+
+    @classmethod
+    def of(cls, fit: Fit) -> Self:
+        columns: dict[Hashable, set[Hashable]] = {}
+        positions: list[list[int]] = []
+        for design in fit.designs:
+            positions.append([])
+            if set(design.names) <= columns.keys():
+                continue
+            pairs = zip(design.names, design.sources(fit.central_values), strict=True)
+            for position, (name, used) in enumerate(pairs):
+                if name not in columns and used != set(fit.method.strata):
+                    columns[name] = used
+                    positions[-1].append(position)
+        return cls(list(fit.designs), positions, list(columns), list(columns.values()))
+
+    def matrix(self, rows: pd.DataFrame) -> Floats:
+        pairs = zip(self.designs, self.positions, strict=True)
+        parts = [design.matrix(rows)[:, taken] for design, taken in pairs if taken]
+        return np.hstack([np.empty((len(rows), 0)), *parts])
+
+
+def working_tests(
+    fit: Fit, cohort: Cohort, matrix: Floats, groups: Integers | None = None
+) -> CovariateTests:
+    """The working model for some columns, stratified by the fit's strata and by any ``groups``."""
+    lifetimes = cohort.lifetimes
+    lifetimes = lifetimes.weighted(fit.method.weight_scale(lifetimes.weights) * lifetimes.weights)
+    no_columns = Covariates(*np.empty((len(Covariates._fields), len(matrix), 0)))
+    lifetimes = as_rounded(lifetimes, Ties.of(lifetimes), cohort.split(no_columns)[1])
+    units = np.arange(lifetimes.weights.size)
+    copies = np.ones(units.size) if fit.robust else lifetimes.weights
+    n_subjects = copies.sum()
+    if lifetimes.clusters is not None:
+        units = np.unique(lifetimes.clusters, return_inverse=True)[1]
+        copies = np.ones(units.max() + 1)
+    if cohort.subjects is not None:
+        units = units[cohort.subjects]
+    strata = strata_of(fit.designs.intensity)
+    labels = [strata.codes(cohort.rows) if strata else None, groups]
+    codes = row_labels(np.empty((len(matrix), 0)), *(each for each in labels if each is not None))
+    spells = Spells(cohort.by_spell(lifetimes), units, copies, codes, n_subjects)
+    return CovariateTests(spells, matrix, cohort.row_weights, fit.robust)
+
+
+@cached
+def _column_tester(fit: Fit) -> Callable[[str, tuple[int, ...]], ChiSquared]:
+    """A function that gives the "level" or the "trend" test of some columns, computing it once."""
+    assert fit.cohort is not None
+    matrix = WorkingDesign.of(fit).matrix(fit.cohort.rows)
+    tests = working_tests(fit, fit.cohort, matrix)
+    identity = np.eye(matrix.shape[1])
+    return cache(lambda kind, positions: getattr(tests, kind)(identity[:, list(positions)]))
+
+
+def _joint(fit: Fit, positions: Iterable[int]) -> ChiSquared:
+    if not (positions := tuple(positions)):
+        return ChiSquared()
+    test = _column_tester(fit)
+    return joint_test(test("level", positions), test("trend", positions))
+
+
+@from_covariates
+def joint_p_values(fit: Fit, cohort: Cohort) -> list[float]:
+    """For each covariate but the strata, the test of no effect at any time, in any of its terms."""
+    sources = WorkingDesign.of(fit).sources
+    return [
+        _joint(fit, (k for k, used in enumerate(sources) if name in used)).p_value
+        for name in fit.unstratified_columns
+    ]
+
+
+@from_covariates
+def coefficient_z_values(fit: Fit, cohort: Cohort) -> list[float]:
+    """For each label of ``params_``: the level test of a β, the trend test of a γ, or else NaN."""
+    positions = {name: k for k, name in enumerate(WorkingDesign.of(fit).names)}
+    kinds = {"beta_": "level", "theta_": "trend"}
+    return [
+        float(_column_tester(fit)(kinds[block], (positions[name],)).z)
+        if block in kinds and name in positions
+        else np.nan
+        for block, name in fit.parameters.labels
+    ]
+
+
+@from_covariates
+def overall_test(fit: Fit, cohort: Cohort) -> list[float]:
+    """The statistic and the degrees of freedom of the joint test of all the covariates."""
+    return list(_joint(fit, range(len(WorkingDesign.of(fit).names)))[:2])
+
+
+def uses_working_model(fit: Fit) -> bool:
+    """Whether the coefficients' p-values come from the working model."""
+    return fit.data.has_subjects and not fit.method.is_regular(fit.model)
+
+
+def has_outdated_tests(fit: Fit) -> bool:
+    """Whether a fit needs the working model, but was saved by a release that had none."""
+    return uses_working_model(fit) and fit.cohort is None and not fit.findings
+
+
+def covariate_p_values(fit: Fit) -> dict[Hashable, float]:
+    """The p-values of ``effects_``."""
+    names = fit.unstratified_columns
+    if has_outdated_tests(fit):
+        warn(released_tests.OUTDATED)
+        return {name: released_tests.joint_p_value(fit, name) for name in names}
+    return dict(zip(names, joint_p_values(fit) or [np.nan] * len(names), strict=True))
+
+
+def z_values(fit: Fit, wald: Floats) -> Floats:
+    """The z statistics of ``params_``, given Wald's. The baseline's rates have none."""
+    wald = np.where(fit.parameters.is_baseline, np.nan, wald)
+    if not uses_working_model(fit) or has_outdated_tests(fit):
+        return wald
+    z = np.array(coefficient_z_values(fit) or np.full(wald.size, np.nan))
+    is_clock = ~fit.parameters.is_effect & (fit.estimate.posterior is None)
+    return np.where(is_clock, wald, z)
+
+
+def likelihood_ratio_test(fit: Fit) -> StatisticalResult:
+    """Test all the covariates together."""
+    if has_outdated_tests(fit):
+        warn(released_tests.OUTDATED)
+    if has_outdated_tests(fit) or not (uses_working_model(fit) or fit.method.strata):
+        statistic, df, p_value = _own_likelihood_ratio_test(fit)
+    else:
+        statistic, df = overall_test(fit) or (np.nan, 0)
+        p_value = ChiSquared(statistic, int(df)).p_value
+    names = {"test_name": "log-likelihood ratio test", "null_distribution": "chi squared"}
+    return StatisticalResult(p_value, statistic, degrees_freedom=df, **names)
+
+
+def _own_likelihood_ratio_test(fit: Fit) -> tuple[float, float, float]:
+    """The statistic, df and p-value. Weights and clusters get Rao and Scott's first correction."""
+    null = null_estimate(fit)
+    gain = fit.estimate.log_likelihood - null.log_likelihood
+    statistic = 2 * gain * fit.method.weight_scale(fit.data.weights) / fit.estimate.design_effect
+    df = fit.estimate.n_parameters - null.n_parameters
+    if fit.estimate.posterior is not None and fit.parameters.is_effect.any():
+        return statistic, *released_tests.likelihood_ratio_test(fit, statistic)
+    return statistic, df, special.chdtrc(df, max(statistic, 0.0)) if df > 0 else np.nan
