@@ -11,6 +11,8 @@ STUDIES = {
     "coverage": None,
     "spline_coverage": None,
     "design_coverage": None,
+    "effect_coverage": None,
+    "null_tests": "cohorts",
     "published_tables": None,
     "comparison": "cohorts",
     "extrapolation": "cohorts",

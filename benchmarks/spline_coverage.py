@@ -1,4 +1,4 @@
-"""How often the spline fitter's 95% intervals hold the truth, and its test rejects a true null."""
+"""How often the spline fitter's 95% intervals hold the truth."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -46,13 +46,13 @@ class Study:
         columns = (df[name].to_numpy() for name in ("treated", "score"))
         return TRUTHS[self.truth](np.asarray(times)[:, None], *columns)
 
-    def draw(self, random: np.random.Generator, n: int, effect: bool = True) -> pd.DataFrame:
+    def draw(self, random: np.random.Generator, n: int) -> pd.DataFrame:
         df = pd.DataFrame(random.normal(size=(n, 2)), columns=["score", "noise"])
         df.insert(0, "treated", random.integers(2, size=n))
         level, low, high = random.random(n), np.full(n, -30.0), np.full(n, 10.0)
         for _ in range(40):
             middle = (low + high) / 2
-            given = df["treated"].to_numpy() * effect, df["score"].to_numpy()
+            given = df["treated"].to_numpy(), df["score"].to_numpy()
             later = TRUTHS[self.truth](np.exp(middle), *given) > level
             low, high = np.where(later, middle, low), np.where(later, high, middle)
         ends = random.uniform(0, self.end, n)
@@ -89,17 +89,6 @@ def covered(study: Study, times: np.ndarray, unshrunk: list[str], seed: int) -> 
     }
 
 
-def rejected(study: Study, seed: int) -> dict[str, float]:
-    df = study.draw(
-        np.random.default_rng([3, *study.truth.encode(), study.n, seed]), study.n, effect=False
-    )
-    model = MatrixSplinePIFitter().fit(df, "time", "event", unshrunk=["treated"])
-    return {
-        "joint test": model.effects_.loc["treated", "p"].iloc[0] < 0.05,
-        "test of β": model.summary.loc[("beta_", "treated"), "p"] < 0.05,
-    }
-
-
 def _percent(function: Callable[..., dict[str, float]], *arguments: Any) -> pd.Series:
     tasks = (joblib.delayed(function)(*arguments, seed) for seed in range(REPLICATES))
     return 100 * pd.DataFrame(joblib.Parallel(-1)(tasks)).mean()
@@ -109,6 +98,6 @@ def run() -> list[pd.DataFrame]:
     rows = {}
     for study in (Study(truth, n) for truth in TRUTHS for n in (200, 1000)):
         shrunk, free = (_percent(covered, study, study.times(), own) for own in ([], ["treated"]))
-        parts = [shrunk, free.add_suffix(", unshrunk"), _percent(rejected, study)]
+        parts = [shrunk, free.add_suffix(", unshrunk")]
         rows[study.truth, study.n] = pd.concat(parts)
     return [pd.DataFrame(rows).T.rename_axis(["truth", "n"]).round(1)]

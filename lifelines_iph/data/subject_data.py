@@ -404,7 +404,7 @@ def _same_clusters(*both: Lifetimes) -> bool:
 def _resample(
     df: pd.DataFrame, source: Source, cohort: Cohort, scale: float, robust: bool, random: Generator
 ) -> Resample:
-    """Whole-number weights count subjects. Units with other weights are drawn as they are."""
+    """Resample the subjects that frequency weights count, or else the units with their weights."""
     units = _sampling_units(cohort.lifetimes)
     totals = np.bincount(units, cohort.lifetimes.weights)
     if robust or (totals % 1).any():

@@ -22,7 +22,7 @@ from lifelines_iph.inputs.settings import read_names
 from lifelines_iph.methods.method import normal_quantile
 from lifelines_iph.results.contrasts import Contrast, compared_values, levels_of
 from lifelines_iph.results.fit import Fit
-from lifelines_iph.results.hypothesis_tests import WorkingDesign, working_tests
+from lifelines_iph.results.hypothesis_tests import working_design, working_tests
 from lifelines_iph.results.predictions import predict
 
 #: The columns of the table that come from a refit.
@@ -162,7 +162,7 @@ class _Trial:
         if not present.all():
             warn(f"No subject has {self.treatment}={listing(compress(self.arms, ~present))}.")
         arms = list(compress(self.arms, present))
-        design = WorkingDesign.of(self.fit)
+        design = working_design(self.fit)
         tests = working_tests(self.fit, cohort, design.matrix(cohort.rows))
         means = [
             np.average(design.matrix(self._in_arm(cohort.rows, arm)), 0, cohort.row_weights)
@@ -196,7 +196,7 @@ class _Trial:
         The working model is stratified by the subgroup, and has a coefficient for each arm in each
         level. These take the place of all the treatment's own terms.
         """
-        design = WorkingDesign.of(self.fit)
+        design = working_design(self.fit)
         others = design.matrix(cohort.rows)[
             :, [self.treatment not in used for used in design.sources]
         ]

@@ -150,7 +150,7 @@ class _StoredJacobian:
 class ExactEvaluation(_StoredJacobian):
     """An exact evaluation, which takes each point through the ladder of squarings.
 
-    Beyond what :func:`evaluate` offers, a point may be of the kind ENDED. It may also be
+    Beyond what :func:`evaluate` offers, a point may be of the kind CDF. It may also be
     conditional on survival to ``before``, from which its ``z`` then counts. With ``occupancy``, the
     attribute of that name holds each point's probabilities of the phases, given survival. A
     negative or non-finite time gives NaN.

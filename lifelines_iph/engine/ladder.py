@@ -18,7 +18,7 @@ The *kind* of a point says which quantity it asks for:
     SURVIVAL   log S
     DENSITY    log f
     HAZARD     log(f / S)
-    ENDED      log(1 - S)
+    CDF      log(1 - S)
 
 The argument ``derivatives`` says what the other channels differentiate by, in their order:
 

@@ -76,7 +76,7 @@ def plot_forest(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     for position in np.flatnonzero(is_first):
         right[position] += f"   interaction p = {table['p_interaction'].iloc[position]:#.2g}"
     ax.axvline(1, **GUIDE)
-    ax.set(xscale="log", ylim=(heights[-1] + 0.7, heights[0] - 0.7), ylabel="(events/subjects)")
+    ax.set(xscale="log", ylim=(heights[-1] + 0.7, heights[0] - 0.7))
     is_narrow = np.ptp(np.log10(ax.get_xlim())) < 1.2
     ax.xaxis.set_major_locator(
         ticker.LogLocator(subs=(1, 1.5, 2, 3, 5, 7) if is_narrow else (1, 3))
@@ -84,6 +84,7 @@ def plot_forest(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     ax.xaxis.set_major_formatter("{x:g}")
     ax.xaxis.set_minor_formatter(ticker.NullFormatter())
     ax.set_yticks(heights, left)
+    ax.text(-0.01, 1.01, "(events/subjects)", transform=ax.transAxes, ha="right", va="bottom")
     figures = ax.secondary_yaxis("right")
     figures.set_yticks(heights, right)
     for side in (ax, figures):

@@ -12,8 +12,8 @@ from lifelines_iph._typing import Flags, Floats
 from lifelines_iph.estimation.rows import distinct_rows
 from lifelines_iph.inputs.columns import numbers
 from lifelines_iph.inputs.formulas.categories import level_codes
-from lifelines_iph.results.fit import Fit
-from lifelines_iph.results.hypothesis_tests import WorkingDesign
+from lifelines_iph.results.fit import Fit, cached
+from lifelines_iph.results.hypothesis_tests import working_design
 
 #: A function of a number with at most this many values is a step function: each step is compared.
 _MAX_STEPS = 12
@@ -36,9 +36,10 @@ class Contrast(NamedTuple):
         return f"{label} at {format_values(self.held)}" if self.held else label
 
 
+@cached
 def all_contrasts(fit: Fit) -> list[Contrast]:
     """Each covariate's values against its reference, in each subgroup that it interacts with."""
-    design = WorkingDesign.of(fit)
+    design = working_design(fit)
     values = {name: compared_values(fit, name) for name in fit.unstratified_columns}
     contrasts = []
     for name, (reference, *others) in values.items():
@@ -71,7 +72,9 @@ def compared_values(fit: Fit, name: Hashable, values: list[Any] | None = None) -
     if values is None and levels is None:
         return _numeric_values(fit, name)
     values = values or levels or []
-    columns = _own_columns(fit, name, values)
+    if _is_plain_term(fit, name):
+        return values
+    columns = _main_effect_columns(fit, name, values)
     kept = np.sort(distinct_rows(columns)[0]) if columns.size else np.arange(len(values))
     if levels is not None and columns.size:
         kept = kept[np.argsort(columns[kept].any(axis=1), kind="stable")]
@@ -95,16 +98,16 @@ def _numeric_values(fit: Fit, name: Hashable) -> list[float]:
     pairs = [
         [quantiles[k], quantiles[-1 - k]] for k in (2, 1, 0) if quantiles[k] < quantiles[-1 - k]
     ]
-    if not pairs or all(design.formula is None for design in fit.designs):
+    if not pairs or _is_plain_term(fit, name):
         return pairs[0] if pairs else quantiles[:1]
     grid = np.append(
         np.take(quantiles, [2, 3, 1, 4, 0, 5]), np.linspace(quantiles[0], quantiles[-1], 201)
     )
     try:
-        first, steps = distinct_rows(_own_columns(fit, name, grid.tolist()))
+        first, steps = distinct_rows(_main_effect_columns(fit, name, grid.tolist()))
     except ValueError:  # the formula takes only the values that occur
         grid = grid[: len(quantiles)]
-        first, steps = distinct_rows(_own_columns(fit, name, grid.tolist()))
+        first, steps = distinct_rows(_main_effect_columns(fit, name, grid.tolist()))
     if not 1 < first.size <= _MAX_STEPS:
         return pairs[0]
     # A step is shown at a quantile that lies on it, or else at its middle.
@@ -115,9 +118,20 @@ def _numeric_values(fit: Fit, name: Hashable) -> list[float]:
     return sorted(float(on[position]) for on, position in zip(members, positions, strict=True))
 
 
-def _own_columns(fit: Fit, name: Hashable, values: list[Any]) -> Floats:
+def _is_plain_term(fit: Fit, name: Hashable) -> bool:
+    """Whether the column is a term by itself, so that the model tells all its values apart."""
+    for design in fit.designs:
+        if name in design.levels and design.formula is None:
+            return True
+        for factor, *others in design.formula.terms if design.formula else ():
+            if not others and factor.is_column and name in factor.inputs.values():
+                return True
+    return False
+
+
+def _main_effect_columns(fit: Fit, name: Hashable, values: list[Any]) -> Floats:
     """For each value (down), the design columns that depend on this covariate and on no other."""
-    design = WorkingDesign.of(fit)
+    design = working_design(fit)
     subjects = typical_subjects(fit, [{name: value} for value in values])
     return design.matrix(subjects)[:, [used == {name} for used in design.sources]]
 

@@ -6,7 +6,7 @@ Only a model with one phase and no priors has chi-squared statistics of its own.
 
 from collections.abc import Callable, Hashable, Iterable
 from functools import cache
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -44,25 +44,26 @@ class WorkingDesign(NamedTuple):
     names: list[Hashable]
     sources: list[set[Hashable]]
 
-    @classmethod
-    def of(cls, fit: Fit) -> Self:
-        columns: dict[Hashable, set[Hashable]] = {}
-        positions: list[list[int]] = []
-        for design in fit.designs:
-            positions.append([])
-            if set(design.names) <= columns.keys():
-                continue
-            pairs = zip(design.names, design.sources(fit.central_values), strict=True)
-            for position, (name, used) in enumerate(pairs):
-                if name not in columns and used != set(fit.method.strata):
-                    columns[name] = used
-                    positions[-1].append(position)
-        return cls(list(fit.designs), positions, list(columns), list(columns.values()))
-
     def matrix(self, rows: pd.DataFrame) -> Floats:
         pairs = zip(self.designs, self.positions, strict=True)
         parts = [design.matrix(rows)[:, taken] for design, taken in pairs if taken]
         return np.hstack([np.empty((len(rows), 0)), *parts])
+
+
+@cached
+def working_design(fit: Fit) -> WorkingDesign:
+    columns: dict[Hashable, set[Hashable]] = {}
+    positions: list[list[int]] = []
+    for design in fit.designs:
+        positions.append([])
+        if set(design.names) <= columns.keys():
+            continue
+        pairs = zip(design.names, design.sources(fit.central_values), strict=True)
+        for position, (name, used) in enumerate(pairs):
+            if name not in columns and used != set(fit.method.strata):
+                columns[name] = used
+                positions[-1].append(position)
+    return WorkingDesign(list(fit.designs), positions, list(columns), list(columns.values()))
 
 
 def working_tests(
@@ -92,7 +93,7 @@ def working_tests(
 def _column_tester(fit: Fit) -> Callable[[str, tuple[int, ...]], ChiSquared]:
     """A function that gives the "level" or the "trend" test of some columns, computing it once."""
     assert fit.cohort is not None
-    matrix = WorkingDesign.of(fit).matrix(fit.cohort.rows)
+    matrix = working_design(fit).matrix(fit.cohort.rows)
     tests = working_tests(fit, fit.cohort, matrix)
     identity = np.eye(matrix.shape[1])
     return cache(lambda kind, positions: getattr(tests, kind)(identity[:, list(positions)]))
@@ -108,7 +109,7 @@ def _joint(fit: Fit, positions: Iterable[int]) -> ChiSquared:
 @from_covariates
 def joint_p_values(fit: Fit, cohort: Cohort) -> list[float]:
     """For each covariate but the strata, the test of no effect at any time, in any of its terms."""
-    sources = WorkingDesign.of(fit).sources
+    sources = working_design(fit).sources
     return [
         _joint(fit, (k for k, used in enumerate(sources) if name in used)).p_value
         for name in fit.unstratified_columns
@@ -118,7 +119,7 @@ def joint_p_values(fit: Fit, cohort: Cohort) -> list[float]:
 @from_covariates
 def coefficient_z_values(fit: Fit, cohort: Cohort) -> list[float]:
     """For each label of ``params_``: the level test of a β, the trend test of a γ, or else NaN."""
-    positions = {name: k for k, name in enumerate(WorkingDesign.of(fit).names)}
+    positions = {name: k for k, name in enumerate(working_design(fit).names)}
     kinds = {"beta_": "level", "theta_": "trend"}
     return [
         float(_column_tester(fit)(kinds[block], (positions[name],)).z)
@@ -131,7 +132,7 @@ def coefficient_z_values(fit: Fit, cohort: Cohort) -> list[float]:
 @from_covariates
 def overall_test(fit: Fit, cohort: Cohort) -> list[float]:
     """The statistic and the degrees of freedom of the joint test of all the covariates."""
-    return list(_joint(fit, range(len(WorkingDesign.of(fit).names)))[:2])
+    return list(_joint(fit, range(len(working_design(fit).names)))[:2])
 
 
 def uses_working_model(fit: Fit) -> bool:

@@ -50,10 +50,13 @@ class Quantity(ABC):
         """The largest value that it can have."""
         return np.inf
 
-    def to_scale(self, values: Floats, argument: Numeric) -> Floats:
-        """The scale of the interval: the logit of a bounded quantity, or else the log."""
+    def to_scale(self, values: Floats, argument: Numeric, floor: float = 1e-9) -> Floats:
+        """The scale of the interval: the logit of a bounded quantity, or else the log.
+
+        A value within the proportion ``floor`` of its bound is lost in the error of integration.
+        """
         bound = self.upper_bound(argument)
-        remainder = np.where(np.isfinite(bound), np.maximum(bound - values, 1e-9 * bound), 1.0)
+        remainder = np.where(np.isfinite(bound), np.maximum(bound - values, floor * bound), 1.0)
         return np.where(values == 0, -np.inf, np.log(values / remainder))
 
     def from_scale(self, limits: Floats, argument: Numeric) -> Floats:
@@ -208,7 +211,7 @@ class RestrictedMean(Quantity):
 
         def mean(x: Floats) -> tuple[Floats, Floats]:
             means = np.array([function(x) for function in functions])
-            return means, self.to_scale(means, arguments)
+            return means, self.to_scale(means, arguments, floor=1e-12)
 
         return mean
 

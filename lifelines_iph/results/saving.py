@@ -81,7 +81,7 @@ def _either(key: str, kind: type, special: Codec, usual: Codec) -> Codec:
 
 
 def _plain(value: Any) -> Any:
-    """Reposition NumPy's scalars by Python's, throughout nested dicts and lists."""
+    """Replace NumPy's scalars by Python's, throughout nested dicts and lists."""
     if isinstance(value, dict):
         return {_plain(key): _plain(item) for key, item in value.items()}
     if isinstance(value, list):

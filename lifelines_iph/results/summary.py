@@ -98,6 +98,8 @@ def _coefficients(fit: Fit, style: Style) -> Tables:
     if fit.model.has_cure:
         title += " of the uncured"
     hazard = _hazard_name(fit, style)
+    if uses_working_model(fit):  # z would look like coef / se(coef)
+        usual.remove("z")
     if fit.method.reports_effects:
         usual.remove("exp(coef)")
         title += " (these are not log hazard ratios)"
@@ -243,8 +245,8 @@ def _notes(fit: Fit) -> Iterator[str]:
         yield OUTDATED
     elif uses_working_model(fit) and fit.unstratified_columns:
         yield (
-            "The p-values come from a proportional hazards model with the same covariates, so z is "
-            "not coef / se(coef). In theta_ they test that a hazard ratio is constant."
+            "The p-values come from a proportional hazards model with the same covariates, and not "
+            "from coef / se(coef). In theta_ they test that a hazard ratio is constant."
         )
     yield from fit.method.notes(fit.estimate, fit.data)
     errors = coefficients.standard_errors(fit)
