@@ -45,7 +45,11 @@ class Design:
         turn = 0.45 * self.early
         treated = np.where(spent < turn, spent / self.early, 0.45 + (spent - turn) / self.late)
         hazard = np.where(arm > 0, treated, spent)
-        df = pd.DataFrame(x).add_prefix("x").assign(arm=np.array(list("abcdefgh"))[arm], cluster=cluster, start=0.0)
+        df = (
+            pd.DataFrame(x)
+            .add_prefix("x")
+            .assign(arm=np.array(list("abcdefgh"))[arm], cluster=cluster, start=0.0)
+        )
         end = random.uniform(0, self.follow_up, n)
         life = hazard ** (1 / 1.3)
         if self.kind == "cure":

@@ -13,8 +13,8 @@ from lifelines_iph.exceptions import MisfitWarning, SeparationWarning, warn
 from lifelines_iph.inputs.cohort import Cohort
 from lifelines_iph.inputs.columns import listing, show
 from lifelines_iph.inputs.identifiability import separating_covariates
-from lifelines_iph.model.spline_clock import Spline
 from lifelines_iph.inputs.strata import Strata
+from lifelines_iph.model.spline_clock import Spline
 
 #: With fewer clusters than this, a 95% interval from the sandwich covers under about 92%.
 _FEW_CLUSTERS = 20

@@ -117,11 +117,8 @@ class EmpiricalBayes(Method):
         layout = build_layout(self, data, choices)
         if not self.unshrunk:
             return layout
-        is_stratum = self.is_stratum(data.designs.intensity, data.rows.head(1))
-        propensities = priors.propensities(
-            layout.covariates.intensity, data.row_weights, is_stratum
-        )
-        priors = replace(priors, unshrunk_directions=propensities)
+        is_stratum = [self.is_stratum(design, data.rows.head(1)) for design in data.designs[:2]]
+        priors = priors.with_unshrunk_columns(layout.covariates, data.row_weights, is_stratum)
         return layout._replace(choices=choices._replace(priors=priors))
 
     def _priors(
@@ -192,7 +189,8 @@ class EmpiricalBayes(Method):
         likelihood = objective.with_ties_as_intervals()
         problem = Problem(likelihood.merged(), model, task.penalties)
         block_priors = task.priors.block_priors(model, objective.lifetimes)
-        mode = find_mode(problem, likelihood, block_priors, self.maxiter)
+        provisional = task.priors.provisional_priors(model)
+        mode = find_mode(problem, likelihood, block_priors, self.maxiter, provisional)
         expansion = problem(mode.x, True)
         data_precision = information(problem, mode, expansion) / mode.design_effect
         bread = expansion.curvature / mode.design_effect

@@ -27,13 +27,14 @@ _LARGE_SD_TOLERANCE, _LARGE_FINAL_TOLERANCE
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from lifelines_iph._typing import Floats
 from lifelines_iph.engine.evaluation import EXACT, ROUGH
-from lifelines_iph.estimation.bayes.priors import BlockPrior, joint_prior
+from lifelines_iph.estimation.bayes.priors import FIXED_SDS, BlockPrior, joint_prior
 from lifelines_iph.estimation.blocks import Prior
 from lifelines_iph.estimation.likelihood import Likelihood
 from lifelines_iph.estimation.optimize.local_optimizers import Bfgs
@@ -57,6 +58,8 @@ _SAMPLE = 30_000
 _RATE_LEEWAY = 20.0
 _LARGE_SD_TOLERANCE = 0.5
 _LARGE_FINAL_TOLERANCE = 1e-3
+#: The standard deviation within which the phases' log rates count as held.
+_HELD_SD = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,12 +119,20 @@ class PosteriorMode:
 
 
 def find_mode(
-    problem: Problem, whole: Likelihood, block_priors: list[BlockPrior], limit: int | None
+    problem: Problem,
+    whole: Likelihood,
+    block_priors: list[BlockPrior],
+    limit: int | None,
+    provisional: Sequence[BlockPrior] = (),
 ) -> PosteriorMode:
     """Learn the prior standard deviations, and return the posterior mode under them.
 
     ``problem`` has no priors, and its equal rows may be merged. ``whole`` has the rows unmerged,
     as clusters need them. ``limit`` caps the BFGS steps of each minimisation.
+
+    Beside coefficients that have no prior, the phases would adapt to those coefficients' noise and
+    magnify it. So these have the ``provisional`` priors while the phases and the standard
+    deviations are learnt. The phases' shape is then held, and the provisional priors are removed.
     """
     likelihood = problem.criterion.as_likelihood()
     limit = limit or _MAX_ITERATIONS
@@ -130,14 +141,25 @@ def find_mode(
     rough = problem.replace(
         criterion=_subsample(likelihood) if large else likelihood, tolerance=ROUGH
     )
-    mode = _tempered_start(rough, block_priors, limit)
+    mode = _tempered_start(rough, [*block_priors, *provisional], limit)
     mode, curvature = _alternate(rough, None if large else clustered, mode, limit, _SD_TOLERANCE)
     if large:
         mode = replace(mode, anchor=mode.x)
         mode, curvature = _alternate(problem, clustered, mode, limit, _LARGE_SD_TOLERANCE)
     local = problem(mode.x)._replace(curvature=curvature)
     tolerance = _LARGE_FINAL_TOLERANCE if large else _FINAL_TOLERANCE
-    return _minimize(problem, mode, local, tolerance, limit)
+    if not provisional:
+        return _minimize(problem, mode, local, tolerance, limit)
+    prior_sds = mode.prior_sds[: len(block_priors)]
+    is_shape = [block.name in FIXED_SDS for block in block_priors]
+    held = [
+        block._replace(mean=block.root @ mode.x) if shape else block
+        for block, shape in zip(block_priors, is_shape, strict=True)
+    ]
+    held_sds = np.where(is_shape, np.minimum(prior_sds, _HELD_SD), prior_sds)
+    mode = replace(mode, block_priors=held, prior_sds=held_sds)
+    mode = _minimize(problem, mode, local, tolerance, limit)
+    return replace(mode, block_priors=block_priors, prior_sds=prior_sds)
 
 
 def inverse(matrix: Floats) -> Floats:

@@ -7,8 +7,8 @@ time, so none depends on the user's units.
 """
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from lifelines_iph._typing import Flags, Floats, Integers, Numeric
 from lifelines_iph.estimation.blocks import ByDesign, Extension, Prior
 from lifelines_iph.estimation.cure_block import cure_slopes
 from lifelines_iph.estimation.observations import Lifetimes, weighted_quantiles
-from lifelines_iph.estimation.parameters import Model
+from lifelines_iph.estimation.parameters import Covariates, Model
 from lifelines_iph.estimation.scaling import covariance_root
 from lifelines_iph.model.spline_clock import Spline
 
@@ -141,6 +141,8 @@ class PriorSpecification:
         The standard deviations that the user has fixed, by block.
     unshrunk_directions
         Combinations (across) of the shrunk linear columns' β that have no prior either.
+    unshrunk_roots
+        For β and for γ, a root of the covariance of the unshrunk columns other than strata.
     """
 
     clock: Spline
@@ -149,6 +151,7 @@ class PriorSpecification:
     curves: Mapping[str, tuple[slice, Floats]]
     given: Mapping[str, float]
     unshrunk_directions: Floats | None = None
+    unshrunk_roots: list[Floats] | None = None
 
     @property
     def time(self) -> float:
@@ -163,7 +166,7 @@ class PriorSpecification:
             linear[columns] = False
         return linear
 
-    def propensities(self, matrix: Floats, weights: Floats, is_stratum: Flags) -> Floats | None:
+    def _propensities(self, matrix: Floats, weights: Floats, is_stratum: Flags) -> Floats | None:
         """The coefficients of the shrunk columns (down) in a regression of each unshrunk one.
 
         Shrinking a confounder moves its effect into the treatment's coefficient. To first order,
@@ -179,6 +182,29 @@ class PriorSpecification:
         root = covariance_root(matrix, np.append(others, treatments), weights)
         regressors, responses = np.split(root, [others.size], axis=1)
         return (np.linalg.pinv(regressors, 1e-9) @ responses)[: shrunk.size].astype(float)
+
+    def provisional_priors(self, model: Model) -> list[BlockPrior]:
+        """Learnt priors on the unshrunk β and γ, for use while the phases are estimated."""
+        if self.unshrunk_roots is None or model.n_phases == 1:
+            return []
+        identity = np.eye(model.size)
+        blocks = ((model.beta, PRIORS.beta_sd), (model.gamma, PRIORS.theta_sd))
+        return [
+            BlockPrior("unshrunk", root @ identity[block], 0.0, sd / np.sqrt(len(root)), 1)
+            for root, (block, sd) in zip(self.unshrunk_roots, blocks, strict=True)
+            if len(root)
+        ]
+
+    def with_unshrunk_columns(
+        self, covariates: Covariates, weights: Floats, is_stratum: list[Flags]
+    ) -> Self:
+        """Add what the unshrunk columns need. ``is_stratum`` flags the strata of β, and of γ."""
+        roots = []
+        for matrix, shrunk, strata in zip(covariates, self.shrunk, is_stratum, strict=False):
+            columns = np.flatnonzero(~shrunk & ~strata)
+            roots.append(covariance_root(matrix, columns, weights) @ np.eye(shrunk.size)[columns])
+        directions = self._propensities(covariates.intensity, weights, is_stratum[0])
+        return replace(self, unshrunk_directions=directions, unshrunk_roots=roots)
 
     def groups(self, model: Model) -> list[Integers]:
         """The sets of entries of the parameter vector that belong to one covariate or curve."""
