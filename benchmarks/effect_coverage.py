@@ -1,4 +1,4 @@
-"""How often the 95% intervals of effects_ hold the true hazard ratio, and their width over Cox's."""
+"""How often the 95% intervals of effects_ hold the true hazard ratio, and their relative width."""
 
 import warnings
 

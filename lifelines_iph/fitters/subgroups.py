@@ -39,13 +39,20 @@ def refit_for_treatment(fit: Fit, df: pd.DataFrame, cohort: Cohort, treatment: H
     """
     plain = [getattr(design, "straight", design) for design in fit.designs]
     plain = [getattr(design, "unstratified", design) for design in plain]
-    selected = [_independent_columns(design, cohort.rows, treatment) for design in plain]
+    selected: ByDesign[_SelectedColumns] = ByDesign._make(
+        _independent_columns(each, cohort.rows, treatment) for each in plain
+    )
     designs = fit.method.stratify(ByDesign._make(selected), cohort.rows, cohort.row_weights)
     if isinstance(fit.designs.intensity, CurvedDesign):
         curves = [c for c in fit.designs.intensity.curves if c.column in designs.intensity.names]
         designs = designs._replace(intensity=CurvedDesign.of(designs.intensity, curves))
-    kept = selected[0].positions + [len(plain[0].names) + k for k in selected[1].positions]
-    sources = [used for design in selected[:2] for used in design.sources(fit.central_values)]
+    kept: list[int] = []
+    sources: list[set[Hashable]] = []
+    offset = 0
+    for design in (selected.intensity, selected.shape, selected.cure):  # as in a penalizer
+        kept += [offset + position for position in design.positions]
+        sources += design.sources(fit.central_values)
+        offset += len(design.whole.names)
     is_treatment = np.array([used == {treatment} for used in sources], bool)
     method = fit.method.with_unshrunk(treatment, designs, kept, is_treatment)
     return fit_frame(df, fit.data, method, FitRequest(designs))

@@ -181,8 +181,8 @@ class Method(Settings, ABC):
     ) -> Self:
         """The same method for some of the design columns, with the treatment's left unshrunk.
 
-        ``kept`` has the positions of the remaining columns among those of β and γ, without strata
-        or curves. ``is_treatment`` flags those among them that depend on the treatment alone.
+        ``kept`` has the positions of the remaining columns among those that a penalizer acts on,
+        without strata or curves. ``is_treatment`` flags those that depend on the treatment alone.
         """
 
     @abstractmethod

@@ -23,16 +23,12 @@ from lifelines_iph.diagnostics.populations import is_mortality_model
 from lifelines_iph.fitters.prediction import Prediction
 from lifelines_iph.inputs.arguments import read_times
 from lifelines_iph.inputs.columns import as_frame, listing, show
-from lifelines_iph.results.figures import band, mark_range, since, times_to_plot
-from lifelines_iph.results.fit import Fit, confidence_level
-from lifelines_iph.results.hazard_ratios import event_quartiles, hazard_ratios, typical_subjects
-from lifelines_iph.results.predictions import read_origin
-from lifelines_iph.inputs.columns import listing, show
 from lifelines_iph.results.contrasts import typical_subjects
 from lifelines_iph.results.effects import event_quartiles
-from lifelines_iph.results.figures import band
+from lifelines_iph.results.figures import band, mark_range, since, times_to_plot
 from lifelines_iph.results.fit import Fit, confidence_level
 from lifelines_iph.results.hazard_ratios import hazard_ratios
+from lifelines_iph.results.predictions import read_origin
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -125,7 +125,7 @@ def test_summary_has_lifelines_shape(model, trial):
     if model._fitted.estimate.local_optima:  # optima nearly as good can only widen Wald's interval
         wald = np.minimum(wald[0], ends[0]), np.maximum(wald[1], ends[1])
     assert_allclose(ends, wald)
-    assert_allclose(effects["p"], 2 * np.minimum(law.cdf(0), law.sf(0)))
+    assert_allclose(effects["p"], 2 * stats.norm.sf(effects["z"].abs()))
     assert_allclose(effects["-log2(p)"], -np.log2(effects["p"]))
     assert summary.loc["exit_1_", "p"].isna().all()
 
@@ -186,11 +186,11 @@ def test_the_null_model_is_of_this_fit(make, trial):
     settings = {"n_phases": 2, "structure": "hyperexponential"}
     model = make(**settings)
     for df in (trial, trial[30:]):
-        test = model.fit(df, "time", "status").log_likelihood_ratio_test()
+        model.fit(df, "time", "status")
         null = make(**settings).fit(df, "time", "status", formula="1")
-        gain = model.log_likelihood_ - null.log_likelihood_
-        assert (test.test_statistic, test.degrees_freedom) == (pytest.approx(2 * gain), 3)
-        assert test.p_value == pytest.approx(stats.chi2.sf(2 * gain, 3))
+        assert model._ll_null == pytest.approx(null.log_likelihood_)
+        test = model.log_likelihood_ratio_test()
+        assert test.p_value == pytest.approx(stats.chi2.sf(test.test_statistic, 3))
 
 
 @searched

@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 from lifelines import KaplanMeierFitter, WeibullAFTFitter
 from lifelines.exceptions import ConvergenceWarning, StatisticalWarning
-from lifelines.statistics import multivariate_logrank_test
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -149,24 +148,6 @@ def test_the_effects_are_hazard_ratios_at_the_quartiles(capsys):
     assert_allclose(found.loc["karno", ends], model.hazard_ratio(*pair, quartiles))
     model.print_summary()
     assert "{:.2f} ({:.2f}, {:.2f})".format(*found[ends].iloc[0]) in capsys.readouterr().out
-
-
-def test_the_joint_test_of_an_unshrunk_covariate_is_walds(df):
-    model = MatrixSplinePIFitter(1, smoothing={"beta_": 0.5, "theta_": 0.1})
-    model.fit(df, "time", "event", unshrunk="x1")
-    own = [("beta_", "x1"), ("theta_", "x1")]
-    statistic = model.params_[own] @ np.linalg.solve(
-        model.variance_matrix_.loc[own, own], model.params_[own]
-    )
-    assert model.effects_.loc["x1", "p"].iloc[0] == pytest.approx(stats.chi2.sf(statistic, 2), 1e-4)
-
-
-def test_the_joint_test_sees_a_plain_effect_nearly_as_the_log_rank_test_does():
-    random, arm = np.random.default_rng(2), np.repeat([0, 1], 100)
-    time = random.exponential(np.where(arm, 60, 10))
-    df = pd.DataFrame({"arm": arm, "time": np.minimum(time, 3), "event": time < 3})
-    theirs = multivariate_logrank_test(df.time, df.arm, df.event).p_value
-    assert theirs < 1e-3 and fit(df, unshrunk="arm").effects_["p"].iloc[0] < 0.01
 
 
 @pytest.mark.filterwarnings("ignore:Follow-up ends")

@@ -58,6 +58,7 @@ def named_in(data):
 @pytest.mark.parametrize(
     "path", sorted(CURRENT.parent.glob("*/*.pickle")), ids=lambda p: f"{p.parent.name}/{p.stem}"
 )
+@pytest.mark.filterwarnings("ignore:This model was saved by an earlier version")
 def test_models_saved_by_earlier_releases(path):
     found = predictions(path.stem, pickle.loads(path.read_bytes()))
     for what, expected in json.loads(path.with_suffix(".json").read_text()).items():

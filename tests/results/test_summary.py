@@ -29,14 +29,15 @@ def test_repr(trial_model):
 
 def test_effects_lead_and_phases_follow_without_p_values(trial_model, capsys):
     trial_model.print_summary(study="veterans")
-    header, effects, ratios, clock, phases, footer = capsys.readouterr().out.split("\n\n")
+    header, effects, ratios, clock, phases, footer, notes = capsys.readouterr().out.split("\n\n")
     assert "study = veterans" in header and "number of events observed = 128" in header
     assert "not a hazard ratio" in effects
     # The figures follow from the reference coefficients.
-    assert re.search(r"karno +-0.06 +0.94 +0.01 +-0.08 +-0.04 +-6.91 +<0.005", effects)
+    assert re.search(r"karno +-0.06 +0.94 +0.01 +-0.08 +-0.04 +\d\.\de-\d\d", effects)
     assert re.search(r"karno +1.04 ", ratios) and re.search(r"theta +1.51 ", clock)
     assert "exit rate" in phases and "p" not in phases.split()
     assert "AIC = 1448.41" in footer and "on 3 df" in footer
+    assert "proportional hazards model" in notes
 
 
 def test_columns_and_decimals(trial_model, capsys):

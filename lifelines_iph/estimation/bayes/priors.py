@@ -214,7 +214,8 @@ class PriorSpecification:
             *(columns for columns, _ in self.curves.values()),
         ]
         groups = [entries[model.beta][columns] for columns in intensity]
-        return groups + [entries[model.gamma][columns] for columns in self.families.shape]
+        groups += [entries[model.gamma][columns] for columns in self.families.shape]
+        return groups + [entries[cure_slopes(model)][columns] for columns in self.families.cure]
 
     def block_priors(self, model: Model, lifetimes: Lifetimes) -> list[BlockPrior]:
         """Return the prior of each block that is not empty."""

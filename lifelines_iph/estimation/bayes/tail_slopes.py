@@ -80,18 +80,12 @@ def with_damped_tail(estimate: Estimate, lifetimes: Lifetimes) -> Estimate:
     spread = block_diag(estimate.uncertainty.spread, doubt)
     spread[: len(sensitivities), estimate.x.size :] = sensitivities
     n_new = slopes.size
-    posterior = estimate.posterior
-    assert posterior is not None
     return replace(
         estimate,
         model=replace(estimate.model, tail_start=last),
         x=np.append(estimate.x, slopes),
         boundary=np.pad(estimate.boundary, (0, n_new)),
         uncertainty=Uncertainty(spread, np.empty((0, spread.shape[1]))),
-        posterior=posterior._replace(
-            covariance=np.pad(posterior.covariance, (0, n_new)),
-            precisions=np.pad(posterior.precisions, (0, n_new)),
-        ),
     )
 
 
