@@ -24,6 +24,10 @@ class UnknownColumnError(KeyError, ValueError):
         return str(self.args[0])
 
 
+class MissingValuesError(ValueError):
+    """A column has gaps. A caller that knows the column's role catches this to add its advice."""
+
+
 class _Warning(Warning):
     """Gives its subclasses the signature that a built-in class lacks, for documentation tools."""
 

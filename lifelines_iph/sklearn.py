@@ -162,7 +162,12 @@ class SurvivalRegressor(RegressorMixin, BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = self._allows_gaps()
         return tags
+
+    def _allows_gaps(self) -> bool:
+        options = self.fit_params if isinstance(self.fit_params, Mapping) else {}
+        return options.get("missing") in ("drop", "impute")
 
     def _fitter(self) -> ProportionalIntensitiesFitter:
         if self.fitter is None:
@@ -178,7 +183,11 @@ class SurvivalRegressor(RegressorMixin, BaseEstimator):
         """`X` as a new frame, with the labels that its columns had in the fit."""
         if not reset:
             check_is_fitted(self, "fitter_")
-        X = to_pandas(X) if is_frame(X) else check_array(X, accept_sparse="csr", estimator=self)
+        if is_frame(X):
+            X = to_pandas(X)
+        else:
+            finite = "allow-nan" if self._allows_gaps() else True
+            X = check_array(X, accept_sparse="csr", ensure_all_finite=finite, estimator=self)
         validate_data(self, X, reset=reset, skip_check_array=True)
         if sparse.issparse(X):
             check_design_size(*X.shape)

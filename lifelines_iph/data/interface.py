@@ -26,6 +26,7 @@ from lifelines_iph.estimation.problem import Criterion
 from lifelines_iph.estimation.scaling import Scaling
 from lifelines_iph.inputs.cohort import Cohort
 from lifelines_iph.inputs.formulas.design import Design
+from lifelines_iph.inputs.missing import MissingValues
 from lifelines_iph.inputs.settings import Settings
 from lifelines_iph.model.conditional import ConditionalDistributions
 
@@ -47,6 +48,8 @@ class Fitted(Protocol):
     @property
     def columns(self) -> list[Hashable]: ...
     @property
+    def missing(self) -> MissingValues: ...
+    @property
     def robust(self) -> bool: ...
     def covariates(self, df: pd.DataFrame) -> Covariates: ...
     def distributions(self, covariates: Covariates) -> ConditionalDistributions: ...
@@ -61,6 +64,12 @@ class Source(ABC):
     @abstractmethod
     def prepare(self, df: pd.DataFrame, learn_designs: DesignLearner) -> PreparedData:
         """Check a frame, and read it into arrays."""
+
+    def missing_values(
+        self, df: pd.DataFrame, formulas: ByDesign[Any], method: Settings
+    ) -> MissingValues:
+        """What to do about gaps in the covariates. By default they are left to raise an error."""
+        return MissingValues()
 
     def with_columns(self, **names: Hashable) -> Self:
         """A copy that reads some of its columns from others."""
@@ -145,6 +154,9 @@ class Data(Source):
     """
 
     has_subjects: ClassVar[bool] = False
+
+    #: What to add to the error about a gap in a covariate of a prediction.
+    gap_advice: ClassVar[str] = ""
 
     @property
     @abstractmethod

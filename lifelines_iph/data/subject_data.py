@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -41,6 +42,14 @@ from lifelines_iph.estimation.scaling import Scaling
 from lifelines_iph.estimation.time_varying import CURE_MUST_NOT_VARY, distributions_along
 from lifelines_iph.inputs.cohort import Cohort, read_cohort
 from lifelines_iph.inputs.columns import numbers
+from lifelines_iph.inputs.formulas.design import covariates_of
+from lifelines_iph.inputs.missing import (
+    MissingValues,
+    advice_on_gaps,
+    count_gaps,
+    filled,
+    learn_fill_values,
+)
 from lifelines_iph.inputs.outcomes import OutcomeColumns
 from lifelines_iph.inputs.settings import Settings
 from lifelines_iph.inputs.strata import strata_of
@@ -52,6 +61,7 @@ from lifelines_iph.model.cure import CureMixture
 COVARIATE_PROBABILITIES = np.array([0, 0.01, 0.25, 0.75, 0.99, 1])
 #: Event times with no more distinct values than this can make a likelihood unbounded.
 _FEW_TIMES = 10
+_FIT_ADVICE = 'missing="drop" fits the complete cases, and missing="impute" fills the gaps.'
 NO_CONCORDANCE = (
     "A fit with time-varying covariates has no concordance: no one prediction stands for a "
     "subject. Compare such fits by their log-likelihoods."
@@ -66,6 +76,27 @@ class SubjectSource(Source):
 
     def prepare(self, df: pd.DataFrame, learn_designs: DesignLearner) -> PreparedSubjects:
         return PreparedSubjects(df, self.columns, learn_designs)
+
+    def missing_values(
+        self, df: pd.DataFrame, formulas: ByDesign[Any], method: Settings
+    ) -> MissingValues:
+        """Every row's outcome is read first, so a gap there is an error even in a dropped row."""
+        if method.missing == "raise":
+            return MissingValues()
+        cohort = read_cohort(df, self.columns).with_positive_weight()
+        used = [covariates_of(df, formula, self.columns.names) for formula in formulas]
+        used.append((list(method.strata), set(method.strata)))
+        names = list(dict.fromkeys(name for labels, _ in used for name in labels))
+        gap_counts = count_gaps(cohort.rows, names)
+        if method.missing == "impute":
+            categorical = {name for _, declared in used for name in declared}
+            values = learn_fill_values(cohort.rows, names, cohort.row_weights, categorical)
+            return MissingValues(gap_counts, fill_values=values)
+        missing = MissingValues(gap_counts, required=names, id_col=self.columns.id_col)
+        is_dropped = ~missing.is_complete(cohort.rows)
+        if cohort.subjects is not None:
+            is_dropped &= cohort.is_last
+        return replace(missing, n_dropped=int(is_dropped.sum()))
 
 
 class PreparedSubjects(PreparedData):
@@ -96,8 +127,9 @@ class PreparedSubjects(PreparedData):
         self.cohort = cohort
         self.rows = cohort.rows
         self.row_weights = self.matrix_weights = cohort.row_weights
-        self.designs = learn(self.rows, self.row_weights, self._columns.names)
-        self.matrices = [design.matrix(self.rows) for design in self.designs]
+        with advice_on_gaps(_FIT_ADVICE):
+            self.designs = learn(self.rows, self.row_weights, self._columns.names)
+            self.matrices = [design.matrix(self.rows) for design in self.designs]
 
     def objective(self, covariates: Covariates, weight_scale: float) -> Likelihood:
         return Likelihood(_scaled(self.lifetimes, weight_scale), *self.cohort.split(covariates))
@@ -193,6 +225,8 @@ class SubjectData(SubjectSource, Data):
 
     has_subjects = True
 
+    gap_advice = 'A model that is fitted with missing="impute" fills them in its predictions.'
+
     @cached_property
     def fitted_concordance(self) -> float | None:
         """Harrell's concordance on these subjects, or None with time-varying covariates."""
@@ -233,19 +267,20 @@ class SubjectData(SubjectSource, Data):
         return (rows if robust else max(estimate.events.sum(), rows)) / estimate.n_parameters
 
     def score(self, fit: Fitted, df: pd.DataFrame) -> float:
-        cohort = self._scored_cohort(df)
+        cohort = self._scored_cohort(fit, df)
         terms = log_likelihoods(cohort_distributions(fit, cohort), cohort.lifetimes)
         return float(np.average(terms, weights=cohort.lifetimes.weights))
 
     def concordance(self, fit: Fitted, df: pd.DataFrame) -> float:
         """Harrell's concordance for the subjects of a frame."""
-        cohort = self._scored_cohort(df)
+        cohort = self._scored_cohort(fit, df)
         if cohort.subjects is not None:
             raise ValueError(NO_CONCORDANCE)
         distributions = fit.distributions(fit.covariates(cohort.rows))
         return concordance_of(cohort.lifetimes, ranking(distributions, self.lifetimes))
 
-    def _scored_cohort(self, df: pd.DataFrame) -> Cohort:
+    def _scored_cohort(self, fit: Fitted, df: pd.DataFrame) -> Cohort:
+        df = fit.missing.complete_cases(df)
         cohort = read_cohort(df, self.columns, fitting=False).with_positive_weight()
         if not len(cohort.rows):
             raise ValueError("There is no row of positive weight to score.")
@@ -269,8 +304,11 @@ class SubjectData(SubjectSource, Data):
         if self.columns.id_col is not None:
             result = result.drop(columns=self.columns.id_col).set_axis(cohort.index)
             result[self.columns.entry_col] = cohort.lifetimes.entry
+        if (complete := fit.missing.complete_cases(df)) is not df:
+            cohort = read_cohort(complete, self.columns, fitting=False)
         log_survival = cohort_distributions(fit, cohort).log_survival
-        result[kind] = subject_residuals(lambda t: 0 - log_survival(t), cohort.lifetimes, kind)
+        values = subject_residuals(lambda t: 0 - log_survival(t), cohort.lifetimes, kind)
+        result[kind] = fit.missing.by_subject(df, pd.DataFrame(values, cohort.index))[0].to_numpy()
         return result
 
     def difference(self, fit: Fitted, df: pd.DataFrame) -> str | None:
@@ -278,11 +316,12 @@ class SubjectData(SubjectSource, Data):
 
         The likelihood alone would miss a change in a covariate that has no effect.
         """
-        cohort = read_cohort(df, self.columns, fitting=False)
+        cohort = read_cohort(fit.missing.complete_cases(df), self.columns, fitting=False)
         if aspect := first_difference(cohort.lifetimes, self.lifetimes):
             return aspect
         cohort = cohort.with_positive_weight()
-        matrices = [design.matrix(cohort.rows) for design in fit.designs]
+        rows = filled(cohort.rows, fit.missing.fill_values)
+        matrices = [design.matrix(rows) for design in fit.designs]
         means = np.concatenate(Scaling.of(matrices, cohort.row_weights, np.inf).means)
         shifts = (means - np.concatenate(fit.scaling.means)) / np.concatenate(fit.scaling.scales)
         fitted_score = fit.estimate.log_likelihood / self.weights.sum()
@@ -294,6 +333,7 @@ class SubjectData(SubjectSource, Data):
 
         The weights are on the scale of the fit, so that priors count for as much as they did there.
         """
+        df = fit.missing.complete_cases(df)
         cohort = read_cohort(df, self.columns)
         if not _same_clusters(cohort.lifetimes, self.lifetimes):
             raise ValueError(

@@ -11,6 +11,8 @@ from lifelines_iph._typing import Flags, Floats
 from lifelines_iph.data.residuals import cox_snell
 from lifelines_iph.diagnostics.subjects import Subjects, subjects_of
 from lifelines_iph.estimation.risk_sets import risk_set_totals
+from lifelines_iph.fitters.base import FitterBase
+from lifelines_iph.inputs.columns import to_pandas
 from lifelines_iph.model.distribution import as_generator
 
 #: With fewer at risk than this, a Kaplan–Meier curve is too noisy to judge a model by.
@@ -59,7 +61,11 @@ def cox_snell_residuals(model: Any, df: pd.DataFrame, *, random_state: Any = 0) 
     0      0.63   True
     1      2.47   True
     """
-    return residuals_of(subjects_of(model, df), random_state)
+    residuals = residuals_of(subjects_of(model, df), random_state)
+    if not isinstance(model, FitterBase):
+        return residuals
+    aligned = model._fitted.missing.by_subject(to_pandas(df), residuals)
+    return aligned if aligned is residuals else aligned.astype({"event": "boolean"})
 
 
 @ignore_fp_errors

@@ -165,6 +165,7 @@ def _cross_validated(
 ) -> Floats:
     """Each size's held-out log-likelihood per subject or cell; NaN if a fold failed."""
     first = models[0]
+    df = first._fitted.missing.complete_cases(df)
     weights = np.ones(len(df)) if first.weights_col is None else numbers(df, first.weights_col)
     folds, is_first_row = first._fitted.data.folds(df, n_folds, as_generator(first.random_state))
     splits = [(weights * (folds != fold), weights * (folds == fold)) for fold in range(n_folds)]

@@ -46,7 +46,8 @@ def subjects_of(model: Any, df: pd.DataFrame) -> Subjects:
                 f"This {name} was fitted to a life table, which has no individual lifetimes. "
                 "Check it with plot_mortality."
             )
-        return _PhaseType(model, df, model._fitted.subjects.columns)
+        fit = model._fitted
+        return _PhaseType(model, fit.missing.complete_cases(df), fit.subjects.columns)
     inner = vars(model).get("_model", model) if isinstance(model, CoxPHFitter) else model
     for fitter, kind in (
         (ParametricRegressionFitter, _Parametric),

@@ -18,6 +18,7 @@ from lifelines_iph.inputs.arguments import read_times
 from lifelines_iph.inputs.cohort import Cohort, read_cohort
 from lifelines_iph.inputs.columns import column, listing, refuse_missing, show, to_pandas
 from lifelines_iph.inputs.formulas.categories import learn_levels, level_codes
+from lifelines_iph.inputs.missing import filled, gaps_in
 from lifelines_iph.inputs.settings import read_names
 from lifelines_iph.methods.method import normal_quantile
 from lifelines_iph.results.contrasts import Contrast, compared_values, levels_of
@@ -100,13 +101,18 @@ def treatment_effects(
     if not isinstance(model, ProportionalIntensitiesFitter):
         raise TypeError(f"model must be one of our regression fitters, not {model!r}.")
     fit = model._fitted
-    cohort = read_cohort(df := to_pandas(df), fit.subjects.columns).with_positive_weight()
     if treatment not in fit.unstratified_columns:
         known = listing(fit.unstratified_columns) or "none"
         raise ValueError(f"{show(treatment)} is not among the covariates: {known}.")
+    df = fit.missing.complete_cases(to_pandas(df))
+    subgroups = read_names(subgroups)
+    for name in (treatment, *subgroups):  # An imputed value would put a subject in the wrong group.
+        refuse_missing(df, gaps_in(df, name), name)
+    df = filled(df, fit.missing.fill_values)
+    cohort = read_cohort(df, fit.subjects.columns).with_positive_weight()
     arms = _arms(fit, cohort, treatment)
     trial = _Trial(fit, treatment, arms, _horizon(cohort, treatment, arms, t), model.alpha)
-    groupings = {name: _levels(cohort, name, trial) for name in read_names(subgroups)}
+    groupings = {name: _levels(cohort, name, trial) for name in subgroups}
     tables = [trial.table(df, "All", "All").assign(p_interaction=np.nan)]
     for name, levels in groupings.items():
         p_values = trial.interaction_p_values(cohort, name, levels)
@@ -247,7 +253,6 @@ def _levels(cohort: Cohort, name: Hashable, trial: _Trial) -> list[Any]:
     values = column(cohort.rows, name)
     if name == trial.treatment or name in trial.fit.subjects.columns.names:
         raise ValueError(f"{show(name)} is the treatment or part of the outcome, not a subgroup.")
-    refuse_missing(cohort.rows, values.isna().to_numpy(), name)
     levels = learn_levels(values, name, allow_constant=True)
     if len(levels) > _MAX_LEVELS:
         raise ValueError(

@@ -23,6 +23,7 @@ from lifelines_iph.exceptions import warn
 from lifelines_iph.inputs.arguments import read_times
 from lifelines_iph.inputs.columns import to_pandas
 from lifelines_iph.inputs.formulas.design import central_values
+from lifelines_iph.inputs.missing import filled
 from lifelines_iph.inputs.strata import strata_of
 from lifelines_iph.methods.layout import Layout
 from lifelines_iph.methods.method import EstimationTask, Method
@@ -57,7 +58,10 @@ def fit_frame(df: Any, source: Source, method: Method, request: FitRequest) -> F
 
 def _fit_frame(df: Any, source: Source, method: Method, request: FitRequest) -> Fit:
     timeline = None if request.timeline is None else np.sort(read_times(request.timeline))
-    data = source.prepare(to_pandas(df), partial(method.learn_designs, request.formulas))
+    df = to_pandas(df)
+    missing = source.missing_values(df, request.formulas, method)
+    df = filled(missing.complete_cases(df), missing.fill_values)
+    data = source.prepare(df, partial(method.learn_designs, request.formulas))
     layout = method.lay_out(data)
     data.check_before(*layout.unpenalized(), method)
     estimate = _estimate(data, layout, method, request)
@@ -75,6 +79,7 @@ def _fit_frame(df: Any, source: Source, method: Method, request: FitRequest) -> 
         data=method.record(data, layout, estimate),
         central_values=typical,
         given_timeline=timeline,
+        missing=missing,
         time_of_fit=f"{datetime.now(UTC):%Y-%m-%d %H:%M:%S} UTC",
         cohort=data.cohort_copy(list(typical.columns)),
     )

@@ -80,6 +80,7 @@ class ProportionalIntensitiesFitter(Reports, Prediction, LifeTables, FittedData)
         cluster_col: Hashable = None,
         background_col: Hashable = None,
         strata: Any = None,
+        missing: str | None = None,
         curved: Any = None,
         unshrunk: Any = None,
         regressors: Mapping[str, Any] | None = None,
@@ -124,6 +125,10 @@ class ProportionalIntensitiesFitter(Reports, Prediction, LifeTables, FittedData)
         strata : column name or list of them, optional
             Each combination of their values has its own level and its own θ, which no penalty or
             prior shrinks. They are left out of the default formula, and predictions need them.
+        missing : {"raise", "drop", "impute"}, optional
+            What to do about missing covariates. ``"drop"`` fits the complete cases. ``"impute"``
+            fills each gap with its column's median or commonest level, here and in predictions.
+            By default they raise an error, unless the fitter is ``flexible`` and imputes them.
         curved, unshrunk : lists of columns, optional
             For ``MatrixSplinePIFitter``: numeric columns that get a curve in place of a straight
             line, and columns whose coefficients no prior pulls to 0, such as a trial's treatment.
@@ -148,7 +153,7 @@ class ProportionalIntensitiesFitter(Reports, Prediction, LifeTables, FittedData)
         )
         request = FitRequest(formulas, initial_point, timeline, show_progress)
         names = {"strata": strata, "curved": curved, "unshrunk": unshrunk}
-        return self._fit_subjects(df, columns, request, robust, fit_options, names)
+        return self._fit_subjects(df, columns, request, robust, fit_options, names, missing)
 
     def fit_right_censoring(self, *args: Any, **kwargs: Any) -> Self:
         """Another name for ``fit``."""
@@ -171,6 +176,7 @@ class ProportionalIntensitiesFitter(Reports, Prediction, LifeTables, FittedData)
         cluster_col: Hashable = None,
         background_col: Hashable = None,
         strata: Any = None,
+        missing: str | None = None,
         curved: Any = None,
         unshrunk: Any = None,
         regressors: Mapping[str, Any] | None = None,
@@ -191,7 +197,7 @@ class ProportionalIntensitiesFitter(Reports, Prediction, LifeTables, FittedData)
         )
         request = FitRequest(formulas, initial_point, timeline, show_progress)
         names = {"strata": strata, "curved": curved, "unshrunk": unshrunk}
-        return self._fit_subjects(df, columns, request, robust, fit_options, names)
+        return self._fit_subjects(df, columns, request, robust, fit_options, names, missing)
 
     def fit_interval_censoring(
         self,
@@ -211,6 +217,7 @@ class ProportionalIntensitiesFitter(Reports, Prediction, LifeTables, FittedData)
         cluster_col: Hashable = None,
         background_col: Hashable = None,
         strata: Any = None,
+        missing: str | None = None,
         curved: Any = None,
         unshrunk: Any = None,
         regressors: Mapping[str, Any] | None = None,
@@ -232,7 +239,7 @@ class ProportionalIntensitiesFitter(Reports, Prediction, LifeTables, FittedData)
         )
         request = FitRequest(formulas, initial_point, timeline, show_progress)
         names = {"strata": strata, "curved": curved, "unshrunk": unshrunk}
-        return self._fit_subjects(df, columns, request, robust, fit_options, names)
+        return self._fit_subjects(df, columns, request, robust, fit_options, names, missing)
 
     def fit_time_varying(
         self,
@@ -252,6 +259,7 @@ class ProportionalIntensitiesFitter(Reports, Prediction, LifeTables, FittedData)
         cluster_col: Hashable = None,
         background_col: Hashable = None,
         strata: Any = None,
+        missing: str | None = None,
         curved: Any = None,
         unshrunk: Any = None,
         initial_point: Any = None,
@@ -281,7 +289,7 @@ class ProportionalIntensitiesFitter(Reports, Prediction, LifeTables, FittedData)
         )
         request = FitRequest(formulas, initial_point, timeline, show_progress)
         names = {"strata": strata, "curved": curved, "unshrunk": unshrunk}
-        return self._fit_subjects(df, columns, request, robust, fit_options, names)
+        return self._fit_subjects(df, columns, request, robust, fit_options, names, missing)
 
     _formulas = staticmethod(read_formulas)
 
@@ -293,9 +301,14 @@ class ProportionalIntensitiesFitter(Reports, Prediction, LifeTables, FittedData)
         robust: bool,
         fit_options: Any,
         names: dict[str, Any],
+        missing: str | None,
     ) -> Self:
         """``names`` holds the arguments that list columns. They become settings of the method."""
-        asked = {key: listed for key, value in names.items() if (listed := read_names(value))}
+        asked: dict[str, Any] = {
+            key: listed for key, value in names.items() if (listed := read_names(value))
+        }
+        if missing is not None:
+            asked["missing"] = missing
         robust = robust or columns.cluster_col is not None
         has_cure = request.formulas.cure is not NO_CURE
         source = SubjectSource(columns)

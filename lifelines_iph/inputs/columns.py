@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 
 from lifelines_iph._typing import Flags, Floats, Integers
-from lifelines_iph.exceptions import UnknownColumnError
+from lifelines_iph.exceptions import MissingValuesError, UnknownColumnError
 
 _ROWS_SHOWN = 3
 TEXT_FIX = (
@@ -75,7 +75,11 @@ def refuse(df: pd.DataFrame, rows: Flags, names: list[Hashable], problem: str, f
 
 
 def refuse_missing(df: pd.DataFrame, rows: Flags, name: Hashable) -> None:
-    refuse(df, rows, [name], "has missing values (NaN)", "Drop these rows or fill them in.")
+    if rows.any():
+        raise MissingValuesError(
+            f"Column {show(name)} has missing values (NaN) in {describe_rows(df, rows, name)}. "
+            "Drop these rows or fill them in."
+        )
 
 
 def is_frame(value: Any) -> bool:

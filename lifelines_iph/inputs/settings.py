@@ -36,6 +36,7 @@ class Settings:
     maxiter: int | None = None
     has_cure: bool = False
     strata: tuple[Hashable, ...] = ()
+    missing: str = "raise"
 
     #: How a user can keep finite the coefficient of a covariate that separates the events.
     separation_remedy: ClassVar[str]
@@ -71,6 +72,8 @@ class Settings:
         if self.phase_penalizer is not None:
             _check_penalty("phase_penalizer", self.phase_penalizer, most_dimensions=0)
         check_probability("l1_ratio", self.l1_ratio, closed=True)
+        if not isinstance(self.missing, str) or self.missing not in ("raise", "drop", "impute"):
+            raise ValueError(f'missing must be "raise", "drop" or "impute", not {self.missing!r}.')
         if self.algorithm not in ("search", "em"):
             raise ValueError(f'The method must be "search" or "em", not {self.algorithm!r}.')
 

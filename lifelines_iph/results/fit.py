@@ -25,6 +25,7 @@ from lifelines_iph.inputs.arguments import read_times
 from lifelines_iph.inputs.cohort import Cohort
 from lifelines_iph.inputs.columns import as_frame, listing
 from lifelines_iph.inputs.formulas.design import Design
+from lifelines_iph.inputs.missing import MissingValues, advice_on_gaps, filled
 from lifelines_iph.methods.method import Method, normal_quantile
 from lifelines_iph.model.conditional import ConditionalDistributions
 
@@ -65,6 +66,7 @@ class Fit:
     central_values: pd.DataFrame
     given_timeline: Floats | None
     time_of_fit: str
+    missing: MissingValues = field(default_factory=MissingValues)
     cohort: Cohort | None = None
     findings: dict[str, Any] = field(default_factory=dict)
     cache: dict[str, Any] = field(default_factory=dict, init=False)
@@ -131,7 +133,9 @@ class Fit:
 
     def covariates(self, df: pd.DataFrame) -> Covariates:
         """The standardised design matrices of a frame's rows."""
-        covariates = self.scaling.standardize([design.matrix(df) for design in self.designs])
+        df = filled(df, self.missing.fill_values)
+        with advice_on_gaps(self.data.gap_advice):
+            covariates = self.scaling.standardize([design.matrix(df) for design in self.designs])
         self.method.check_covariates(self.estimate, covariates, df)
         return covariates
 

@@ -31,6 +31,7 @@ from lifelines_iph.inputs.formulas.design import Design
 from lifelines_iph.inputs.formulas.formula import Formula
 from lifelines_iph.inputs.formulas.syntax import Factor
 from lifelines_iph.inputs.life_tables.table_columns import TableColumns
+from lifelines_iph.inputs.missing import MissingValues
 from lifelines_iph.inputs.outcomes import OutcomeColumns
 from lifelines_iph.inputs.settings import read_seed
 from lifelines_iph.inputs.strata import Strata, StratifiedDesign
@@ -158,7 +159,7 @@ _TABLE = _record(
 )
 _SETTINGS = (
     "n_phases structure penalizer l1_ratio phase_penalizer link n_starts n_jobs seed robust "
-    "method=algorithm maxiter has_cure strata"
+    "method=algorithm maxiter has_cure strata missing"
 )
 _FIT = _record(
     Fit,
@@ -178,6 +179,9 @@ _FIT = _record(
         turns=_BY_DESIGN,
     ),
     penalties=_record(Penalties, "penalizer l1_ratio phase_penalizer"),
+    missing=_record(
+        MissingValues, "n_dropped id_col", gap_counts=_PLAIN, required=_PLAIN, fill_values=_PLAIN
+    ),
     estimate=_ESTIMATE,
     findings=_PLAIN,
     data=_either("lifetimes", SubjectData, _SUBJECTS, _TABLE),

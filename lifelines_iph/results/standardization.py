@@ -56,6 +56,7 @@ class Arms(NamedTuple):
         if not values:
             raise ValueError("values must hold at least one value.")
         check_values((design for fit in fits for design in fit.designs), covariate, values)
+        df = fits[0].missing.complete_cases(df, ignored=covariate)
         proportions = population_proportions(fits[0], df)
         check_design_size(len(df) * len(values), max(fits[0].model.widths))
         frames = [df.copy(deep=False) for _ in values]

@@ -195,6 +195,7 @@ def _headers(fit: Fit, decimals: int) -> SummaryLines:
         lines.append(("robust variance", True))
     figures = [
         *fit.data.summary_lines(fit.estimate),
+        *fit.missing.summary_lines(),
         ("log-likelihood", fit.estimate.log_likelihood),
     ]
     lines += [(k, _number(v, decimals) if isinstance(v, float) else v) for k, v in figures]

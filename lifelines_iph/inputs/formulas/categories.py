@@ -34,7 +34,9 @@ _MARKED_NUMBER = r"\W*\d[\d.,' ]*\D*"
 _DATE = r"(?:\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2\d{4})(?:[ T].*)?"
 
 
-def is_categorical(df: pd.DataFrame, name: Hashable, counts: Floats | None = None) -> bool:
+def is_categorical(
+    df: pd.DataFrame, name: Hashable, counts: Floats | None = None, allow_ids: bool = False
+) -> bool:
     """Whether a column is categorical, as opposed to numeric.
 
     Text is categorical unless all of it is numbers. It is refused if it looks like badly formatted
@@ -68,10 +70,15 @@ def is_categorical(df: pd.DataFrame, name: Hashable, counts: Floats | None = Non
     if mostly(_DATE):
         fix = "Convert them to numbers, such as days since a fixed date, or drop the column."
         refuse(df, text_rows, [name], "holds dates as text", fix)
-    if count > MAX_TEXT_LEVELS or count > max(10, n_subjects / 2) or count == n_subjects > 4:
+    if looks_like_id(count, n_subjects) and not allow_ids:
         fix = f"Drop the column, or name the covariates in formula. {declare}"
         refuse(df, text_rows, [name], f"looks like an id, with {count:,} different texts", fix)
     return True
+
+
+def looks_like_id(n_texts: int, n_subjects: float) -> bool:
+    """Whether a column has too many different texts for them to be categories."""
+    return n_texts > min(MAX_TEXT_LEVELS, max(10, n_subjects / 2)) or n_texts == n_subjects > 4
 
 
 def warn_of_codes(df: pd.DataFrame, name: Hashable, counts: Floats | None = None) -> None:
@@ -135,13 +142,17 @@ def _plain(level: Any) -> float | str:
     return level if type(level) in (bool, int, float) else str(level)
 
 
-def learn_levels(values: pd.Series, name: Hashable, allow_constant: bool = False) -> list[Any]:
-    """Return the levels that occur, in categorical order or sorted. The first is the reference."""
+def occurring_levels(values: pd.Series) -> list[Any]:
+    """Return the values that occur, in categorical order or sorted."""
     if isinstance(values.dtype, pd.CategoricalDtype):
-        levels = [_plain(level) for level in values.cat.remove_unused_categories().cat.categories]
-    else:
-        distinct = {_plain(level) for level in _factorize(values)[1]}
-        levels = sorted(distinct, key=lambda level: (isinstance(level, str), level))
+        return [_plain(level) for level in values.cat.remove_unused_categories().cat.categories]
+    distinct = {_plain(level) for level in _factorize(values)[1]}
+    return sorted(distinct, key=lambda level: (isinstance(level, str), level))
+
+
+def learn_levels(values: pd.Series, name: Hashable, allow_constant: bool = False) -> list[Any]:
+    """Return the levels of a covariate, of which the first is the reference."""
+    levels = occurring_levels(values)
     if len(levels) == 1 and not allow_constant:
         raise ValueError(
             f"Covariate {show(name)} is constant: it is {show(levels[0])} in every row, so it has "

@@ -61,27 +61,10 @@ class Design:
         have a single level, and then adds no column. `counts` are the subjects in each row, if
         that is not one.
         """
-        check_frame(df)
-        terms = parse_terms(df, spec, reserved) if isinstance(spec, str) else []
+        labels, terms = _read_spec(df, spec, reserved)
         factors = [factor for term in terms for factor in term]
-        if spec is None:
-            labels = [label for label in df.columns if label not in reserved]
-        elif isinstance(spec, str):
-            labels = [label for factor in factors for label in factor.inputs.values()]
-        elif pd.api.types.is_list_like(spec) and not (is_frame(spec) or isinstance(spec, dict)):
-            labels = list(spec)
-        else:
-            raise TypeError(
-                f"Covariates are a formula or a list of column names, not a {type(spec).__name__}."
-            )
-        check_design_size(len(df), len(set(labels)))
-        if taken := [label for label in reserved if label is not None and label in labels]:
-            raise ValueError(
-                f"The covariates include {listing(taken)}, which the fit already uses for the "
-                "outcome. Leave it out of formula, or copy it to a column of another name."
-            )
         levels: Levels = {}
-        for label in dict.fromkeys(labels):
+        for label in labels:
             levels[label] = _learn_column(df, label, factors, allow_constant, counts)
         untransformed = {factor.inputs[factor.code] for factor in factors if factor.is_column}
         for label in levels:
@@ -147,6 +130,48 @@ class Design:
         return matrix
 
 
+def _read_spec(
+    df: pd.DataFrame, spec: Any, reserved: Collection[Hashable]
+) -> tuple[list[Hashable], list[list[Factor]]]:
+    """Return the raw columns that `spec` reads, and its terms if it is a formula."""
+    check_frame(df)
+    terms = parse_terms(df, spec, reserved) if isinstance(spec, str) else []
+    factors = [factor for term in terms for factor in term]
+    if spec is None:
+        labels = [label for label in df.columns if label not in reserved]
+    elif isinstance(spec, str):
+        labels = [label for factor in factors for label in factor.inputs.values()]
+    elif pd.api.types.is_list_like(spec) and not (is_frame(spec) or isinstance(spec, dict)):
+        labels = list(spec)
+    else:
+        raise TypeError(
+            f"Covariates are a formula or a list of column names, not a {type(spec).__name__}."
+        )
+    check_design_size(len(df), len(set(labels)))
+    if taken := [label for label in reserved if label is not None and label in labels]:
+        raise ValueError(
+            f"The covariates include {listing(taken)}, which the fit already uses for the "
+            "outcome. Leave it out of formula, or copy it to a column of another name."
+        )
+    return list(dict.fromkeys(labels)), terms
+
+
+def covariates_of(
+    df: pd.DataFrame, spec: Any, reserved: Collection[Hashable]
+) -> tuple[list[Hashable], set[Hashable]]:
+    """Return the raw columns that `spec` or a design reads, and those it makes categorical."""
+    if isinstance(spec, Design):
+        return spec.columns, {label for label in spec.levels if spec.levels[label] is not None}
+    labels, terms = _read_spec(df, spec, reserved)
+    factors = [factor for term in terms for factor in term]
+    return labels, {label for label in labels if _is_declared_category(label, factors)}
+
+
+def _is_declared_category(label: Hashable, factors: list[Factor]) -> bool:
+    declared = [factor.declares_category for factor in factors if label in factor.inputs.values()]
+    return bool(declared) and all(declared)
+
+
 def _learn_column(
     df: pd.DataFrame,
     label: Hashable,
@@ -158,8 +183,7 @@ def _learn_column(
 
     A column of numbers is categorical if the formula uses it only as ``C(column)``.
     """
-    declared = [factor.declares_category for factor in factors if label in factor.inputs.values()]
-    if (declared and all(declared)) or categories.is_categorical(df, label, counts):
+    if _is_declared_category(label, factors) or categories.is_categorical(df, label, counts):
         return categories.column_levels(df, label, allow_constant)
     return None
 
