@@ -10,6 +10,7 @@ nav:
   - Beyond the data: extrapolation.md
   - Other study designs: designs.md
   - Reading and reporting: reporting.md
+  - Tests of covariates: tests.md
   - Choosing a model: choosing.md
   - Your data: data.md
   - Life tables: life-tables.md

@@ -31,30 +31,35 @@ def main(folder: Path) -> None:
         "Log-normal": LogNormalAFTFitter(),
     }
     models = {
-        name: own.fit(seen, "years", "event", formula=FORMULA) for name, own in others.items()
+        name: fitter.fit(seen, "years", "event", formula=FORMULA) for name, fitter in others.items()
     }
     models["Spline"] = iph.MatrixSplinePIFitter().fit(seen, "years", "event", **CHOICES)
     print(iph.compare_models(models, seen, held_out=unseen).iloc[:, -2:].round(3), end="\n\n")
 
     model = iph.MatrixSplinePIFitter().fit(trial, "years", "event", **CHOICES)
     model.print_summary()
-    treated = model.standardized_rmst(trial, "therapy", ["no", "yes"], 5).iloc[1]
+    table = iph.treatment_effects(model, trial, "therapy", t=5, subgroups=["menostat", "tgrade"])
+    print("\nThe trial's table", table.round(3).to_string(index=False), sep="\n")
+    months = 12 * table.filter(like="rmst_difference").iloc[0]
     print(
-        f"\nIn the first five years, therapy adds {12 * treated.difference:.1f} months free of "
-        f"recurrence (95% CI {12 * treated.difference_lower:.1f} to "
-        f"{12 * treated.difference_upper:.1f})."
+        "\nIn the first five years, therapy adds {:.1f} months free of recurrence "
+        "(95% CI {:.1f} to {:.1f}).".format(*months)
     )
 
     folder.mkdir(parents=True, exist_ok=True)
     draw(model, trial).savefig(folder / "breast_cancer.png", dpi=130)
-    print(f"The figure is in {folder}.")
+    forest = Figure(figsize=(9, 3.4), layout="constrained")
+    iph.plot_forest(table, forest.subplots())
+    forest.savefig(folder / "breast_cancer_forest.png", dpi=130)
+    print(f"The figures are in {folder}.")
 
 
 def draw(model: iph.MatrixSplinePIFitter, trial: pd.DataFrame) -> Figure:
-    figure = Figure(figsize=(13, 3.9), layout="constrained")
+    figure = Figure(figsize=(13, 4.4), layout="constrained")
     survival, ratio, curve = figure.subplots(1, 3)
     years = np.linspace(0, 7, 100)
-    iph.plot_standardized_survival(model, trial, "therapy", ["no", "yes"], years, ax=survival)
+    arms = trial, "therapy", ["no", "yes"]
+    iph.plot_standardized_survival(model, *arms, years, kaplan_meier=True, ax=survival)
     survival.set(xlabel="Years", title="Survival free of recurrence")
 
     typical = {**trial.median(numeric_only=True), "menostat": "Post", "tgrade": "II"}

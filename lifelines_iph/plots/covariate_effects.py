@@ -23,6 +23,7 @@ from lifelines_iph.diagnostics.populations import is_mortality_model
 from lifelines_iph.fitters.prediction import Prediction
 from lifelines_iph.inputs.arguments import read_times
 from lifelines_iph.inputs.columns import as_frame, listing, show
+from lifelines_iph.plots.kaplan_meier import draw_observed, observed_arms
 from lifelines_iph.results.contrasts import typical_subjects
 from lifelines_iph.results.effects import event_quartiles
 from lifelines_iph.results.figures import band, mark_range, since, times_to_plot
@@ -143,6 +144,7 @@ def plot_standardized_survival(
     *,
     conditional_after: Any = None,
     difference: bool = False,
+    kaplan_meier: bool = False,
     ax: Axes | None = None,
 ) -> Axes:
     """Plot the mean survival of ``df`` under each of a covariate's ``values``, with the bands.
@@ -157,6 +159,10 @@ def plot_standardized_survival(
         A time already survived, from which ``times`` count.
     difference : bool
         Plot each curve's difference from the first instead.
+    kaplan_meier : bool
+        Also draw the Kaplan–Meier curve of the rows of ``df`` that have each value, with their
+        numbers at risk under the axis. It is unadjusted, so expect agreement only in a randomised
+        trial. Give the figure ``layout="constrained"`` to make room for the numbers.
     ax : matplotlib Axes, optional
         By default the current ones.
 
@@ -180,7 +186,11 @@ def plot_standardized_survival(
     arms = [table[first : first + times.size] for first in range(0, len(table), times.size)]
     if difference and len(arms) < 2:
         raise ValueError("A difference needs at least two values.")
-    names = [literal(f"{covariate}={arm['value'].iloc[0]}") for arm in arms]
+    if difference and kaplan_meier:
+        raise ValueError("kaplan_meier=True draws survival curves, so leave out difference=True.")
+    values = [arm["value"].iloc[0] for arm in arms]
+    observed = observed_arms(fit, as_frame(df), covariate, values, origin) if kaplan_meier else []
+    names = [literal(f"{covariate}={value}") for value in values]
     columns = table.columns[-3:] if difference else ["estimate", "lower", "upper"]
     ax = axes(ax)
     for i in range(1 if difference else 0, len(arms)):
@@ -200,6 +210,8 @@ def plot_standardized_survival(
         ylabel=f"{quantity} ({confidence_level(model.alpha)} CI)",
         xmargin=0,
     )
+    if observed:
+        draw_observed(ax, observed, names, count_rows=fit.robust)
     ax.legend(frameon=False)
     trim_legend(ax)
     return ax

@@ -66,7 +66,7 @@ def predict(
         alpha = check_probability("alpha", alpha)
     origin = read_origin(df, conditional_after)
     arms = None if standardize is None else Arms.of([fit], df, *standardize, origin)
-    argument = _read_argument(fit, quantity, argument, df, arms, closed=alpha is None)
+    argument = _read_argument(fit, quantity, argument, df, arms, with_interval=alpha is not None)
     fit.observed_range.check_start(origin + quantity.first_time(argument))
     origin = origin if arms is None else arms.origin
     covariates = [fit.covariates(df)] if arms is None else arms.covariates[0]
@@ -111,15 +111,16 @@ def choose_argument(kind: str, times: Any, p: Any, t: Any) -> Any:
 
 
 def _read_argument(
-    fit: Fit, quantity: Quantity, given: Any, df: pd.DataFrame, arms: Arms | None, closed: bool
+    fit: Fit,
+    quantity: Quantity,
+    given: Any,
+    df: pd.DataFrame,
+    arms: Arms | None,
+    with_interval: bool,
 ) -> Numeric:
-    """A curve's times as a column, another quantity's argument by subject, or a mean's as a list.
-
-    ``closed`` is true for a prediction without an interval, which takes probabilities of 0 and 1,
-    and needs less memory for each of its values.
-    """
+    """A curve's times as a column, another quantity's argument by subject, or a mean's as a list."""
     given = given if quantity.fixed is None else quantity.fixed
-    values_each = 1 if closed else VALUES_PER_ROW
+    values_each = VALUES_PER_ROW if with_interval else 1
     if arms is not None:
         is_curve = quantity.argument == "times"
         values = fit.times(given) if is_curve else read_times(given, quantity.argument)
@@ -131,6 +132,7 @@ def _read_argument(
         return times[:, None]
     if quantity.argument == "t":
         return read_per_subject(given, df, "t")
+    closed = not with_interval  # probabilities of 0 and 1 have percentiles, but no intervals
     p = (
         read_per_subject(given, df, "p")
         if np.ndim(given)

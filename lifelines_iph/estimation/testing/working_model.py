@@ -183,7 +183,7 @@ class WorkingModel:
         """
         n_periods = self.start.size
         mean = np.append(self.start, np.zeros(columns.shape[1]))
-        precisions = np.where(np.arange(mean.size) < n_periods, _BASELINE_PRECISION, precision)
+        precisions = np.where(np.arange(mean.size) < n_periods, 0.0, precision)
 
         def evaluate(x: Floats) -> tuple[WorkingFit, float]:
             fit = WorkingFit(self, x[:n_periods], x[n_periods:], offset + columns @ x[n_periods:])
@@ -192,7 +192,7 @@ class WorkingModel:
         x = mean if start is None else np.concatenate(start)
         fit, value = evaluate(x)
         for _ in range(_MAX_ITERATIONS):
-            gradient = fit.score(columns) - precisions * (x - mean)
+            gradient = fit.score(columns) - precisions * x
             step = _solve(fit.information(columns) + np.diag(precisions), gradient)
             if not gradient @ step > _TOLERANCE:
                 break
@@ -265,15 +265,18 @@ class WorkingFit:
         return self._period_sums(-np.ones((self._slope.size, 1)), self._slope[:, None])[:, 0]
 
     def score(self, columns: Floats) -> Floats:
+        """The gradient of the log-likelihood."""
+        vague_prior = _BASELINE_PRECISION * (self.baseline - self.model.start)
         return np.append(
-            self._baseline_score, self.residuals(np.ones(self.baseline.size)) @ columns
+            self._baseline_score - vague_prior,
+            self.residuals(np.ones(self.baseline.size)) @ columns,
         )
 
     def covariance(self, columns: Floats, *precisions: float) -> Floats:
         """The inverse information, with a prior precision for the coefficients and any trends."""
         information = self.information(columns, trends=len(precisions) > 1)
         sizes = [self.baseline.size, *(columns.shape[1] for _ in precisions)]
-        return inverse(information + np.diag(np.repeat([_BASELINE_PRECISION, *precisions], sizes)))
+        return inverse(information + np.diag(np.repeat([0, *precisions], sizes)))
 
     def information(self, columns: Floats, trends: bool = False) -> Floats:
         """Minus the Hessian of the log-likelihood."""
@@ -293,6 +296,7 @@ class WorkingFit:
             for other_function, other_part in zip(functions, b, strict=True):
                 weights = bends * part * other_part - self.residuals(function * other_function)
                 blocks[-1].append(columns.T * weights @ columns)
+        blocks[0][0] += _BASELINE_PRECISION * np.eye(self.baseline.size)
         return np.block(blocks)
 
     def unit_scores(self, columns: Floats, directions: Floats) -> Floats:

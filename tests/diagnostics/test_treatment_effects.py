@@ -1,0 +1,158 @@
+"""A trial's table, its plots, and strata. The references are lifelines' Cox model and flexsurv."""
+
+import pickle
+
+import numpy as np
+import pytest
+from lifelines import CoxPHFitter, KaplanMeierFitter
+from lifelines.datasets import load_gbsg2
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from lifelines_iph import (
+    DataWarning,
+    MatrixSplinePIFitter,
+    MatrixWeibullPIFitter,
+    PhaseTypePIFitter,
+    plot_forest,
+    plot_standardized_survival,
+    treatment_effects,
+)
+from lifelines_iph.datasets import load_veterans
+
+RATIO = ["hazard_ratio", "hazard_ratio_lower", "hazard_ratio_upper"]
+FORMULA = "horTh + menostat + pnodes"
+
+
+@pytest.fixture(scope="module")
+def gbsg():
+    return load_gbsg2()
+
+
+@pytest.fixture(scope="module")
+def model(gbsg):
+    return MatrixSplinePIFitter().fit(gbsg, "time", "cens", formula=FORMULA)
+
+
+@pytest.fixture(scope="module")
+def table(gbsg, model):
+    return treatment_effects(model, gbsg, "horTh", subgroups=["menostat"])
+
+
+def cox_ratios(df, formula, **options):
+    summary = CoxPHFitter().fit(df, "time", "cens", formula=formula, **options).summary
+    return summary[["exp(coef)", "exp(coef) lower 95%", "exp(coef) upper 95%"]].to_numpy()
+
+
+def test_hazard_ratios_are_coxs_in_everyone_and_in_each_subgroup(gbsg, table):
+    assert list(table["level"]) == ["All", "Post", "Pre"]
+    assert (list(table["n"]), list(table["events"])) == ([686, 396, 290], [299, 180, 119])
+    expected = [cox_ratios(gbsg, FORMULA)[0]]
+    expected += [cox_ratios(part, "horTh + pnodes")[0] for _, part in gbsg.groupby("menostat")]
+    assert_allclose(table[RATIO], expected, rtol=0.02)
+
+
+def test_the_rest_comes_from_the_model_with_the_treatment_unshrunk(gbsg, table):
+    unshrunk = MatrixSplinePIFitter().fit(gbsg, "time", "cens", formula=FORMULA, unshrunk="horTh")
+    horizon = gbsg.groupby("horTh")["time"].max().min()
+    rmst = unshrunk.standardized_rmst(gbsg, "horTh", ["no", "yes"], horizon).iloc[1, -3:]
+    assert table.attrs["t"] == horizon
+    assert_allclose(table.filter(like="rmst").iloc[0], rmst.astype(float), rtol=1e-4)
+    assert table["p"][0] == pytest.approx(unshrunk.effects_.loc["horTh", "p"].iloc[0])
+
+
+def test_the_interaction_test_is_that_of_a_stratified_cox_model(gbsg):
+    df = gbsg.assign(old=1 * (gbsg.age > 50), treated=gbsg.horTh == "yes").eval(
+        "both = old * treated"
+    )
+    fitted = MatrixWeibullPIFitter(1).fit(df, "time", "cens", formula="treated + pnodes")
+    found = treatment_effects(fitted, df, "treated", subgroups="old")["p_interaction"]
+    full, null = (
+        CoxPHFitter().fit(df, "time", "cens", formula=formula, strata="old").log_likelihood_
+        for formula in ("treated + pnodes + both", "treated + pnodes")
+    )
+    assert np.isnan(found[0])
+    assert_allclose(stats.norm.isf(found[1:] / 2), np.sqrt(2 * (full - null)), atol=0.08)
+
+
+def test_several_arms_with_strata_clusters_and_a_penalizer(gbsg):
+    df = gbsg.assign(site=np.arange(686) % 60)
+    options = {"formula": "tgrade + pnodes", "strata": "menostat", "cluster_col": "site"}
+    fitted = MatrixWeibullPIFitter(1, penalizer=[0.1, 0.1, 0.1]).fit(df, "time", "cens", **options)
+    found = treatment_effects(fitted, df, "tgrade")
+    assert list(found["contrast"]) == ["II vs I", "III vs I"]
+    assert_allclose(found[RATIO], cox_ratios(df, **options)[:2], rtol=0.03)
+
+
+def test_a_subgroup_that_cannot_be_fitted_gets_nan_and_a_warning(gbsg):
+    df = gbsg.assign(group=np.where((gbsg.horTh == "yes") & (gbsg.index < 60), "one arm", "both"))
+    fitted = MatrixWeibullPIFitter(1).fit(df, "time", "cens", formula="horTh")
+    with pytest.warns(DataWarning, match="For group=one arm: there are no estimates"):
+        found = treatment_effects(fitted, df, "horTh", subgroups="group")
+    assert list(found["hazard_ratio"].isna()) == [False, False, True]
+    figures = plot_forest(found).child_axes[0].get_yticklabels()
+    assert figures[2].get_text() == "not estimable"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"treatment": "age"}, "not among the covariates"),
+        ({"subgroups": "age"}, "Group them first"),
+        ({"subgroups": "horTh"}, "not a subgroup"),
+        ({"t": [1, 2]}, "one positive time"),
+    ],
+)
+def test_refusals(gbsg, model, arguments, message):
+    with pytest.raises(ValueError, match=message):
+        treatment_effects(model, gbsg, **{"treatment": "horTh"} | arguments)
+
+
+def test_the_forest_plot_draws_each_interval(table):
+    ax = plot_forest(table)
+    intervals = [line.get_xdata() for line in ax.lines if line.get_linestyle() == "-"]
+    assert_allclose([x for x in intervals if np.size(x) == 2], table[RATIO[1:]])
+    assert ax.get_yticklabels()[1].get_text() == "menostat: Post  (180/396)"
+
+
+def test_standardised_curves_over_kaplan_and_meiers(gbsg, model):
+    ax = plot_standardized_survival(model, gbsg, "horTh", ["no", "yes"], kaplan_meier=True)
+    steps = [line for line in ax.lines if line.get_drawstyle() == "steps-post"]
+    for line, (_, arm) in zip(steps, gbsg.groupby("horTh"), strict=True):
+        expected = KaplanMeierFitter().fit(arm.time, arm.cens).survival_function_
+        assert_allclose(line.get_ydata(), expected.iloc[:, 0])
+    counts = [text.get_text() for text in ax.texts if text.xy[0] == 1000]
+    assert counts == [str(n) for n in gbsg[gbsg.time >= 1000].groupby("horTh").size()]
+
+
+def test_one_stratified_weibull_phase_is_flexsurvs():
+    """flexsurvreg(~ trt + karno + celltype + shape(celltype), dist="weibullPH"), version 2.3.2."""
+    df = load_veterans()[["time", "status", "trt", "karno", "celltype"]]
+    fitted = MatrixWeibullPIFitter(1).fit(df, "time", "status", strata="celltype")
+    assert fitted.log_likelihood_ == pytest.approx(-709.735165, abs=1e-5)
+    found = fitted.summary.loc["beta_", ["coef", "se(coef)"]][:2]
+    assert_allclose(found, [[0.291495, 0.198339], [-0.0333549, 0.00519803]], rtol=2e-3)
+    assert fitted.log_likelihood_ratio_test().degrees_freedom == 2
+
+
+def test_strata_are_neither_shrunk_nor_reported(gbsg):
+    options = {"formula": "horTh", "strata": ["menostat", "tgrade"]}
+    fitted = pickle.loads(pickle.dumps(MatrixSplinePIFitter().fit(gbsg, "time", "cens", **options)))
+    assert set(fitted.effects_.index) == {"horTh"}
+    penalized = PhaseTypePIFitter(1, penalizer=1e6).fit(gbsg, "time", "cens", **options)
+    # With the treatment held at 0, each stratum's hazard is its events over its exposure.
+    totals = gbsg.groupby(["menostat", "tgrade"], observed=True)[["cens", "time"]].sum()
+    hazards = penalized.predict_hazard(totals.reset_index().assign(horTh="no"), times=[100])
+    assert_allclose(hazards.iloc[0], totals.cens / totals.time, rtol=1e-4)
+
+
+def test_strata_refuse_what_they_cannot_fit_or_predict(gbsg):
+    fitter = MatrixWeibullPIFitter(1)
+    with pytest.raises(ValueError, match="in strata and in a formula"):
+        fitter.fit(gbsg, "time", "cens", formula="horTh + tgrade", strata="tgrade")
+    with pytest.raises(ValueError, match="at least two events"):
+        fitter.fit(gbsg, "time", "cens", formula="horTh", strata="age")
+    seen = gbsg.query("menostat == 'Post' or tgrade != 'I'")
+    fitter.fit(seen, "time", "cens", formula="horTh", strata=["menostat", "tgrade"])
+    with pytest.raises(ValueError, match="a stratum that the fit never saw"):
+        fitter.predict_median(gbsg)
