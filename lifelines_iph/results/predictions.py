@@ -118,7 +118,7 @@ def _read_argument(
     arms: Arms | None,
     with_interval: bool,
 ) -> Numeric:
-    """A curve's times as a column, another quantity's argument by subject, or a mean's as a list."""
+    """A curve's times as a column, another argument by subject, or a mean's as a list."""
     given = given if quantity.fixed is None else quantity.fixed
     values_each = VALUES_PER_ROW if with_interval else 1
     if arms is not None:

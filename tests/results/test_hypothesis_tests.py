@@ -1,4 +1,4 @@
-"""Tests of covariates. The references are Cox's model in lifelines, and the binomial distribution."""
+"""Tests of covariates, against Cox's model in lifelines and the binomial distribution."""
 
 import pickle
 from pathlib import Path
