@@ -9,6 +9,7 @@ nav:
   - The spline fitter: spline.md
   - Beyond the data: extrapolation.md
   - Other study designs: designs.md
+  - From a trial to a lifetime: lifetime.md
   - Reading and reporting: reporting.md
   - Tests of covariates: tests.md
   - Choosing a model: choosing.md

@@ -13,6 +13,7 @@ STUDIES = {
     "design_coverage": None,
     "effect_coverage": None,
     "null_tests": "cohorts",
+    "lifetime": None,
     "published_tables": None,
     "comparison": "cohorts",
     "extrapolation": "cohorts",

@@ -32,6 +32,7 @@ from lifelines_iph.model.distribution import IPHDistribution
 from lifelines_iph.mortality.background import background_hazard
 from lifelines_iph.mortality.hmd.reader import read_hmd
 from lifelines_iph.mortality.lee_carter import LeeCarter
+from lifelines_iph.mortality.lifetime.extrapolation import extrapolate
 from lifelines_iph.mortality.phase_type_forecaster import PhaseTypeForecaster
 from lifelines_iph.plots.covariate_effects import (
     plot_covariate_curve,
@@ -70,6 +71,7 @@ __all__ = [
     "compare_models",
     "cox_snell_residuals",
     "datasets",
+    "extrapolate",
     "plot_covariate_curve",
     "plot_cox_snell",
     "plot_forecast",

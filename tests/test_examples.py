@@ -76,6 +76,7 @@ def life_expectancy(cells):
         ("veterans", "-127.74", 2),
         ("two_groups", "Three phases", 3),
         ("breast_cancer", "95% CI", 2),
+        ("lifetime", "Cure model", 1),
         ("heart_transplant", "transplant is 0.99", 1),
     ],
 )

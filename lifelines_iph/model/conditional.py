@@ -121,8 +121,23 @@ class ConditionalDistributions:
     @ignore_fp_errors
     def hazard_increments(self, times: Floats) -> Floats:
         """The hazard's integral between each of a column of increasing times and the next."""
-        increments = -np.diff(self.log_survival(times, relative=False), axis=0)
-        return np.fmax(increments, 0)
+        return np.fmax(-np.diff(self.log_survival_on_grid(times), axis=0), 0)
+
+    @ignore_fp_errors
+    def log_survival_on_grid(self, times: Floats) -> Floats:
+        """log S at a column of increasing times.
+
+        In a tail it comes straight from the tail's hazard, which spares solving for the clock.
+        """
+        tail = self.tail
+        if tail is None or self.origin is not None:
+            return self.log_survival(times, relative=False)
+        early, late = np.split(times, [np.searchsorted(times[:, 0], tail.start, "right")])
+        untailed = replace(self, tail=None)
+        log_survival = untailed.log_survival(np.vstack([early, [tail.start]]), relative=False)
+        integrals = tail.start * np.exp(tail.log_integral(np.log(late[:, 0] / tail.start)))
+        added = integrals[:, None] * np.exp(untailed.log_hazard(np.array([tail.start])))
+        return np.vstack([log_survival[:-1], log_survival[-1] - added])
 
     @ignore_fp_errors
     def quantile(self, cumulative_hazard: Numeric) -> Floats:

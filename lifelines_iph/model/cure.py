@@ -56,7 +56,7 @@ class CureMixture(ConditionalDistributions):
     @ignore_fp_errors
     def hazard_increments(self, times: Floats) -> Floats:
         """They are differences of log(S / c), which keeps its digits on the plateau."""
-        log_survival = self.uncured.log_survival(times, relative=False)
+        log_survival = self.uncured.log_survival_on_grid(times)
         return np.maximum(np.diff(log_expit(self.cure_logits - log_survival), axis=0), 0)
 
     @ignore_fp_errors

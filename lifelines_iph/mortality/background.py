@@ -14,6 +14,7 @@ from lifelines_iph.inputs.columns import column, listing, numbers, refuse, refus
 from lifelines_iph.inputs.life_tables.table_columns import TableColumns
 
 _MAX_AGE = 130
+AGES = np.arange(_MAX_AGE + 1)
 
 
 def background_hazard(table: pd.DataFrame, age: Any, year: Any, sex: Any = None) -> Any:
@@ -53,6 +54,26 @@ def background_hazard(table: pd.DataFrame, age: Any, year: Any, sex: Any = None)
     return pd.Series(result, patients.index, name="background")
 
 
+def rates_by_single_age(table: pd.DataFrame, years: Floats | None) -> Floats:
+    """Return the rates of a table of one sex, by year (down) and ``AGES``, or NaN if it has none.
+
+    The last year stands for later ones, and is the only one if ``years`` is None.
+    """
+    if "territory" in table.columns:
+        table = table[table["territory"] != "before"]
+    first = numbers(table, "year").min()
+    last = numbers(table, "year_end" if "year_end" in table.columns else "year").max()
+    years = np.array([last]) if years is None else years
+    if not first <= years[0] <= last + _MAX_AGE:
+        raise ValueError(
+            f"year={years[0]:g} is outside the population's table, of {first:g} to {last:g}."
+        )
+    cells = pd.MultiIndex.from_product([np.minimum(years, last), AGES], names=["year", "age"])
+    cells = cells.to_frame(index=False)
+    rates = _look_up_rates(table, cells, numbers(cells, "age"), numbers(cells, "year"), False)
+    return rates.reshape(years.size, AGES.size)
+
+
 def _patient_frame(**given: Any) -> pd.DataFrame:
     """Return the arguments as the columns of a frame, so that errors can name them and a row."""
     arrays = {name: np.asarray(values) for name, values in given.items() if values is not None}
@@ -85,7 +106,7 @@ def _by_sex(table: pd.DataFrame, patients: pd.DataFrame) -> list[tuple[pd.DataFr
 
 
 def _look_up_rates(
-    table: pd.DataFrame, patients: pd.DataFrame, ages: Floats, years: Floats
+    table: pd.DataFrame, patients: pd.DataFrame, ages: Floats, years: Floats, strict: bool = True
 ) -> Floats:
     """Return the rate of the cell that holds each age and year, in the table of one sex.
 
@@ -115,6 +136,8 @@ def _look_up_rates(
     cell = order[np.searchsorted(keys[order], period * (2.0 * _MAX_AGE) + ages, "right") - 1]
     inside = (periods[cell] == period) & (bands.age[cell] <= ages)
     inside &= ages < (bands.age + bands.width)[cell]
+    if not strict:
+        return np.where(inside, rates[cell], np.nan)
     span = f"{bands.age.min():g} to {bands.age.max():g}"
     advice = f"Its bands start at {span}. Clip the ages to those."
     refuse(patients, ~inside, ["age", "year"], "is outside the table", advice)

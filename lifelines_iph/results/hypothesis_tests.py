@@ -14,6 +14,7 @@ from lifelines.statistics import StatisticalResult
 from scipy import special
 
 from lifelines_iph._typing import Floats, Integers
+from lifelines_iph.estimation.blocks import INTERCEPT
 from lifelines_iph.estimation.parameters import Covariates
 from lifelines_iph.estimation.rows import row_labels
 from lifelines_iph.estimation.testing.covariate_tests import ChiSquared, CovariateTests, joint_test
@@ -118,8 +119,14 @@ def joint_p_values(fit: Fit, cohort: Cohort) -> list[float]:
 
 @from_covariates
 def coefficient_z_values(fit: Fit, cohort: Cohort) -> list[float]:
-    """For each label of ``params_``: the level test of a β, the trend test of a γ, or else NaN."""
-    positions = {name: k for k, name in enumerate(working_design(fit).names)}
+    """For each label of ``params_``: the level test of a β, the trend test of a γ, or else NaN.
+
+    The working model cannot tell an effect on the cure from one on the uncured. A covariate of
+    ``cure`` therefore has only its joint test.
+    """
+    design = working_design(fit)
+    acts_on_cure = [not used.isdisjoint(fit.designs.cure.columns) for used in design.sources]
+    positions = {name: k for k, name in enumerate(design.names) if not acts_on_cure[k]}
     kinds = {"beta_": "level", "theta_": "trend"}
     return [
         float(_column_tester(fit)(kinds[block], (positions[name],)).z)
@@ -137,7 +144,8 @@ def overall_test(fit: Fit, cohort: Cohort) -> list[float]:
 
 def uses_working_model(fit: Fit) -> bool:
     """Whether the coefficients' p-values come from the working model."""
-    return fit.data.has_subjects and not fit.method.is_regular(fit.model)
+    is_regular = fit.method.is_regular(fit.model) and not fit.estimate.lacks_plateau
+    return fit.data.has_subjects and not is_regular
 
 
 def has_outdated_tests(fit: Fit) -> bool:
@@ -155,8 +163,9 @@ def covariate_p_values(fit: Fit) -> dict[Hashable, float]:
 
 
 def z_values(fit: Fit, wald: Floats) -> Floats:
-    """The z statistics of ``params_``, given Wald's. The baseline's rates have none."""
-    wald = np.where(fit.parameters.is_baseline, np.nan, wald)
+    """The z statistics of ``params_``, given Wald's. The rates and the cure's level have none."""
+    is_cure_level = [label == ("cure_", INTERCEPT) for label in fit.parameters.labels]
+    wald = np.where(fit.parameters.is_baseline | is_cure_level, np.nan, wald)
     if not uses_working_model(fit) or has_outdated_tests(fit):
         return wald
     z = np.array(coefficient_z_values(fit) or np.full(wald.size, np.nan))

@@ -10,7 +10,7 @@ from lifelines_iph._typing import Floats, Numeric
 from lifelines_iph.estimation.parameters import Covariates
 from lifelines_iph.estimation.rows import distinct_rows
 from lifelines_iph.inputs.arguments import read_list
-from lifelines_iph.inputs.columns import listing, numbers, show
+from lifelines_iph.inputs.columns import column, listing, numbers, show
 from lifelines_iph.inputs.formulas.design import check_values
 from lifelines_iph.inputs.limits import check_design_size
 from lifelines_iph.results.batches import DistributionsAt, select
@@ -48,7 +48,9 @@ class Arms(NamedTuple):
         covariate: Hashable,
         values: Any,
         origin: Numeric = 0.0,
+        also: Sequence[Hashable] = (),
     ) -> Self:
+        """Subjects are also kept apart if they differ in the columns ``also``."""
         values = read_list(values)
         known = list(dict.fromkeys(name for fit in fits for name in fit.columns))
         if covariate not in known:
@@ -64,6 +66,7 @@ class Arms(NamedTuple):
             frame[covariate] = value
         by_fit = [[fit.covariates(frame) for frame in frames] for fit in fits]
         matrices = [matrix for by_value in by_fit for rows in by_value for matrix in rows]
+        matrices += [pd.factorize(column(df, name))[0] for name in also]
         kept, labels = distinct_rows(*matrices, np.full(len(df), origin, float)[:, None])
         covariates = [[rows.take(kept) for rows in by_value] for by_value in by_fit]
         totals = np.bincount(labels, proportions).astype(float)

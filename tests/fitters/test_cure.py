@@ -145,6 +145,21 @@ def test_the_fractions_are_recovered_reported_and_saved(name, request, capsys):
     assert "Cured fraction, at the mean covariates" in capsys.readouterr().out
 
 
+def test_a_covariate_of_cure_alone_is_in_the_effects_and_the_joint_test(spline):
+    effects = spline.effects_.loc["arm"]
+    assert (effects["estimate"] < 1).all()
+    assert (effects["p"] < 0.2).all()
+    assert spline.log_likelihood_ratio_test().degrees_freedom >= 2
+
+
+def test_only_a_regular_fit_tests_the_cure_apart_from_the_uncured(trial, weibull):
+    slope = weibull.summary.loc["cure_", "arm"]
+    assert slope["z"] == pytest.approx(slope["coef"] / slope["se(coef)"])
+    assert np.isnan(weibull.summary.loc[("cure_", "Intercept"), "p"])
+    both = MatrixSplinePIFitter().fit(trial, "time", "event", formula="arm + x", cure="arm")
+    assert list(both.summary["p"].dropna().index) == [("beta_", "x"), ("theta_", "x")]
+
+
 def test_true_takes_the_formula_and_one_is_a_constant(trial):
     def names(cure):
         model = MatrixWeibullPIFitter(1).fit(trial, "time", "event", cure=cure)

@@ -1,0 +1,107 @@
+"""Mean all-cause survival and discounted life years on a grid of times.
+
+The model's and the population's hazards are integrated exactly over each step of the grid. Waning
+and the larger of the two hazards are applied to those integrals, with an error of the order of the
+squared step. The life years follow by Simpson's rule, so a grid has a node in each panel's middle.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from lifelines_iph._typing import Floats, Integers
+from lifelines_iph.mortality.lifetime.population import Population
+from lifelines_iph.mortality.lifetime.scenario import Scenario
+from lifelines_iph.results.batches import DistributionsAt, batches
+
+#: The panels are even in log time from the time at which this part of the curves' fall is over.
+_EARLY_FALL = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class AllCause:
+    """Some subjects in each arm, with the population's mortality that they face there, if any."""
+
+    scenario: Scenario
+    arms: list[DistributionsAt]
+    populations: list[Population]
+    proportions: Floats
+
+    def __getitem__(self, subjects: slice | Integers) -> Self:
+        arms = [at[subjects] for at in self.arms]
+        populations = [population[subjects] for population in self.populations]
+        return type(self)(self.scenario, arms, populations, self.proportions[subjects])
+
+    def in_batches(self, times: Floats) -> list[Self]:
+        return [self[part] for part in batches(self.proportions.size, times.size * len(self.arms))]
+
+    def population_increments(self, times: Floats) -> list[Floats]:
+        """For each arm, the integral of each subject's population hazard over each step."""
+        years = times / self.scenario.units_per_year
+        return [np.diff(each.cumulative_hazard(years), axis=0) for each in self.populations]
+
+    def survival(self, x: Floats, times: Floats, population: list[Floats]) -> Floats:
+        """These subjects' part of each arm's mean survival (down), at ``times`` (across)."""
+        middles = (times[:-1] + times[1:]) / 2
+        increments = [at(x).hazard_increments(times[:, None]) for at in self.arms]
+        remaining = self.scenario.remaining_effect(middles)
+        waned = remaining < 1
+        power = remaining[waned, None]
+        for steps in increments[1:]:
+            steps[waned] = steps[waned] ** power * increments[0][waned] ** (1 - power)
+        late = middles > self.scenario.follow_up
+        for steps, expected in zip(increments, population, strict=False):
+            if self.scenario.is_relative:
+                steps += expected
+            else:
+                steps[late] = np.maximum(steps[late], expected[late])
+        return np.array([self.weighted_survival(steps) for steps in increments])
+
+    def weighted_survival(self, increments: Floats) -> Floats:
+        """The sum over subjects of their proportion times their survival, from time 0 on."""
+        later = np.exp(-np.cumsum(increments, axis=0)) @ self.proportions
+        return np.append(self.proportions.sum(), later)
+
+    def mean_survival(self, x: Floats, times: Floats) -> Floats:
+        """Each arm's mean survival, in little memory however many the subjects are."""
+        parts = self.in_batches(times)
+        curves = [part.survival(x, times, part.population_increments(times)) for part in parts]
+        return np.sum(curves, axis=0)
+
+    def population_survival(self, times: Floats) -> Floats:
+        """The mean survival of people like the first arm's subjects in the general population."""
+        parts = self.in_batches(times)
+        curves = [part.weighted_survival(part.population_increments(times)[0]) for part in parts]
+        return np.sum(curves, axis=0)
+
+    def progress(self, x: Floats) -> tuple[Floats, Floats]:
+        """Times, and a measure that rises along them from 0 to 1, for panels to divide evenly.
+
+        It gives equal parts to time, to log time and to the fall of the curves.
+        """
+        times = self.scenario.horizon * np.append(0, np.geomspace(1e-8, 1, 60))
+        dead = np.maximum.accumulate(1 - self.mean_survival(x, times).mean(axis=0))
+        fall = (dead - dead[0]) / max(dead[-1] - dead[0], 1e-300)
+        early = times[np.searchsorted(fall, _EARLY_FALL).clip(1, times.size - 2)]
+        log_time = np.log1p(times / early)
+        total = times / times[-1] + log_time / log_time[-1] + fall
+        return times, total / total[-1]
+
+
+def grid(progress: tuple[Floats, Floats], n_panels: int, required: Floats) -> Floats:
+    """The edges and the middles of even panels, with further edges at the ``required`` times."""
+    times, measure = progress
+    even = np.interp(np.linspace(0, 1, n_panels + 1), measure, times)
+    edges = np.union1d(even, required)
+    return np.insert(edges, np.arange(1, edges.size), (edges[:-1] + edges[1:]) / 2)
+
+
+def life_years(scenario: Scenario, times: Floats, survival: Floats) -> Floats:
+    """The discounted area under each row of ``survival``, in years."""
+    years = times / scenario.units_per_year
+    values = survival * (1 + scenario.discount) ** -years
+    by_panel = values[:, :-1:2] + 4 * values[:, 1::2] + values[:, 2::2]
+    return by_panel @ np.diff(years[::2]) / 6

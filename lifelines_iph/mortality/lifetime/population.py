@@ -1,0 +1,165 @@
+"""The general population's mortality, as subjects meet it while they age.
+
+Rates are constant within each single year of age and each calendar year. A table's last year holds
+for all later years, and its last rate for all older ages. From ``_SPARSE_AGE`` on, a cell without
+exposure takes the rate of the age before it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from lifelines_iph._typing import Floats, Integers
+from lifelines_iph.exceptions import ExtrapolationWarning, held_warnings, reissue, warn
+from lifelines_iph.inputs.columns import (
+    column,
+    is_frame,
+    listing,
+    numbers,
+    refuse,
+    refuse_missing,
+    show,
+    to_pandas,
+)
+from lifelines_iph.mortality.background import AGES, rates_by_single_age
+from lifelines_iph.mortality.forecaster import Forecaster
+
+_SPARSE_AGE = 90
+#: A table that ends before this age ends while many are alive and their rates still rise steeply.
+_COMPLETE_AGE = 85
+
+
+@dataclass(frozen=True, eq=False)
+class Population:
+    """The death rates that some subjects face.
+
+    Attributes
+    ----------
+    rates
+        Per year, by sex, calendar year from that of time 0, and single year of age from 0.
+    elapsed
+        The part of the first calendar year that has passed at time 0.
+    sexes, ages
+        Each subject's position along the first axis of ``rates``, and age at time 0.
+    """
+
+    rates: Floats
+    elapsed: float
+    sexes: Integers
+    ages: Floats
+
+    def __getitem__(self, subjects: slice | Integers) -> Self:
+        return type(self)(self.rates, self.elapsed, self.sexes[subjects], self.ages[subjects])
+
+    def cumulative_hazard(self, years: Floats) -> Floats:
+        """The exact integral of each subject's rate (across) up to each of ``years`` (down).
+
+        A birthday and a new year divide each year of follow-up into three pieces of constant rate.
+        """
+        whole, fractions = np.divmod(years, 1)
+        whole = whole.astype(np.intp)
+        birthday = 1 - self.ages % 1
+        new_year = 1 - self.elapsed
+        edges = np.sort(np.broadcast_arrays(0.0, birthday, new_year, 1.0), axis=0)
+        since = np.arange(whole.max() + 1)[:, None]
+        result = np.zeros((years.size, self.ages.size))
+        for start, stop in pairwise(edges):
+            middles = since + (start + stop) / 2
+            ages = np.minimum(self.ages + middles, AGES[-1]).astype(np.intp)
+            rates = self.rates[self.sexes, (self.elapsed + middles).astype(np.intp), ages]
+            earlier_years = (np.cumsum(rates, axis=0) - rates) * (stop - start)
+            this_year = np.clip(fractions[:, None], start, stop) - start
+            result += earlier_years[whole] + rates[whole] * this_year
+        return result
+
+
+def read_population(
+    population: Any,
+    df: pd.DataFrame,
+    age_col: Hashable,
+    sex_col: Hashable,
+    year: float | None,
+    n_years: float,
+) -> Population:
+    """The rates that the rows of ``df`` face for ``n_years``, from a table or from forecasters."""
+    ages = numbers(df, age_col, allow_negative=False)
+    refuse(df, ages > AGES[-1], [age_col], f"is over {AGES[-1]}", "Give ages in years.")
+    sources, sexes = _by_sex(population, df, sex_col)
+    steps = np.arange(int(n_years) + 3)
+    calendar = None if year is None else np.floor(year) + steps
+    rates = np.empty((len(sources), steps.size, AGES.size))
+    for sex, source in enumerate(sources):
+        given = _rates(source, calendar)
+        rates[sex] = _completed(given, df[sexes == sex], age_col, n_years)
+    return Population(rates, 0.0 if year is None else year % 1, sexes, ages)
+
+
+def _by_sex(population: Any, df: pd.DataFrame, sex_col: Hashable) -> tuple[list[Any], Integers]:
+    """A table or a forecaster for each sex that occurs, and which of them each row has."""
+    sources: dict[Any, Any] = {None: population}
+    if isinstance(population, Mapping):
+        sources = dict(population)
+    elif is_frame(population) and "sex" in (table := to_pandas(population)).columns:
+        sources = dict(list(table.groupby("sex", observed=True)))
+    if None not in sources and sex_col is not None and sex_col in df.columns:
+        sexes = column(df, sex_col)
+        refuse_missing(df, sexes.isna().to_numpy(), sex_col)
+        advice = f"It has {listing(sources)}. Recode the column to those."
+        refuse(df, ~sexes.isin(sources).to_numpy(), [sex_col], "is not in the population", advice)
+        codes, labels = pd.factorize(sexes)
+        return [sources[label] for label in labels], codes
+    is_misnamed = sex_col not in (None, "sex") and None not in sources
+    if is_misnamed or (len(sources) != 1 and "total" not in sources):
+        raise ValueError(
+            f"The population has the sexes {listing(sources)}, but df has no column "
+            f"{show(sex_col)}. Name one with sex_col, or pass the table of one sex."
+        )
+    return [sources.get("total", next(iter(sources.values())))], np.zeros(len(df), np.intp)
+
+
+def _rates(source: Any, calendar: Floats | None) -> Floats:
+    """The rates by year, or in the latest year alone, and by single age. NaN where it has none."""
+    if is_frame(source):
+        return rates_by_single_age(to_pandas(source), calendar)
+    if not isinstance(source, Forecaster):
+        raise TypeError(
+            "population must be a table of rates, a fitted forecaster, or a dict of them by sex, "
+            f"not a {type(source).__name__}."
+        )
+    years = source._fitted.grid.years[-1:] if calendar is None else calendar
+    with held_warnings() as held:
+        columns = [source.life_table(year=year)["mx"].reindex(AGES) for year in years]
+    reissue(held[-1:])
+    return np.array(columns)
+
+
+def _completed(rates: Floats, df: pd.DataFrame, age_col: Hashable, n_years: float) -> Floats:
+    """Carry the rates on to older ages, after checking that they cover the rows' own ages."""
+    ages = numbers(df, age_col)
+    known = AGES[np.isfinite(rates).any(axis=0)]
+    if not known.size:
+        raise ValueError("The population's table has no rates for these years.")
+    outside = (ages < known[0]) | (ages >= known[-1] + 1)
+    advice = f"It has rates for ages {known[0]} to {known[-1]}. Give ages in years, within those."
+    refuse(df, outside, [age_col], "is outside the population's table", advice)
+    needed = (int(ages.min()) <= AGES) & (min(known[-1], _SPARSE_AGE, ages.max() + n_years) > AGES)
+    if (gaps := AGES[needed & np.isnan(rates).any(axis=0)]).size:
+        raise ValueError(
+            f"The population's table lacks rates at ages {listing(gaps)}, which subjects reach."
+        )
+    # A last cell without deaths would otherwise make the oldest immortal.
+    older_deaths = np.cumsum(np.nan_to_num(rates)[:, ::-1], axis=1)[:, ::-1]
+    rates = np.where((older_deaths == 0) & (AGES >= _SPARSE_AGE), np.nan, rates)
+    if known[-1] + 1 < min(_COMPLETE_AGE, ages.max() + n_years):
+        warn(
+            f"The population's table ends at age {known[-1]}, and its last rate is held for the "
+            "subjects who outlive it, so they live too long. Use a table that goes to older ages.",
+            ExtrapolationWarning,
+        )
+    return pd.DataFrame(rates).ffill(axis=1).fillna(0.0).to_numpy()

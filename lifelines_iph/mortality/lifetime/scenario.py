@@ -1,0 +1,152 @@
+"""The assumptions of an extrapolation, with the checks of their values and their units."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+from scipy.special import exprel
+
+from lifelines_iph._typing import Floats
+from lifelines_iph.estimation.observations import Lifetimes
+from lifelines_iph.exceptions import warn
+from lifelines_iph.inputs.arguments import read_list
+from lifelines_iph.mortality.lifetime.population import Population
+
+#: No horizon or follow-up is this many years long.
+_LONGEST = 150
+#: No trial follows its typical subject to this age.
+_OLDEST = 125
+#: A waning period that ends within this many years is taken to be in the wrong unit.
+_SHORTEST_WANING = 0.1
+#: Ageing leaves a fit's background hazard within this factor of the population's at time 0.
+_BACKGROUND_FACTOR = 8
+_UNITS = "units_per_year is 365.25 for durations in days, 12 for months, and 1 for years."
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """The arguments of ``extrapolate`` that concern time, in the unit of the durations.
+
+    Attributes
+    ----------
+    follow_up
+        The last time in the fitted data.
+    is_relative
+        Whether the model is of the excess hazard, and not of the hazard from all causes.
+    """
+
+    horizon: float
+    units_per_year: float
+    discount: float
+    waning: tuple[float, float] | None
+    follow_up: float
+    is_relative: bool
+
+    @classmethod
+    def read(
+        cls, lifetimes: Lifetimes, horizon: Any, units_per_year: Any, discount: Any, waning: Any
+    ) -> Self:
+        for name, value in {"horizon": horizon, "units_per_year": units_per_year}.items():
+            if not (is_number(value) and value > 0):
+                raise ValueError(f"{name} must be one positive, finite number, not {value!r}.")
+        if not (is_number(discount) and 0 <= discount < 1):
+            raise ValueError(
+                f"discount must be a yearly rate such as 0.035 for 3.5%, not {discount!r}."
+            )
+        return cls(
+            horizon=float(horizon),
+            units_per_year=float(units_per_year),
+            discount=float(discount),
+            waning=None if waning is None else _read_waning(waning),
+            follow_up=float(lifetimes.lower[lifetimes.weights > 0].max()),
+            is_relative=lifetimes.background is not None,
+        )
+
+    @property
+    def years(self) -> float:
+        """The horizon in years."""
+        return self.horizon / self.units_per_year
+
+    @property
+    def most_life_years(self) -> float:
+        """The discounted years of one who lives to the horizon."""
+        return float(self.years * exprel(-np.log1p(self.discount) * self.years))
+
+    @property
+    def corners(self) -> list[float]:
+        """The times before the horizon at which the hazard changes its rule."""
+        return [time for time in (self.follow_up, *(self.waning or ())) if time < self.horizon]
+
+    def remaining_effect(self, times: Floats) -> Floats:
+        """The proportion of the log hazard ratio that has not waned."""
+        return np.ones(times.size) if self.waning is None else np.interp(times, self.waning, [1, 0])
+
+    def check_units(self, has_population: bool) -> None:
+        """Refuse times that no life could last, and warn of those that look like years.
+
+        Without a population or a discount, the length of a year changes only the result's unit.
+        """
+        lengths = {"the horizon": self.horizon, "follow-up": self.follow_up}
+        for name, length in lengths.items():
+            if (has_population or self.discount) and length > _LONGEST * self.units_per_year:
+                raise ValueError(
+                    f"With units_per_year={self.units_per_year:g}, {name} is "
+                    f"{length / self.units_per_year:,.0f} years long, so the unit of time is "
+                    f"wrong. {_UNITS}"
+                )
+        if self.units_per_year <= 1:
+            return
+        is_within_data = has_population and not self.is_relative and self.horizon < self.follow_up
+        if self.horizon <= _LONGEST and (self.years < 1 or is_within_data):
+            self._warn_of_years("horizon", self.horizon)
+        elif self.waning and 0 < self.waning[1] < _SHORTEST_WANING * self.units_per_year:
+            self._warn_of_years("end of waning", self.waning[1])
+
+    def check_population(self, population: Population, lifetimes: Lifetimes) -> None:
+        """Check the unit of time against the subjects' ages, and against a background hazard."""
+        age = np.median(population.ages) + self.follow_up / self.units_per_year
+        if age > _OLDEST:
+            raise ValueError(
+                f"With units_per_year={self.units_per_year:g}, follow-up ends when the typical "
+                f"subject is {age:.0f}, so the unit of time is wrong, or the durations are ages "
+                f"already. {_UNITS}"
+            )
+        if lifetimes.background is None:
+            return
+        fitted = np.median(lifetimes.background) * self.units_per_year
+        expected = np.median(population.cumulative_hazard(np.ones(1)))
+        if fitted * expected > 0 and abs(np.log(fitted / expected)) > np.log(_BACKGROUND_FACTOR):
+            warn(
+                f"With units_per_year={self.units_per_year:g}, the fit's background hazard is "
+                f"{fitted / expected:.2g} times the population's for these subjects, so the unit "
+                f"of time may be wrong. {_UNITS}"
+            )
+
+    def _warn_of_years(self, name: str, time: float) -> None:
+        warn(
+            f"The {name}, {time:g}, is only {time / self.units_per_year:.2g} years with "
+            f"units_per_year={self.units_per_year:g}. horizon and waning are in the unit of the "
+            f"durations, and {_UNITS}"
+        )
+
+
+def is_number(value: Any) -> bool:
+    """Whether an argument is one finite number."""
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def _read_waning(waning: Any) -> tuple[float, float]:
+    times = read_list(waning)
+    if len(times) != 2 or not all(map(is_number, times)):
+        raise ValueError(f"waning must be two finite times, (start, end), not {waning!r}.")
+    start, end = map(float, times)
+    if not 0 <= start <= end:
+        raise ValueError(
+            f"waning=({start:g}, {end:g}) is out of order. It is (start, end), with "
+            "0 <= start <= end: the effect is whole until start, and gone from end on."
+        )
+    return start, end

@@ -1,0 +1,199 @@
+"""``extrapolate``, against a fine sum over the hazards that the fit predicts."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+
+from lifelines_iph import (
+    DataWarning,
+    ExtrapolationWarning,
+    LeeCarter,
+    MatrixSplinePIFitter,
+    MatrixWeibullPIFitter,
+    background_hazard,
+    extrapolate,
+)
+from lifelines_iph.datasets import load_danish_mortality
+
+DENMARK = load_danish_mortality()
+WOMEN = DENMARK.query("sex == 'female'")
+#: The last outlives the table's ages.
+SUBJECTS = pd.DataFrame(
+    {"x": [0.0, 1.0, -1.0], "age": [50.3, 66.0, 88.8], "sex": ["male", "female", "female"]}
+)
+
+
+@pytest.fixture(scope="module")
+def trial():
+    random = np.random.default_rng(0)
+    n = 400
+    df = pd.DataFrame({"arm": np.arange(n) % 2, "x": random.normal(size=n)})
+    df = df.assign(age=random.uniform(50, 70, n), sex="female")
+    time = (random.exponential(size=n) / np.exp(0.3 * df["x"] - 0.4 * df["arm"])) ** (1 / 1.5)
+    time[random.random(n) < 0.3 + 0.2 * df["arm"]] = np.inf
+    end = random.uniform(4, 6, n)
+    df = df.assign(time=np.minimum(time, end), event=time < end)
+    return df.assign(background=background_hazard(DENMARK, df["age"] + df["time"], 2000, "female"))
+
+
+@pytest.fixture(scope="module")
+def models(trial):
+    def fit(fitter, **options):
+        return fitter.fit(trial, "time", "event", formula="arm + x", **options)
+
+    return {
+        "all-cause": fit(MatrixSplinePIFitter()),
+        "relative": fit(MatrixWeibullPIFitter(1), background_col="background"),
+        "cure": fit(MatrixWeibullPIFitter(1), cure="arm"),
+        "relative cure": fit(MatrixSplinePIFitter(), cure="arm", background_col="background"),
+    }
+
+
+def run(model, df=SUBJECTS, **options):
+    return extrapolate(model, df, "arm", [0, 1], **{"horizon": 40, "population": DENMARK} | options)
+
+
+@pytest.mark.filterwarnings("ignore:Follow-up ends")
+@pytest.mark.parametrize(
+    ("name", "year", "waning"),
+    [
+        ("all-cause", 1995.4, (1.0, 8.0)),
+        ("relative", None, (3.0, 4.0)),
+        ("cure", 1995.4, (1.0, 8.0)),
+        ("relative cure", 2005, None),
+    ],
+)
+def test_it_matches_a_fine_sum(models, trial, name, year, waning):
+    model = models[name]
+    edges = 40 * np.linspace(0, 1, 4001) ** 2
+    t = (edges[1:] + edges[:-1]) / 2
+    hazards = [model.predict_hazard(SUBJECTS.assign(arm=arm), times=t).to_numpy() for arm in (0, 1)]
+    if waning:
+        remaining = np.clip((waning[1] - t) / (waning[1] - waning[0]), 0, 1)[:, None]
+        hazards[1] = hazards[1] ** remaining * hazards[0] ** (1 - remaining)
+    years = np.minimum(year + t, 2012) if year else 2012
+    rates = np.column_stack(
+        [background_hazard(DENMARK, s.age + t, years, s.sex) for s in SUBJECTS.itertuples()]
+    )
+    if "relative" in name:
+        hazards = np.add(hazards, rates)
+    else:
+        hazards = np.maximum(hazards, rates * (t > trial["time"].max())[:, None])
+    cumulative = np.pad(np.cumsum(hazards * np.diff(edges)[:, None], 1), [(0, 0), (1, 0), (0, 0)])
+    survival = np.exp(-cumulative).mean(axis=2)
+    discounted = survival * 1.035**-edges
+    expected = (discounted[:, 1:] + discounted[:, :-1]) / 2 @ np.diff(edges)
+
+    result = run(model, year=year, waning=waning, discount=0.035)
+    np.testing.assert_allclose(result.life_years["estimate"], expected, rtol=2e-4)
+    assert result.life_years["difference"][1] == pytest.approx(np.diff(expected)[0], rel=1e-3)
+    treated = result.survival.query("value == 1")
+    reference = np.interp(treated["time"], edges, survival[1])
+    np.testing.assert_allclose(treated["estimate"], reference, atol=2e-4)
+
+
+@pytest.mark.filterwarnings("ignore:Follow-up ends")
+def test_with_no_assumptions_it_is_the_standardized_rmst(models):
+    model = models["cure"]
+    result = run(model, population=None)
+    expected = model.standardized_rmst(SUBJECTS, "arm", [0, 1], 40)
+    pd.testing.assert_frame_equal(result.life_years, expected, rtol=2e-3)
+    np.testing.assert_allclose(result.life_years["estimate"], expected["estimate"], rtol=1e-6)
+    yearly = result.survival.query("time % 1 == 0").reset_index(drop=True)
+    expected = model.standardized_survival(SUBJECTS, "arm", [0, 1], np.arange(41.0))
+    pd.testing.assert_frame_equal(yearly, expected, atol=5e-3)
+
+
+def test_the_unit_of_time_and_weights_change_nothing(trial, models):
+    days = trial.assign(time=365.25 * trial["time"], count=1)
+    options = {"formula": "arm + x", "cure": "arm", "weights_col": "count"}
+    model = MatrixWeibullPIFitter(1).fit(days, "time", "event", **options)
+    times = {"horizon": 40 * 365.25, "waning": (365.25, 730.5), "units_per_year": 365.25}
+    in_days = run(model, SUBJECTS.assign(count=[2, 1, 1]), discount=0.03, **times)
+    in_years = run(models["cure"], SUBJECTS.iloc[[0, 0, 1, 2]], discount=0.03, waning=(1, 2))
+    pd.testing.assert_frame_equal(in_days.life_years, in_years.life_years, rtol=1e-3)
+
+
+def test_an_effect_that_wanes_at_once_is_none(models):
+    assert run(models["cure"], waning=(0, 0)).life_years["difference"][1] == pytest.approx(0)
+
+
+@pytest.mark.parametrize("year", [None, 2020])
+def test_a_forecaster_acts_as_the_table_of_its_rates(models, year):
+    forecaster = LeeCarter().fit(WOMEN.query("age >= 40"))
+    years = [2012] if year is None else range(year, year + 12)
+    rates = {year: forecaster.life_table(year=year)["mx"] for year in years}
+    table = pd.concat(rates, names=["year"]).reset_index()
+    expected = run(models["cure"], population=table, year=year, horizon=10).life_years
+    for population in (forecaster, {"male": forecaster, "female": forecaster}):
+        found = run(models["cure"], population=population, year=year, horizon=10).life_years
+        pd.testing.assert_frame_equal(found, expected)
+
+
+def test_the_last_rate_holds_for_those_who_outlive_the_table(models):
+    short = WOMEN.query("age <= 70 and year == 2012")
+    padded = pd.concat([short, *(short.tail(1).assign(age=age) for age in range(71, 111))])
+    subjects = SUBJECTS[:2].drop(columns="sex")
+    with pytest.warns(ExtrapolationWarning, match="ends at age 70"):
+        found = run(models["cure"], subjects, population=short)
+    expected = run(models["cure"], subjects, population=padded)
+    pd.testing.assert_frame_equal(found.life_years, expected.life_years)
+
+
+def test_the_draws_have_the_intervals_for_their_quantiles(models):
+    result = pickle.loads(pickle.dumps(run(models["all-cause"], discount=0.035)))
+    draws = result.sample(20_000, random_state=0)
+    pd.testing.assert_frame_equal(draws, result.sample(20_000, random_state=0))
+    table = result.life_years
+    levels = [0.5, 0.025, 0.975]
+    np.testing.assert_allclose(draws.quantile(levels).T, table.iloc[:, 2:5], rtol=0.01)
+    gains = (draws[1] - draws[0]).quantile(levels)
+    np.testing.assert_allclose(gains, table.iloc[1, 5:].astype(float), atol=0.1)
+
+
+def test_the_plot_has_the_arms_the_population_and_the_end_of_follow_up(models, trial):
+    ax = run(models["cure"], SUBJECTS[1:2]).plot(Figure().subplots())
+    lines = {line.get_label(): line for line in ax.lines}
+    assert list(lines) == ["arm=0", "arm=1", "General population", "End of follow-up"]
+    assert len(ax.collections) == 2
+    assert lines["End of follow-up"].get_xdata()[0] == trial["time"].max()
+    expected = np.exp(-WOMEN.query("year == 2012 and 66 <= age < 76")["rate"].sum())
+    assert np.interp(10, *lines["General population"].get_data()) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"horizon": 14_610}, "14,610 years long, so the unit of time is wrong"),
+        ({"horizon": np.inf}, "horizon must be one positive"),
+        ({"discount": 3.5}, "0.035 for 3.5%"),
+        ({"waning": (8, 2)}, "out of order"),
+        ({"waning": 5}, "two finite times"),
+        ({"year": 1950}, "outside the population's table"),
+        ({"df": SUBJECTS.assign(age=20_000)}, "Give ages in years"),
+        ({"df": SUBJECTS.assign(sex=1)}, "'sex' is not in the population"),
+        ({"sex_col": "gender"}, "no column 'gender'"),
+        ({"population": DENMARK.query("age >= 60")}, "'age' is outside the population's table"),
+        ({"population": DENMARK.query("age <= 80")}, "rates for ages 0 to 80"),
+        ({"population": DENMARK.query("age != 70")}, "lacks rates at ages 70"),
+    ],
+)
+def test_bad_input_is_refused_by_name(models, options, message):
+    with pytest.raises(ValueError, match=message):
+        run(models["cure"], **options)
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "message"),
+    [
+        ("cure", {"units_per_year": 365.25}, "The horizon, 40, is only 0.11 years"),
+        ("cure", {"units_per_year": 365, "horizon": 3650, "waning": (2, 5)}, "end of waning"),
+        ("relative", {"units_per_year": 52, "horizon": 520}, "times the population's"),
+    ],
+)
+def test_times_that_look_like_years_get_a_warning(models, name, options, message):
+    with pytest.warns(DataWarning, match=message):
+        run(models[name], **options)
