@@ -12,17 +12,20 @@ from scipy.special import expit, ndtri
 
 from lifelines_iph._floating_point import ignore_fp_errors
 from lifelines_iph._typing import Floats
+from lifelines_iph.estimation.cure_block import cure_slopes
 from lifelines_iph.estimation.estimate import Estimate
 from lifelines_iph.estimation.likelihood import Likelihood
 from lifelines_iph.estimation.observations import Lifetimes, weighted_quantiles
 from lifelines_iph.estimation.rows import distinct_rows
-from lifelines_iph.exceptions import MisfitWarning, warn
+from lifelines_iph.exceptions import MisfitWarning, SeparationWarning, warn
 
 _AT_RISK = 5
 _LEVEL = 0.95
 _MOST_UNCURED = 0.2
 #: At most about this many patterns of covariates stand for the subjects.
 _PATTERNS = 500
+#: A standardised slope of the logit with this standard error is not determined by the data.
+_SEPARATED_ERROR = 2.0
 
 NO_PLATEAU = (
     "Follow-up shows no clear plateau, so the cured fraction is not identified: those who have had "
@@ -67,4 +70,17 @@ def check_plateau(estimate: Estimate, likelihood: Likelihood) -> bool:
         imitable = estimate.model.n_phases > 1 and estimate.posterior is None
         advice = " A slow phase can imitate a cure, so try fewer phases." if imitable else ""
         warn(NO_PLATEAU + advice, MisfitWarning)
+    elif _has_infinite_slope(estimate):
+        warn(
+            "Complete separation in cure: no one, or everyone, in some group is cured, so a "
+            "coefficient has no finite estimate and its standard error means nothing. Merge its "
+            "levels, set a penalizer, or use MatrixSplinePIFitter.",
+            SeparationWarning,
+        )
     return has_plateau
+
+
+def _has_infinite_slope(estimate: Estimate) -> bool:
+    """Whether only the weak ridge holds the coefficient of one of the cure's covariates."""
+    errors = np.linalg.norm(estimate.uncertainty.spread[:, cure_slopes(estimate.model)], axis=0)
+    return estimate.posterior is None and bool((errors > _SEPARATED_ERROR).any())

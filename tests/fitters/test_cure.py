@@ -9,7 +9,7 @@ from scipy import integrate, optimize
 from scipy.special import expit
 
 from lifelines_iph import MatrixSplinePIFitter, MatrixWeibullPIFitter, MisfitWarning
-from lifelines_iph.exceptions import NotFittedError
+from lifelines_iph.exceptions import NotFittedError, SeparationWarning
 
 #: The cure's intercept and slope, β, log θ and the log rate.
 TRUTH = np.array([-0.8, 0.8, 0.4, np.log(1.3), 0.0])
@@ -185,6 +185,13 @@ def test_without_a_plateau_the_fraction_is_only_bounded(fitter):
     limits = fitter.predict_interval({"x": 0.0}, "cure").iloc[0]
     assert limits["lower"] == 0
     assert limits["upper"] == pytest.approx(np.exp(-(0.8**1.3)), abs=0.2)  # The true survival.
+
+
+def test_a_group_in_which_no_one_is_cured_gets_a_warning(trial):
+    df = pd.concat([trial.query("arm == 1"), simulate(cured=False).query("arm == 0 and event")])
+    with pytest.warns(SeparationWarning, match="separation in cure"):
+        model = MatrixWeibullPIFitter(1).fit(df, "time", "event", **FORMULAS)
+    assert model.predict_cure(SUBJECTS)[0] < 1e-3
 
 
 def test_covariates_can_vary_in_time_but_not_those_of_cure(trial):

@@ -136,6 +136,7 @@ def test_a_forecaster_acts_as_the_table_of_its_rates(models, year):
 def test_the_last_rate_holds_for_those_who_outlive_the_table(models):
     short = WOMEN.query("age <= 70 and year == 2012")
     padded = pd.concat([short, *(short.tail(1).assign(age=age) for age in range(71, 111))])
+    short = short.drop(columns="year")
     subjects = SUBJECTS[:2].drop(columns="sex")
     with pytest.warns(ExtrapolationWarning, match="ends at age 70"):
         found = run(models["cure"], subjects, population=short)

@@ -126,7 +126,10 @@ def _by_sex(population: Any, df: pd.DataFrame, sex_col: Hashable) -> tuple[list[
 def _rates(source: Any, calendar: Floats | None) -> Floats:
     """The rates by year, or in the latest year alone, and by single age. NaN where it has none."""
     if is_frame(source):
-        return rates_by_single_age(to_pandas(source), calendar)
+        table = to_pandas(source)
+        if "year" not in table.columns:
+            return rates_by_single_age(table.assign(year=2000), None)  # Any year would do.
+        return rates_by_single_age(table, calendar)
     if not isinstance(source, Forecaster):
         raise TypeError(
             "population must be a table of rates, a fitted forecaster, or a dict of them by sex, "
