@@ -14,17 +14,19 @@ STUDIES = {
     "effect_coverage": None,
     "null_tests": "cohorts",
     "lifetime": None,
-    "published_tables": None,
+    "published_tables": "tables",
     "comparison": "cohorts",
     "extrapolation": "cohorts",
     "mortality": "hmd",
     "forecasts": "hmd",
+    "forecast_settings": "hmd",
     "phase_penalty": "hmd",
 }
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("studies", nargs="*", help=", ".join(STUDIES))
 parser.add_argument("--hmd", type=Path, help="a folder of files such as DNK.Deaths_1x1.txt")
+parser.add_argument("--tables", type=Path, help="a folder with a CSV file for each life table")
 parser.add_argument("--cohorts", type=Path, help="a folder with a CSV file for each cohort")
 arguments = vars(parser.parse_args())
 available = [name for name, folder in STUDIES.items() if folder is None or arguments[folder]]

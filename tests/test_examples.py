@@ -90,6 +90,7 @@ def test_danish_mortality_gives_the_observed_life_expectancy(run):
     assert found == pytest.approx(observed, abs=0.05)
 
 
+@pytest.mark.filterwarnings("ignore:.*the table's own is")
 def test_many_populations_keep_their_labels(run):
     pytest.importorskip("distributed")
     printed = run("many_populations", figures=1)
@@ -99,6 +100,7 @@ def test_many_populations_keep_their_labels(run):
         assert numbers_after(f"\n{year}", printed) == pytest.approx(observed, abs=0.1)
 
 
+@pytest.mark.filterwarnings("ignore:.*the table's own is")
 def test_denmark_finds_the_gompertz_slope(run, hmd):
     printed = run("denmark", hmd, figures=2)
     assert numbers_after("\nGompertz", printed)[2] == pytest.approx(100 * THETA, abs=0.01)
@@ -107,16 +109,19 @@ def test_denmark_finds_the_gompertz_slope(run, hmd):
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*the table's own is")
 def test_usa_japan_finds_the_ratio_of_rates(run, hmd):
     printed = run("usa_japan", hmd, figures=1)
     assert numbers_after("the USA has", printed) == pytest.approx([LEVELS["USA"]], abs=0.02)
 
 
+@pytest.mark.filterwarnings("ignore:.*the table's own is")
 def test_by_year_finds_the_trend(run, hmd):
     printed = run("by_year", hmd, figures=2)
     assert numbers_after("β =", printed)[0] == pytest.approx(1000 * TREND, abs=0.2)
 
 
+@pytest.mark.filterwarnings("ignore:.*the table's own is")
 def test_forecasting_beats_lee_carter_and_prices_the_cohort_higher(run):
     printed = run("forecasting", figures=1)
     assert numbers_after("Phase-type:", printed)[0] < numbers_after("Lee–Carter:", printed)[0]

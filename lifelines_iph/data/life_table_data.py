@@ -13,6 +13,7 @@ from numpy.random import Generator
 from lifelines_iph._floating_point import ignore_fp_errors
 from lifelines_iph._typing import Flags, Floats, Integers
 from lifelines_iph.checks.extrapolation import TableRange, check_trend
+from lifelines_iph.checks.life_expectancy import Expectancy
 from lifelines_iph.checks.table_checks import excess_phases_message
 from lifelines_iph.data.fitted_rates import FittedRows, death_probabilities, death_rates
 from lifelines_iph.data.interface import (
@@ -27,9 +28,10 @@ from lifelines_iph.data.interface import (
 )
 from lifelines_iph.data.residuals import residual_columns
 from lifelines_iph.data.same_data import first_difference
+from lifelines_iph.data.table_expectancies import MAX_POPULATIONS, expectancies_of, misfit_message
 from lifelines_iph.data.table_resampling import TableSimulator
 from lifelines_iph.estimation.estimate import Estimate
-from lifelines_iph.estimation.losses import LossSetting, as_loss
+from lifelines_iph.estimation.losses import Loss, LossSetting, as_loss
 from lifelines_iph.estimation.observations import Cells, midpoints
 from lifelines_iph.estimation.parameters import Covariates
 from lifelines_iph.estimation.rows import distinct_rows, row_labels
@@ -37,6 +39,7 @@ from lifelines_iph.estimation.table_loss import TableLoss, typical_durations
 from lifelines_iph.exceptions import MisfitWarning, held_warnings, warn
 from lifelines_iph.inputs.life_tables.age_bands import Bands
 from lifelines_iph.inputs.life_tables.calendar_years import last_years
+from lifelines_iph.inputs.life_tables.conversions import stationary_exposure
 from lifelines_iph.inputs.life_tables.probabilities import closing_rows
 from lifelines_iph.inputs.life_tables.table_columns import TableColumns
 from lifelines_iph.inputs.limits import MAX_AGES
@@ -51,15 +54,34 @@ class LifeTableSource(Source):
     loss: LossSetting
     rate_at: str
 
+    @property
+    def loss_function(self) -> Loss:
+        return as_loss(self.loss, self.columns.has_counts)
+
+    def read_cells(
+        self, df: pd.DataFrame, populations: Integers, bands: Bands
+    ) -> tuple[Cells, Flags, dict[str, int]]:
+        """What `TableColumns.read` gives. Poisson's loss gets the counts that rates imply."""
+        keep = self.loss_function.keeps_zero_deaths
+        cells, used, left_out = self.columns.read(
+            df, populations, keep_zero_deaths=keep, bands=bands
+        )
+        if self.loss == "poisson" and not self.columns.has_counts:
+            exposure = stationary_exposure(
+                cells.age, cells.width, cells.rate, populations[used], cells.probabilities
+            )
+            cells = replace(cells, deaths=cells.rate * exposure, exposure=exposure)
+        return cells, used, left_out
+
+    def misfit_message(
+        self, expectancies: list[list[Expectancy]], estimate: Estimate
+    ) -> str | None:
+        return misfit_message(expectancies, estimate.model.n_phases, self.loss, self.rate_at)
+
     def prepare(self, df: pd.DataFrame, learn_designs: DesignLearner) -> PreparedLifeTable:
         if self.rate_at not in ("band", "midpoint"):
             raise ValueError(f'rate_at must be "band" or "midpoint", not {self.rate_at!r}.')
-        columns = self.columns.resolve(df, take_probabilities=True)
-        if self.loss == "poisson" and columns.deaths_col is None:
-            raise ValueError(
-                'loss="poisson" needs deaths_col and exposure_col; rates or probabilities are not '
-                "enough."
-            )
+        columns = self.columns.resolve(df)
         if self.rate_at == "midpoint" and columns.probabilities:
             raise ValueError(
                 'rate_at="midpoint" is for rates. Probabilities are fitted over their whole bands.'
@@ -71,7 +93,7 @@ class LifeTableSource(Source):
         """The loss on some cells, with every weight multiplied by ``weight_scale``."""
         cells = replace(cells, weights=weight_scale * cells.weights)
         return TableLoss(
-            cells, covariates, as_loss(self.loss), midpoints(cells.width, self.rate_at)
+            cells, covariates, self.loss_function, midpoints(cells.width, self.rate_at)
         )
 
 
@@ -82,22 +104,43 @@ class PreparedLifeTable(PreparedData):
 
     def __init__(self, df: pd.DataFrame, source: LifeTableSource, learn: DesignLearner) -> None:
         self._source = source
-        loss = as_loss(source.loss)
+        loss = source.loss_function
         self.rows = df
         self.row_weights = np.ones(len(df))
         self.designs = learn(df, self.row_weights, source.columns.names)
         matrices = Covariates(*(design.matrix(df) for design in self.designs))
         populations = row_labels(*matrices)
         bands = source.columns.table_bands(df, populations)
-        self._cells, used, self._left_out = source.columns.read(
-            df, populations, keep_zero_deaths=loss.keeps_zero_deaths, bands=bands
-        )
-        self._bands = _distinct_bands(bands, matrices)
+        self._cells, used, self._left_out = source.read_cells(df, populations, bands)
+        listed = ~source.columns.unused_rows(df, bands.age, bands.width, populations)
+        self._bands = _distinct_bands(bands.age[listed], bands.width[listed], matrices.take(listed))
+        self._compared = self._populations_to_compare(populations, bands, used)
+        self._expectancies: list[list[Expectancy]] = []
         self._last_years = last_years(df, used, [design.levels for design in self.designs])
         self.matrices = matrices.take(used)
         self.weights = self.matrix_weights = self._cells.weights
         self.durations = typical_durations(self._cells, loss)
         self.steepness = float(np.median(loss.steepness(self._cells)))
+
+    def _populations_to_compare(
+        self, populations: Integers, bands: Bands, used: Flags
+    ) -> list[tuple[Cells, int]]:
+        """A few populations' cells by age, with those of no deaths, and a fitted cell of each."""
+        columns = self._source.columns
+        rate, deaths, exposure = columns.observed(self.rows, bands, populations)
+        weights = np.ones(rate.size)
+        every_row = Cells(
+            bands.age, bands.width, rate, deaths, exposure, weights, columns.probabilities
+        )
+        known = used | (rate == 0)
+        labels, first_cells = np.unique(populations[used], return_index=True)
+        compared = []
+        for i in np.unique(np.linspace(0, labels.size - 1, MAX_POPULATIONS).round().astype(int)):
+            rows = np.flatnonzero(known & (populations == labels[i]))
+            rows = rows[np.argsort(bands.age[rows])]
+            cells = every_row.take(rows)
+            compared.append((cells, int(first_cells[i])))
+        return compared
 
     def objective(self, covariates: Covariates, weight_scale: float) -> TableLoss:
         return self._source.objective(self._cells, covariates, weight_scale)
@@ -115,6 +158,12 @@ class PreparedLifeTable(PreparedData):
     def check_after(self, estimate: Estimate, objective: TableLoss) -> None:
         if message := excess_phases_message(estimate, self._cells):
             warn(message, MisfitWarning)
+        self._expectancies = [
+            expectancies_of(estimate, cells, objective.covariates.take(np.array([first_cell])))
+            for cells, first_cell in self._compared
+        ]
+        if message := self._source.misfit_message(self._expectancies, estimate):
+            warn(message, MisfitWarning)
 
     def failure_message(self) -> str:
         return (
@@ -124,7 +173,14 @@ class PreparedLifeTable(PreparedData):
 
     def record(self, estimate: Estimate, covariates: Covariates) -> LifeTableData:
         ranges = [np.array([matrix.min(axis=0), matrix.max(axis=0)]) for matrix in covariates]
-        kept = self._cells, self._left_out, ranges, self._bands, self._last_years
+        kept = (
+            self._cells,
+            self._left_out,
+            ranges,
+            self._bands,
+            self._last_years,
+            self._expectancies,
+        )
         return LifeTableData(self._source.columns, self._source.loss, self._source.rate_at, *kept)
 
 
@@ -143,6 +199,8 @@ class LifeTableData(LifeTableSource, Data):
         between populations, the row of all the designs. None in fits saved in format 1.
     last_years
         The last value of each covariate that is a calendar year.
+    expectancies
+        The table's own life expectancies and the fitted ones, for a few of its populations.
     """
 
     cells: Cells
@@ -150,6 +208,7 @@ class LifeTableData(LifeTableSource, Data):
     ranges: list[Floats]
     bands: Floats | None = None
     last_years: dict[Hashable, float] = field(default_factory=dict)
+    expectancies: list[list[Expectancy]] = field(default_factory=list)
 
     @property
     def weights(self) -> Floats:
@@ -241,14 +300,13 @@ class LifeTableData(LifeTableSource, Data):
         populations = row_labels(*fit.covariates(df))
         bands = self.read_bands(fit, df)
         stated = bands._replace(guessed=np.zeros(len(df), bool))  # the fit has checked its guesses
-        keep = as_loss(self.loss).keeps_zero_deaths
-        cells, used, _ = self.columns.read(df, populations, keep_zero_deaths=keep, bands=stated)
+        cells, used, _ = self.read_cells(df, populations, stated)
         return cells, np.log(self.fitted(fit, df, bands, self.columns.probabilities)[used])
 
     @ignore_fp_errors
     def score(self, fit: Fitted, df: pd.DataFrame) -> float:
         cells, log_fitted = self._read_cells(fit, df)
-        total = as_loss(self.loss).held_out(
+        total = self.loss_function.held_out(
             log_fitted, cells, fit.estimate.loss / self.weights.sum()
         )
         return float(total / cells.weights.sum())
@@ -266,7 +324,7 @@ class LifeTableData(LifeTableSource, Data):
             cells, log_fitted = self._read_cells(fit, df)
         if aspect := first_difference(cells, self.cells):
             return aspect
-        loss = as_loss(self.loss)
+        loss = self.loss_function
         total = loss.reported_factor * loss.total(log_fitted, cells)
         # The search's quadrature and the predictions' agree to about 1e-6 in each log rate.
         slack = 1e-6 * cells.weights @ np.abs(loss.terms(log_fitted, cells)[1]) + 1e-12
@@ -282,7 +340,11 @@ class LifeTableData(LifeTableSource, Data):
 
     def _resample(self, simulator: TableSimulator, random: Generator) -> Resample:
         table = simulator.draw(self.loss, self.weights.size, random)
-        return Resample(table, None, self, simulator.fit.robust)
+        source = self
+        if (name := self.columns.initial_exposure_col) is not None:  # the draws are per person-year
+            table[name] = simulator.rows.exposure
+            source = self.with_columns(exposure_col=name, initial_exposure_col=None)
+        return Resample(table, None, source, simulator.fit.robust)
 
     def folds(self, df: pd.DataFrame, n_folds: int, random: Generator) -> tuple[Integers, Flags]:
         """The first age is never held out, since no other age says anything about it."""
@@ -296,15 +358,24 @@ class LifeTableData(LifeTableSource, Data):
     def summary_lines(self, estimate: Estimate) -> SummaryLines:
         name = self.loss if isinstance(self.loss, str) else "user's own"
         lines: SummaryLines = [("number of cells", self.weights.size), ("rate at", self.rate_at)]
+        for i, population in enumerate(self.expectancies, 1):
+            which = f", population {i}" if len(self.expectancies) > 1 else ""
+            for age, observed, fitted, _ in population[:2]:
+                figures = f"{fitted:.2f} (the table's own: {observed:.2f})"
+                lines.append((f"life expectancy at {age:g}{which}", figures))
         return [*lines, (f"loss ({name})", estimate.loss)]
 
     def notes(self, fit: Fitted) -> Iterator[str]:
         estimate = fit.estimate
         if message := excess_phases_message(estimate, self.cells):
             yield message
-        basis = f"These figures rest on the {as_loss(self.loss).description}"
+        if message := self.misfit_message(self.expectancies, estimate):
+            yield message
+        basis = f"These figures rest on the {self.loss_function.description}"
         if np.isnan(estimate.dispersion):
             yield f"{basis}, with sandwich standard errors."
+        elif self.loss == "poisson" and not self.columns.has_counts:
+            yield f"{basis}. There is no sample size, so variances come from the scatter."
         elif self.loss == "poisson":
             yield f"{basis}. Variances allow for an overdispersion of {estimate.dispersion:.3g}."
         else:
@@ -329,8 +400,8 @@ class LifeTableData(LifeTableSource, Data):
             yield f"{count:,} {'cell' if count == 1 else 'cells'} left out: {reason}."
 
 
-def _distinct_bands(bands: Bands, matrices: Covariates) -> Floats:
+def _distinct_bands(age: Floats, width: Floats, matrices: Covariates) -> Floats:
     """Ages and widths, with the covariates beside them if a width depends on the population."""
-    rows = np.column_stack([bands.age, bands.width])
+    rows = np.column_stack([age, width])
     distinct = np.unique(rows, axis=0)
-    return distinct if np.unique(bands.age).size == len(distinct) else np.hstack([rows, *matrices])
+    return distinct if np.unique(age).size == len(distinct) else np.hstack([rows, *matrices])

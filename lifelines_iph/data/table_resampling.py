@@ -41,7 +41,7 @@ class TableSimulator:
         residual_df = count - self.fit.estimate.n_parameters + (loss == "log_squared")
         inflation = count / max(residual_df, 1)
         table = self.df.copy()
-        if loss == "poisson":
+        if loss == "poisson" and self.columns.has_counts:
             table[self.columns.deaths_col] = self._deaths(
                 copies, counted, inflation / count, random
             )

@@ -147,18 +147,25 @@ def _on_cells(models: Mapping[Any, Any], df: pd.DataFrame) -> Rows:
 
 @ignore_fp_errors
 def _lee_carter(name: Hashable, model: LeeCarter, df: pd.DataFrame) -> tuple[Cells, float, float]:
-    """The cells, normal log-likelihood and number of parameters of a Lee–Carter fit.
+    """The cells, log-likelihood and number of parameters of a Lee–Carter fit.
 
     The model keeps none of these, and its own count leaves out the errors' variance.
     """
     table = populations_of(model, df)
-    loss = as_loss("log_squared")
+    if table.columns.probabilities or (table.loss == "poisson" and not table.columns.has_counts):
+        raise ValueError(
+            f"The Lee–Carter model {name!r} has no likelihood to compare. Fit it to deaths and "
+            "exposures, or to rates by least squares."
+        )
+    loss = as_loss(table.loss)
     with held_warnings():  # the fit has given them
-        cells, used, _ = table.columns.read(df, table.labels, keep_zero_deaths=False)
+        cells, used, _ = table.columns.read(
+            df, table.labels, keep_zero_deaths=loss.keeps_zero_deaths
+        )
         log_rates = np.log(rows_of(model, df).fitted[used])
     if not np.isclose(loss.reported_factor * loss.total(log_rates, cells), model.loss_, rtol=1e-4):
         raise _other_frame(name, "covariates or rates")
-    return cells, loss.log_likelihood(log_rates, cells), model.n_parameters_ + 1
+    return cells, loss.log_likelihood(log_rates, cells), model.n_parameters_ + loss.extra_parameters
 
 
 def _scale(models: Mapping[Any, Any], data: Lifetimes | Cells) -> float:

@@ -4,6 +4,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from lifelines_iph._typing import Integers
@@ -12,7 +13,9 @@ from lifelines_iph.data.life_table_data import LifeTableData
 from lifelines_iph.estimation.losses import LossSetting
 from lifelines_iph.estimation.rows import row_labels
 from lifelines_iph.fitters.base import FitterBase
-from lifelines_iph.inputs.columns import check_frame, numbers
+from lifelines_iph.inputs.columns import check_frame
+from lifelines_iph.inputs.life_tables.calendar_years import read_years
+from lifelines_iph.inputs.life_tables.conversions import qx_from_rates
 from lifelines_iph.inputs.life_tables.table_columns import TableColumns
 from lifelines_iph.mortality.forecaster import Forecaster
 from lifelines_iph.mortality.lee_carter import LeeCarter
@@ -50,8 +53,9 @@ def populations_of(model: Any, df: pd.DataFrame) -> Populations:
         labels = row_labels(*fit.covariates(df))
         return Populations(table.columns, fit.columns, labels, table.widths(), table.loss)
     grid = model._fitted.grid
-    labels = pd.factorize(numbers(df, grid.year_col))[0]
-    return Populations(grid.columns, [grid.year_col], labels, grid.widths, "log_squared")
+    loss = model._fitted.loss_name if isinstance(model, LeeCarter) else "log_squared"
+    labels = pd.factorize(read_years(df, grid.year_col))[0]
+    return Populations(grid.columns, [grid.year_col], labels, grid.widths, loss)
 
 
 def rows_of(model: Any, df: pd.DataFrame) -> FittedRows:
@@ -59,6 +63,10 @@ def rows_of(model: Any, df: pd.DataFrame) -> FittedRows:
     table = populations_of(model, df)
     if isinstance(model, FitterBase):
         return model._fitted.life_table.read_rows(model._fitted, df)
-    observed, _, exposure = table.columns.rates(df)
-    age, width = table.columns.bands(df, table.labels, table.widths)
-    return FittedRows(age, width, observed, model.predict_rate(df).to_numpy(), exposure)
+    bands = table.columns.prediction_bands(df, {x: n for x, n in table.widths.items() if n > 0})
+    observed, _, exposure = table.columns.observed(df, bands, table.labels)
+    fitted = model.predict_rate(df).to_numpy()
+    if table.columns.probabilities:
+        observed = np.where(observed < 1, observed, np.nan)
+        fitted = qx_from_rates(bands.age, bands.width, fitted)
+    return FittedRows(bands.age, bands.width, observed, fitted, exposure)

@@ -143,6 +143,33 @@ class Poisson(Loss):
         return deaths / exposure, deaths, exposure, np.ones(deaths.size)
 
 
+class ImpliedPoisson(Poisson):
+    """The deviance of the deaths that a table without counts implies in a cohort.
+
+    The cohort's size is arbitrary. There is thus no likelihood, and the variance of the estimates
+    comes from the scatter alone.
+    """
+
+    description = "Poisson deviance of the deaths that the table implies among 100,000 lives"
+
+    def log_likelihood(self, log_rate: Floats, cells: Cells) -> float:
+        return np.nan
+
+    def held_out(self, log_rate: Floats, cells: Cells, fitted_mean: float) -> float:
+        return -self.total(log_rate, cells)
+
+    def dispersion(self, log_rate: Floats, cells: Cells, freedom: float) -> float | None:
+        """Pearson's estimate, which cancels the cohort's size."""
+        _, surplus, expected = self.terms(log_rate, cells)
+        return float(cells.weights @ (surplus**2 / expected) / freedom)
+
+    def pooled(self, cells: Cells, pools: Integers) -> tuple[Numeric, ...]:
+        """The rates are averaged, since ``cells`` may hold probabilities that were made rates."""
+        _, deaths, exposure, weights = super().pooled(cells, pools)
+        rate = np.bincount(pools, cells.weights * cells.exposure * cells.rate) / exposure
+        return rate, deaths, exposure, weights
+
+
 class Custom(Loss):
     """The user's function of the fitted and observed rates, differentiated by autograd."""
 
@@ -182,7 +209,7 @@ class Custom(Loss):
         return values, (chord + 2 * square * u + cube * (3 * u**2 - 1)) / _ROUNDING
 
 
-def as_loss(loss: LossSetting) -> Loss:
+def as_loss(loss: LossSetting, has_counts: bool = True) -> Loss:
     """The loss that a setting names. A function is tried out, to check it and learn its traits.
 
     It has a kink if the change in its slope across the observed rate fails to shrink with the step.
@@ -190,7 +217,9 @@ def as_loss(loss: LossSetting) -> Loss:
     if not callable(loss):
         if loss not in ("log_squared", "poisson"):
             raise ValueError(f'loss must be "log_squared", "poisson" or a function, not {loss!r}.')
-        return Poisson() if loss == "poisson" else LogSquared()
+        if loss == "log_squared":
+            return LogSquared()
+        return Poisson() if has_counts else ImpliedPoisson()
     custom = Custom(loss)
     try:
         with np.errstate(all="ignore"):

@@ -137,7 +137,8 @@ def count_scale(weights: Floats, robust: bool) -> float:
 class Cells:
     """Death rates in the age bands from ``age`` to ``age + width``; an open band is infinite.
 
-    ``deaths`` and ``exposure`` are NaN throughout where a table gives rates alone. With
+    ``deaths`` and ``exposure`` are NaN throughout where a table gives rates alone, unless the
+    Poisson loss has filled in those that the rates imply. With
     ``probabilities``, ``rate`` holds the probability q < 1 of dying in the band, given survival to
     its start.
     """
@@ -150,6 +151,11 @@ class Cells:
     weights: Floats
     probabilities: bool = False
 
+    def take(self, rows: Numeric) -> Cells:
+        arrays = (self.age, self.width, self.rate, self.deaths, self.exposure, self.weights)
+        age, width, rate, deaths, exposure, weights = (array[rows] for array in arrays)
+        return Cells(age, width, rate, deaths, exposure, weights, self.probabilities)
+
     def as_rates(self) -> Cells:
         """With each probability turned into its band's mean hazard, for checks and for starts."""
         if not self.probabilities:
@@ -160,7 +166,7 @@ class Cells:
 def max_supported_phases(cells: Cells) -> float:
     """The most phases that the deaths can estimate, or inf if most of them are not counts."""
     deaths = cells.deaths[cells.deaths > 0]
-    if not deaths.size or np.mean(deaths % 1 == 0) < 0.5:
+    if cells.probabilities or not deaths.size or np.mean(deaths % 1 == 0) < 0.5:
         return np.inf
     total = max(float(deaths.sum()), float(cells.weights @ cells.deaths))
     return max(total // DEATHS_PER_PHASE, 1)

@@ -28,6 +28,7 @@ class LifeTables(FitterBase):
         rate_col: Hashable = None,
         qx_col: Hashable = None,
         lx_col: Hashable = None,
+        initial_exposure_col: Hashable = None,
         width_col: Hashable = None,
         formula: str | None = None,
         ancillary: str | bool | None = None,
@@ -61,13 +62,16 @@ class LifeTables(FitterBase):
             Or else the probability of death in each band, or the survivors at its start. Both are
             fitted as probabilities, and a last one of 1 only closes the table. Columns ``qx`` and
             ``lx`` are used where there are no deaths or rates.
+        initial_exposure_col : column name, optional
+            The lives at the start of each band, in place of the person-years of ``exposure_col``.
         formula, ancillary : str, optional
             As for ``fit``, but by default there are no covariates.
         weights_col : column name, optional
             Multiplies a cell's loss.
         loss : "log_squared", "poisson" or callable
             A callable takes (fitted rate, observed rate) and works elementwise in
-            ``autograd.numpy``. With ``qx`` or ``lx``, a loss compares probabilities.
+            ``autograd.numpy``. With ``qx`` or ``lx``, a loss compares probabilities. Without
+            counts, ``"poisson"`` weights each age by the deaths that the table implies.
         rate_at : "band" or "midpoint"
             Fit the central death rate over each band, or the hazard at its middle.
         show_progress, robust : bool
@@ -92,7 +96,15 @@ class LifeTables(FitterBase):
                 "lifetimes. Use fit_interval_censoring, with the table's counts as weights."
             )
         columns = TableColumns(
-            age_col, deaths_col, exposure_col, rate_col, width_col, weights_col, qx_col, lx_col
+            age_col,
+            deaths_col,
+            exposure_col,
+            rate_col,
+            width_col,
+            weights_col,
+            qx_col,
+            lx_col,
+            initial_exposure_col,
         )
         formulas = read_formulas(formula or "1", ancillary, exit_formula, transition_formula)
         request = FitRequest(formulas, initial_point, timeline, show_progress)

@@ -4,17 +4,29 @@ An open band would accept any age. An age above ``_MAX_AGE`` is refused all the 
 must be in another unit than years.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from lifelines_iph._typing import Floats, Integers
-from lifelines_iph.inputs.columns import column, listing, numbers, refuse, refuse_missing, to_pandas
+from lifelines_iph.exceptions import ExtrapolationWarning, warn
+from lifelines_iph.inputs.columns import (
+    column,
+    describe_rows,
+    listing,
+    numbers,
+    refuse,
+    refuse_missing,
+    to_pandas,
+)
+from lifelines_iph.inputs.life_tables.calendar_years import read_year_ranges
 from lifelines_iph.inputs.life_tables.table_columns import TableColumns
 
 _MAX_AGE = 130
 AGES = np.arange(_MAX_AGE + 1)
+#: Tables that lie up to this many years apart speak for the years between them.
+_MAX_STEP = 10
 
 
 def background_hazard(table: pd.DataFrame, age: Any, year: Any, sex: Any = None) -> Any:
@@ -24,7 +36,9 @@ def background_hazard(table: pd.DataFrame, age: Any, year: Any, sex: Any = None)
     ----------
     table : DataFrame
         Like those of ``read_hmd``: ``year``, ``age`` and perhaps ``sex``, with ``deaths`` and
-        ``exposure``, or ``rate``, ``mx`` or ``qx``. Ages may be bands, and years ranges.
+        ``exposure``, or ``rate``, ``mx`` or ``qx``. Ages may be bands, and years ranges, by a
+        column ``year_end`` or labels such as ``1950-1955``. Between tables of single years that lie
+        up to ten years apart, the rates are interpolated.
     age, year : numbers or arrays
         Each patient's age and the calendar year **at exit**, not at diagnosis. 2003.7 is in 2003.
     sex : label or array, optional
@@ -61,8 +75,9 @@ def rates_by_single_age(table: pd.DataFrame, years: Floats | None) -> Floats:
     """
     if "territory" in table.columns:
         table = table[table["territory"] != "before"]
-    first = numbers(table, "year").min()
-    last = numbers(table, "year_end" if "year_end" in table.columns else "year").max()
+    starts, ends = _year_ranges(table)
+    first = starts.min()
+    last = ends.max()
     years = np.array([last]) if years is None else years
     if not first <= years[0] <= last + _MAX_AGE:
         raise ValueError(
@@ -110,37 +125,85 @@ def _look_up_rates(
 ) -> Floats:
     """Return the rate of the cell that holds each age and year, in the table of one sex.
 
-    A period is a year or a range of years, from its start up to its stop. Probabilities of death
-    are converted to rates that are constant within a band. An open band then has no rate, since its
-    probability is 1 whatever the hazard. The cells are searched by one key, which sorts them by
-    period and then by age.
+    Probabilities of death are converted to rates that are constant within a band. An open band
+    then has no rate, since its probability is 1 whatever the hazard.
     """
-    columns = TableColumns().resolve(table, take_probabilities=True)
-    table_years = numbers(table, "year")
+    columns = TableColumns().resolve(table)
+    table_years, last_years = _year_ranges(table)
     starts, first_rows, periods = np.unique(table_years, return_index=True, return_inverse=True)
-    stops = numbers(table, "year_end" if "year_end" in table.columns else "year")[first_rows] + 1
-    if pd.DataFrame({"age": columns.ages(table), "year": periods}).duplicated().any():
-        raise ValueError("The table has an age twice in one year and sex. Pass one population.")
     bands = columns.table_bands(table, periods)
+    listed = ~columns.unused_rows(table, bands.age, bands.width, periods)
+    if pd.DataFrame({"age": bands.age, "year": periods})[listed].duplicated().any():
+        raise ValueError("The table has an age twice in one year and sex. Pass one population.")
     rates = columns.observed(table, bands, periods)[0]
     if columns.probabilities:
         usable = np.where((rates < 1) & (bands.width < np.inf), rates, np.nan)
         rates = -np.log1p(-usable) / bands.width
+    cells = _Cells(periods[listed], bands.age[listed], bands.width[listed], rates[listed])
+    period, weight = _place_in_time(patients, years, starts, last_years[first_rows] + 1)
+    earlier = cells.rates_at(patients, period, ages, strict)
+    later = cells.rates_at(patients, period + (weight > 0), ages, strict)
+    return (1 - weight) * earlier + weight * later
+
+
+def _year_ranges(table: pd.DataFrame) -> tuple[Floats, Floats]:
+    """Return the first and the last year of each row."""
+    first, last = read_year_ranges(table, "year")
+    return first, numbers(table, "year_end") if "year_end" in table.columns else last
+
+
+def _place_in_time(
+    patients: pd.DataFrame, years: Floats, starts: Floats, stops: Floats
+) -> tuple[Integers, Floats]:
+    """Return each year's period, and the weight of the next one for a year between the two.
+
+    A period runs from its start up to its stop, or up to the next start if that is earlier. If all
+    the periods are single years that lie apart, the last is held for one more such step. Among
+    yearly tables, only a step of five or ten years is bridged: another gap may be a mistake.
+    """
+    steps = np.diff(starts)
+    are_apart = steps.size > 0 and (steps > 1).all() and (stops - starts == 1).all()
+    reach = np.append(steps, steps[-1] if are_apart else 1)
+    is_spaced = (reach <= _MAX_STEP) & (stops - starts == 1) & (are_apart | (reach % 5 == 0))
+    reach = np.where(is_spaced, reach, stops - starts)
     period = np.searchsorted(starts, years, "right") - 1
-    span = f"{starts[0]:g} to {stops[-1] - 1:g}"
-    advice = f"It runs from {span}. Clip the years, to use the nearest."
-    outside = (period < 0) | (years >= stops[period])
+    advice = f"It runs from {starts[0]:g} to {stops[-1] - 1:g}. Clip the years, to use the nearest."
+    elapsed = years - starts[period]
+    outside = (period < 0) | (elapsed >= reach[period])
     refuse(patients, outside, ["year"], "is outside the table", advice)
-    keys = periods * (2.0 * _MAX_AGE) + bands.age
-    order = np.argsort(keys)
-    cell = order[np.searchsorted(keys[order], period * (2.0 * _MAX_AGE) + ages, "right") - 1]
-    inside = (periods[cell] == period) & (bands.age[cell] <= ages)
-    inside &= ages < (bands.age + bands.width)[cell]
-    if not strict:
-        return np.where(inside, rates[cell], np.nan)
-    span = f"{bands.age.min():g} to {bands.age.max():g}"
-    advice = f"Its bands start at {span}. Clip the ages to those."
-    refuse(patients, ~inside, ["age", "year"], "is outside the table", advice)
-    advice = "Clip the ages to those that have rates."
-    refuse(patients, np.isnan(rates[cell]), ["age", "year"], "has no rate in the table", advice)
-    return rates[cell]
+    if (late := years >= stops[-1]).any():
+        where = describe_rows(patients, late, "year")
+        warn(f"The last table, of {starts[-1]:g}, is used for {where}.", ExtrapolationWarning)
+    between = (years >= stops[period]) & ~late
+    return period, np.where(between, np.floor(elapsed) / reach[period], 0.0)
+
+
+class _Cells(NamedTuple):
+    """The rows of a table of one sex. ``periods`` numbers their years from 0."""
+
+    periods: Integers
+    ages: Floats
+    widths: Floats
+    rates: Floats
+
+    def rates_at(
+        self, patients: pd.DataFrame, period: Integers, ages: Floats, strict: bool
+    ) -> Floats:
+        """Return each patient's rate. The cells are searched by one key, of period and then age.
+
+        A rate that the table lacks is refused if ``strict``, and is otherwise NaN.
+        """
+        keys = self.periods * (2.0 * _MAX_AGE) + self.ages
+        order = np.argsort(keys)
+        cell = order[np.searchsorted(keys[order], period * (2.0 * _MAX_AGE) + ages, "right") - 1]
+        inside = (self.periods[cell] == period) & (self.ages[cell] <= ages)
+        inside &= ages < (self.ages + self.widths)[cell]
+        if not strict:
+            return np.where(inside, self.rates[cell], np.nan)
+        span = f"{self.ages.min():g} to {self.ages.max():g}"
+        advice = f"Its bands start at {span}. Clip the ages to those."
+        refuse(patients, ~inside, ["age", "year"], "is outside the table", advice)
+        rates = self.rates[cell]
+        advice = "Clip the ages to those that have rates."
+        refuse(patients, np.isnan(rates), ["age", "year"], "has no rate in the table", advice)
+        return rates

@@ -20,6 +20,9 @@ class ForecastErrors:
     and the bands' errors are ``v * loadings @ readout @ x(h)``. The volatility v is drawn once for
     each path, such that the errors follow Student's t and not the normal distribution.
 
+    If the last fitted year is a crisis, the central forecast takes it to be over, and the paths
+    carry the doubt: each adds a multiple of ``crisis_excess`` for as long as its crisis goes on.
+
     Attributes
     ----------
     initial_root, noise_root
@@ -30,6 +33,8 @@ class ForecastErrors:
         Maps the factors to the bands' log rates. Its shape is (bands, factors).
     degrees_of_freedom
         Those of the t distribution.
+    crisis_excess
+        How far a crisis raised each band's log rate in the last fitted year, if there was one.
     """
 
     transition: Floats
@@ -38,9 +43,29 @@ class ForecastErrors:
     readout: Floats
     loadings: Floats
     degrees_of_freedom: float
+    crisis_excess: Floats | None = None
+
+    @property
+    def all_loadings(self) -> Floats:
+        """The loadings, with ``crisis_excess`` as those of one more factor if there is a crisis."""
+        if self.crisis_excess is None:
+            return self.loadings
+        return np.column_stack([self.loadings, self.crisis_excess])
+
+    def paired(self, factors: Floats, loadings: Floats) -> Floats:
+        """Return ``factors @ loadings``, and below it the same for each path's antithetic twin.
+
+        A twin has the opposite errors, but the same crisis.
+        """
+        n_factors = len(self.readout)
+        errors = factors[:, :n_factors] @ loadings[:n_factors]
+        crisis = factors[:, n_factors:] @ loadings[n_factors:]
+        return np.concatenate([crisis + errors, crisis - errors])
 
     def simulate_factors(self, horizons: Floats, n_paths: int, seed: int) -> Floats:
         """Return ``v * readout @ x(h)``, with shape (paths, horizons, factors).
+
+        If there is a crisis, its multiple is one more factor.
 
         A horizon counts the years after the last fitted one or, if negative, before the first. A
         fractional horizon is interpolated linearly. Each direction has its own random stream, so a
@@ -58,7 +83,21 @@ class ForecastErrors:
                 for i in np.flatnonzero(weights > 0):
                     factors[:, i] += weights[i] * (state @ self.readout.T)
         factors *= volatility[:, None, None]
-        return factors
+        if self.crisis_excess is None:
+            return factors
+        return np.dstack([factors, self._simulate_crisis(horizons, n_paths, seed)])
+
+    def _simulate_crisis(self, horizons: Floats, n_paths: int, seed: int) -> Floats:
+        """Return the multiple of ``crisis_excess`` in each path, with shape (paths, horizons).
+
+        The yearly probability that a crisis goes on is unknown, so it is given a uniform prior. The
+        crisis then lasts h more years with probability 1 / (h + 1), which is Laplace's rule of
+        succession. While it lasts, its size has a triangular distribution from 0 to twice the last.
+        """
+        random = np.random.default_rng([seed, 1])
+        duration = np.floor(random.pareto(1, (n_paths, 1)))
+        size = random.triangular(0, 1, 2, (n_paths, 1))
+        return size * (duration + 1 - horizons).clip(0, 1) * horizons.clip(0, 1)
 
     def _states(self, state: Floats, random: np.random.Generator) -> Iterator[Floats]:
         """Yield x(0), x(1) and so on without end, each with shape (paths, state)."""

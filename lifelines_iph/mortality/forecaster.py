@@ -12,11 +12,12 @@ from lifelines_iph._typing import Flags, Floats
 from lifelines_iph.estimation.parallel import single_threaded_blas
 from lifelines_iph.exceptions import NotFittedError
 from lifelines_iph.inputs.arguments import check_count, check_probability, read_list
-from lifelines_iph.inputs.columns import as_frame, listing, numbers, refuse
+from lifelines_iph.inputs.columns import as_frame, listing, refuse
+from lifelines_iph.inputs.life_tables.calendar_years import read_years
 from lifelines_iph.inputs.limits import MAX_GRID
 from lifelines_iph.inputs.settings import read_seed
+from lifelines_iph.model.actuarial import check_interest
 from lifelines_iph.mortality.projection import COLUMNS, PRESENT_VALUES, Projection
-from lifelines_iph.results.actuarial import check_interest
 
 MAX_YEARS_AWAY = 300
 
@@ -210,7 +211,7 @@ class Forecaster(ABC, Generic[ProjectionT]):
     def _years(self, df: pd.DataFrame) -> Floats:
         """Return the frame's checked column of years."""
         name = self._fitted.grid.year_col
-        year = numbers(df, name)
+        year = read_years(df, name)
         too_far = self._too_far(year)
         refuse(df, too_far, [name], "is too far from the fitted years", self._year_advice())
         return year

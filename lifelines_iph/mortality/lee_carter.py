@@ -6,37 +6,35 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from lifelines_iph._compatibility import FORMAT_VERSION, check_format
 from lifelines_iph._typing import Floats
-from lifelines_iph.exceptions import ExtrapolationWarning, warn
-from lifelines_iph.inputs.columns import (
-    as_frame,
-    describe_rows,
-    holds_numbers,
-    listing,
-    numbers,
-    refuse,
-)
+from lifelines_iph.exceptions import ExtrapolationWarning, MisfitWarning, held_warnings, warn
+from lifelines_iph.inputs.columns import as_frame, describe_rows, holds_numbers, listing, refuse
+from lifelines_iph.inputs.life_tables.calendar_years import read_years
 from lifelines_iph.inputs.life_tables.table_columns import TableColumns
+from lifelines_iph.mortality.fit_checks import check_last_year, misfit_over
 from lifelines_iph.mortality.forecast_errors import ForecastErrors
 from lifelines_iph.mortality.forecaster import Forecaster, as_index
+from lifelines_iph.mortality.log_bilinear import fit_log_bilinear
 from lifelines_iph.mortality.projection import ABSURD_ADVICE, ABSURD_RATE, Projection
-from lifelines_iph.mortality.rank_one import fit_rank_one
-from lifelines_iph.mortality.rate_surface import AgeYearGrid, read_surface
+from lifelines_iph.mortality.rank_one import RankOne, fit_rank_one
+from lifelines_iph.mortality.rate_surface import AgeYearGrid, RateSurface, read_surface
 
-_SAVED_KEYS = ("a", "b", "k", "loss")
+_SAVED_KEYS = ("a", "b", "k", "loss", "loss_name")
 
 
 @dataclass(frozen=True, eq=False)
 class _LeeCarterFit(Projection):
-    """The estimates of log m(x, t) = a(x) + b(x) k(t), and their residual sum of squares."""
+    """The estimates of log m(x, t) = a(x) + b(x) k(t), and the loss that they minimise."""
 
     grid: AgeYearGrid
     a: Floats
     b: Floats
     k: Floats
     loss: float
+    loss_name: str = "log_squared"
 
     @property
     def drift(self) -> float:
@@ -76,10 +74,16 @@ class _LeeCarterFit(Projection):
 class LeeCarter(Forecaster[_LeeCarterFit]):
     """The Lee–Carter model: the log death rate at age x in year t is a(x) + b(x) k(t).
 
-    It is fitted by least squares on the log rates, which for a full table is a singular value
-    decomposition. k is not adjusted afterwards to match total deaths. Forecasts continue the
+    k is not adjusted afterwards to match total deaths. Forecasts continue the
     fitted k as a random walk with drift. Intervals and paths take in that walk's steps and the
     error of its drift. As is usual, they take a, b and the fitted k as known.
+
+    Parameters
+    ----------
+    loss : "log_squared" or "poisson"
+        Least squares on the log rates, which for a full table is a singular value decomposition, or
+        Poisson's likelihood. Only that uses the cells with no deaths, so a small population needs
+        it. Without counts, it weights each age by the deaths that the table implies.
 
     Examples
     --------
@@ -92,6 +96,9 @@ class LeeCarter(Forecaster[_LeeCarterFit]):
     [0.048, 0.041]
     """
 
+    def __init__(self, *, loss: str = "log_squared") -> None:
+        self.loss = _check_loss(loss)
+
     def fit(
         self,
         df: pd.DataFrame,
@@ -100,6 +107,9 @@ class LeeCarter(Forecaster[_LeeCarterFit]):
         exposure_col: Hashable = None,
         *,
         rate_col: Hashable = None,
+        qx_col: Hashable = None,
+        lx_col: Hashable = None,
+        initial_exposure_col: Hashable = None,
         width_col: Hashable = None,
         year_col: Hashable = "year",
         show_progress: bool = False,
@@ -116,10 +126,15 @@ class LeeCarter(Forecaster[_LeeCarterFit]):
             Deaths and person-years. By default the columns ``deaths`` and ``exposure``.
         rate_col : str, optional
             Deaths per person-year, in their place. By default ``rate`` or ``mx``.
+        qx_col, lx_col : str, optional
+            Or else the probability of death in each band, or the survivors at its start. By default
+            ``qx`` or ``lx``. They are converted to rates.
+        initial_exposure_col : str, optional
+            The lives at the start of each band, in place of the person-years.
         width_col : str, optional
             The bands' widths, which must be the same in every year. By default ``width``.
         year_col : str
-            The year. Years need not be evenly spaced.
+            The year, or a label such as ``1950-1955``. Years need not be evenly spaced.
         show_progress : bool
             Has no effect, as the fit is instant. It lets one call serve either forecaster.
 
@@ -130,20 +145,33 @@ class LeeCarter(Forecaster[_LeeCarterFit]):
 
         Notes
         -----
-        Cells with no deaths, exposure or value are left out with a warning, and the rest are
-        fitted by alternating least squares. An age with one usable cell gets b = 0.
+        Cells with no exposure or value are left out with a warning, and least squares leaves out
+        those with no deaths too. An age with one usable cell gets b = 0.
 
-        In a sparse table, least squares can run off to absurd rates in the empty cells. If it
-        does not converge, or goes ten times beyond every observed rate, those cells are pulled
+        In a sparse table, either fit can run off to absurd rates in the empty cells. If it
+        does not converge, or goes far beyond every observed rate, those cells are pulled
         gently towards their age's mean, and a warning says so.
         """
-        columns = TableColumns(age_col, deaths_col, exposure_col, rate_col, width_col)
-        data = read_surface(df, columns, year_col, keep_zero_deaths=False)
-        grid = data.grid
-        log_rates = np.log(data.rate.T)
-        a, b, k = _estimate(pd.DataFrame(log_rates, grid.ages, grid.years))
-        loss = float(np.nansum((log_rates - a[:, None] - np.outer(b, k)) ** 2))
-        self._fit = _LeeCarterFit(grid, a, b, k, loss)
+        columns = TableColumns(
+            age_col,
+            deaths_col,
+            exposure_col,
+            rate_col,
+            width_col,
+            None,
+            qx_col,
+            lx_col,
+            initial_exposure_col,
+        )
+        is_poisson = _check_loss(self.loss) == "poisson"
+        data = read_surface(df, columns, year_col, keep_zero_deaths=is_poisson)
+        _check_years_overlap(data)
+        fit = _fit_poisson(data) if is_poisson else _fit_least_squares(data)
+        if not is_poisson and np.isnan(data.rate).any():
+            with held_warnings():  # the first reading has issued them
+                data = read_surface(df, columns, year_col, keep_zero_deaths=True)
+        _check_fit(fit, data)
+        self._fit = fit
         return self
 
     def predict_rate(self, df: pd.DataFrame) -> pd.Series:
@@ -164,7 +192,7 @@ class LeeCarter(Forecaster[_LeeCarterFit]):
         """
         year_col = self._fitted.grid.year_col
         df = as_frame(df)
-        rates = self._rates(df, *self._bands(df), numbers(df, year_col))
+        rates = self._rates(df, *self._bands(df), read_years(df, year_col))
         return pd.Series(rates, index=df.index, name="rate")
 
     @property
@@ -190,7 +218,7 @@ class LeeCarter(Forecaster[_LeeCarterFit]):
 
     @property
     def loss_(self) -> float:
-        """The sum of squared errors of the log rates, over the usable cells."""
+        """The sum of squared errors of the log rates, or the deviance, over the usable cells."""
         return self._fitted.loss
 
     @property
@@ -238,35 +266,76 @@ class LeeCarter(Forecaster[_LeeCarterFit]):
     def __getstate__(self) -> dict[str, Any]:
         fit = self._fit
         state = fit and fit.grid.to_state() | {key: getattr(fit, key) for key in _SAVED_KEYS}
-        return {"format_version": FORMAT_VERSION, "fit": state}
+        return {"format_version": FORMAT_VERSION, "settings": {"loss": self.loss}, "fit": state}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         check_format(self, state)
-        fit = state["fit"]  # Format 1 has the same keys.
-        estimates = (fit[key] for key in _SAVED_KEYS)
+        self.loss = state.get("settings", {}).get("loss", "log_squared")
+        fit = state["fit"]
+        estimates = (fit[key] for key in _SAVED_KEYS if key in fit)  # Format 3 added the last key.
         self._fit = fit and _LeeCarterFit(AgeYearGrid.from_state(fit), *estimates)
 
 
-def _estimate(log_rates: pd.DataFrame) -> tuple[Floats, Floats, Floats]:
-    """Return a, b and k for log rates of shape (ages, years). b sums to 1, and k to 0."""
-    observed = log_rates.notna()
-    comparable = observed[observed.sum(axis="columns") > 1].any()
+def _check_loss(loss: Any) -> str:
+    if not isinstance(loss, str) or loss not in ("log_squared", "poisson"):
+        raise ValueError(f'loss must be "log_squared" or "poisson", not {loss!r}.')
+    return loss
+
+
+def _check_years_overlap(data: RateSurface) -> None:
+    has_deaths = data.rate > 0
+    comparable = has_deaths[:, has_deaths.sum(axis=0) > 1].any(axis=1)
     if not comparable.all():
         raise ValueError(
             "Lee–Carter needs two or more years with deaths at the same ages, but no other year "
-            f"shares an age with {listing(log_rates.columns[~comparable])}. Add or drop years."
+            f"shares an age with {listing(data.grid.years[~comparable])}. Add or drop years."
         )
-    level, slope, index, empty_weight = fit_rank_one(log_rates.to_numpy())
-    total = slope.sum()
-    if abs(total) < 1e-8 * np.abs(slope).sum():
+
+
+def _fit_least_squares(data: RateSurface) -> _LeeCarterFit:
+    log_rates = np.log(data.rate.T)
+    a, b, k = _normalise(fit_rank_one(log_rates), "least squares")
+    loss = float(np.nansum((log_rates - a[:, None] - np.outer(b, k)) ** 2))
+    return _LeeCarterFit(data.grid, a, b, k, loss)
+
+
+def _fit_poisson(data: RateSurface) -> _LeeCarterFit:
+    exposure = np.nan_to_num(data.weighting_exposure().T)
+    deaths = np.nan_to_num(data.rate.T) * exposure
+    a, b, k = _normalise(fit_log_bilinear(deaths, exposure), "maximum likelihood")
+    expected = exposure * np.exp(a[:, None] + np.outer(b, k))
+    deviance = 2 * float(special.kl_div(deaths, expected).sum())
+    return _LeeCarterFit(data.grid, a, b, k, deviance, "poisson")
+
+
+def _normalise(fit: RankOne, method: str) -> tuple[Floats, Floats, Floats]:
+    """Return a, b and k, such that b sums to 1 and k to 0."""
+    total = fit.slope.sum()
+    if abs(total) < 1e-8 * np.abs(fit.slope).sum():
         raise ValueError(
             "The rates rise at some ages exactly as they fall at others, so b cannot sum to 1. "
             "Fit another range of ages."
         )
-    if empty_weight:
+    if fit.empty_weight:
         warn(
-            "The table is too sparse for plain least squares, which runs off in the empty cells. "
-            f"They were pulled towards their age's mean, with weight {empty_weight:g}. Drop the "
+            f"The table is too sparse for plain {method}, which runs off in the empty cells. They "
+            f"were pulled towards their age's mean, with weight {fit.empty_weight:g}. Drop the "
             "oldest ages, or use wider bands or more years, before relying on a forecast."
         )
-    return level, slope / total, index * total
+    return fit.level, fit.slope / total, fit.period_index * total
+
+
+def _check_fit(fit: _LeeCarterFit, data: RateSurface) -> None:
+    """Warn if leaving out the cells without deaths has biased the fit, or the last year is off."""
+    dropped_zeros = fit.loss_name == "log_squared" and (data.rate == 0).any()
+    worst = misfit_over(fit, data, slice(None)) if dropped_zeros else None
+    if worst and worst.fitted < worst.observed:
+        warn(
+            "Without the cells of zero deaths, the fitted rates are biased, and too high. Over all "
+            f'the years the fitted {worst}. Use LeeCarter(loss="poisson"), or PhaseTypeForecaster.',
+            MisfitWarning,
+        )
+        return
+    poisson = "" if fit.loss_name == "poisson" else ' or with loss="poisson"'
+    remedy = f"PhaseTypeForecaster starts from the last rates. Or fit fewer years{poisson}."
+    check_last_year(fit, data, remedy)

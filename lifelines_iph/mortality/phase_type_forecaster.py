@@ -1,6 +1,7 @@
 """A mortality forecaster: a phase-type curve over age, with a state-space trend over the years."""
 
 from collections.abc import Hashable
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -9,13 +10,21 @@ import pandas as pd
 from lifelines_iph._compatibility import FORMAT_VERSION, check_format
 from lifelines_iph._typing import Floats
 from lifelines_iph.estimation.parallel import single_threaded_blas
-from lifelines_iph.inputs.arguments import check_count
-from lifelines_iph.inputs.columns import as_frame, refuse
+from lifelines_iph.exceptions import ExtrapolationWarning, warn
+from lifelines_iph.inputs.arguments import check_count, read_list
+from lifelines_iph.inputs.columns import as_frame, listing, refuse
 from lifelines_iph.inputs.life_tables.table_columns import TableColumns
 from lifelines_iph.inputs.settings import read_seed
+from lifelines_iph.mortality.fit_checks import check_last_year
 from lifelines_iph.mortality.forecaster import Forecaster, as_index
 from lifelines_iph.mortality.rate_surface import read_surface
-from lifelines_iph.mortality.trend.fitted_trend import FittedTrend, fit_trend
+from lifelines_iph.mortality.trend.fitted_trend import FittedTrend
+from lifelines_iph.mortality.trend.fitting import fit_trend
+
+_MISFIT_REMEDY = (
+    "Check that year's cells. If some years are unlike the rest, name them in crisis_years, or fit "
+    "only the years after them. Counts of deaths are followed more closely than rates alone."
+)
 
 
 class PhaseTypeForecaster(Forecaster[FittedTrend]):
@@ -33,6 +42,9 @@ class PhaseTypeForecaster(Forecaster[FittedTrend]):
         of age: `n_phases_` has the number.
     random_state : int, numpy.random.Generator or None
         The seed of the search for the baseline.
+    crisis_years : list of numbers, optional
+        The years of wars and epidemics, which do not set the trend. By default they are detected.
+        In a table of periods, a year names the period that holds it. An empty list means none.
 
     Examples
     --------
@@ -44,13 +56,17 @@ class PhaseTypeForecaster(Forecaster[FittedTrend]):
     >>> retiring = {"age": 65, "year": 2015}
     >>> model.predict_interval(retiring, "annuity_due", cohort=True, interest=0.03).round(1)
        estimate  lower  upper
-    0      15.9   15.0   16.9
+    0      16.1   15.0   17.2
     """
 
-    def __init__(self, n_phases: int = 10, *, random_state: Any = 0) -> None:
+    def __init__(
+        self, n_phases: int = 10, *, random_state: Any = 0, crisis_years: Any = None
+    ) -> None:
         check_count("n_phases", n_phases)
+        _read_crisis_years(crisis_years)
         self.n_phases = n_phases
         self.random_state = random_state
+        self.crisis_years = crisis_years
 
     def fit(
         self,
@@ -60,6 +76,9 @@ class PhaseTypeForecaster(Forecaster[FittedTrend]):
         exposure_col: Hashable = None,
         *,
         rate_col: Hashable = None,
+        qx_col: Hashable = None,
+        lx_col: Hashable = None,
+        initial_exposure_col: Hashable = None,
         width_col: Hashable = None,
         year_col: Hashable = "year",
         show_progress: bool = False,
@@ -78,10 +97,16 @@ class PhaseTypeForecaster(Forecaster[FittedTrend]):
         rate_col : str, optional
             Deaths per person-year, in their place. By default ``rate`` or ``mx``. The precision of
             the rates is then judged from their scatter.
+        qx_col, lx_col : str, optional
+            Or else the probability of death in each band, or the survivors at its start. By default
+            ``qx`` or ``lx``. They are converted to rates.
+        initial_exposure_col : str, optional
+            The lives at the start of each band, in place of the person-years.
         width_col : str, optional
             The bands' widths, which must be the same in every year. By default ``width``.
         year_col : str
-            The calendar year. Years and cells may be missing.
+            The calendar year, or a label such as ``1950-1955``, which is dated at its middle. Years
+            and cells may be missing.
         show_progress : bool
             Show a bar for the search for the baseline, which takes most of the time.
 
@@ -92,10 +117,31 @@ class PhaseTypeForecaster(Forecaster[FittedTrend]):
         """
         check_count("n_phases", self.n_phases)
         seed = read_seed(self.random_state)
-        columns = TableColumns(age_col, deaths_col, exposure_col, rate_col, width_col)
+        columns = TableColumns(
+            age_col,
+            deaths_col,
+            exposure_col,
+            rate_col,
+            width_col,
+            None,
+            qx_col,
+            lx_col,
+            initial_exposure_col,
+        )
         data = read_surface(df, columns, year_col, keep_zero_deaths=True)
         with single_threaded_blas():
-            self._fit = fit_trend(data, self.n_phases, seed, show_progress)
+            named = _read_crisis_years(self.crisis_years)
+            fit = fit_trend(data, self.n_phases, named, seed, show_progress)
+        if fit.errors.crisis_excess is None:
+            check_last_year(fit, data, _MISFIT_REMEDY)
+        else:
+            warn(
+                f"The series ends inside a crisis, in {data.grid.years[-1]:g}. The estimates take "
+                "it to be over, while the intervals and paths allow for its going on. If the rise "
+                "is lasting, leave its years out of a list in crisis_years.",
+                ExtrapolationWarning,
+            )
+        self._fit = fit
         return self
 
     def predict_rate(self, df: pd.DataFrame) -> pd.Series:
@@ -123,7 +169,7 @@ class PhaseTypeForecaster(Forecaster[FittedTrend]):
 
     @property
     def crisis_years_(self) -> list[float]:
-        """The years whose mortality rose too far to be part of the trend, as in a war."""
+        """The years that were kept out of the trend: those named, or else those detected."""
         return as_index(self._fitted.crisis_years, None).tolist()
 
     def _bands(self, df: pd.DataFrame) -> tuple[Floats, Floats]:
@@ -145,9 +191,14 @@ class PhaseTypeForecaster(Forecaster[FittedTrend]):
         return f"<PhaseTypeForecaster: {phases}, {self._fit.grid.describe()}>"
 
     def __getstate__(self) -> dict[str, Any]:
+        named = _read_crisis_years(self.crisis_years)
         return {
             "format_version": FORMAT_VERSION,
-            "settings": {"n_phases": self.n_phases, "random_state": self.random_state},
+            "settings": {
+                "n_phases": self.n_phases,
+                "random_state": self.random_state,
+                "crisis_years": None if named is None else named.tolist(),
+            },
             "fit": self._fit and self._fit.to_state(),
         }
 
@@ -155,4 +206,16 @@ class PhaseTypeForecaster(Forecaster[FittedTrend]):
         check_format(self, state)
         self.n_phases = state["settings"]["n_phases"]
         self.random_state = state["settings"]["random_state"]
+        self.crisis_years = state["settings"].get("crisis_years")
         self._fit = state["fit"] and FittedTrend.from_state(state["fit"])
+
+
+def _read_crisis_years(years: Any) -> Floats | None:
+    if years is None:
+        return None
+    given = read_list(years)
+    if not all(
+        isinstance(y, Real) and not isinstance(y, bool) and np.isfinite(float(y)) for y in given
+    ):
+        raise ValueError(f"crisis_years must be a list of calendar years, not {listing(given, 3)}.")
+    return np.array(given, float)

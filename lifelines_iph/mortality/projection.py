@@ -17,6 +17,7 @@ import pandas as pd
 from lifelines_iph._typing import Floats, Integers
 from lifelines_iph.exceptions import ExtrapolationWarning, warn
 from lifelines_iph.inputs.columns import listing
+from lifelines_iph.model import actuarial
 from lifelines_iph.mortality.forecast_errors import ForecastErrors
 from lifelines_iph.mortality.graduation import (
     LOG_LIMIT,
@@ -26,7 +27,6 @@ from lifelines_iph.mortality.graduation import (
     qx_and_years_lived,
 )
 from lifelines_iph.mortality.rate_surface import AgeYearGrid, RateSurface
-from lifelines_iph.results import actuarial
 
 COLUMNS = ("mx", "qx", "lx", "dx", "Lx", "Tx", "ex")
 PRESENT_VALUES = {"annuity_due": actuarial.annuity_due, "assurance": actuarial.assurance}
@@ -45,7 +45,8 @@ _SPARSE_AGE = 95
 class Projection(ABC):
     """A fitted model of log death rates by age and year: a central forecast and its errors.
 
-    The central forecast is the median of the simulated paths at each age and year.
+    The central forecast is the median of the simulated paths at each age and year, apart from
+    the doubt over whether a crisis in the last fitted year goes on.
     """
 
     grid: AgeYearGrid
@@ -92,27 +93,32 @@ class Projection(ABC):
         """Return quantiles of each row's rate over its central rate: shape (probs, rows).
 
         The antithetic pairs make the errors of the log rates symmetric. Their quantiles therefore
-        follow from those of the absolute errors.
+        follow from those of the absolute errors, unless a crisis may go on, which only adds.
         """
         band = self._band_index(age, width)
-        loadings = self.errors.loadings[band]
+        loadings = self.errors.all_loadings[band]
         if (other := band < 0).any():
             jacobian = self.graduation.band_jacobian(age[other], width[other])
-            loadings[other] = jacobian @ self.errors.loadings
+            loadings[other] = jacobian @ self.errors.all_loadings
         years, groups = _group_rows(year)
         factors = self.errors.simulate_factors(self.horizons(years), _N_PAIRS, _SEED)
         log_ratios = np.empty((probs.size, age.size))
         for i, rows in enumerate(groups):
             distinct, inverse = np.unique(loadings[rows], axis=0, return_inverse=True)
-            absolute_errors = np.abs(distinct @ factors[:, i].T)
-            sizes = np.quantile(absolute_errors, np.abs(2 * probs - 1), axis=1)
-            log_ratios[:, rows] = np.sign(probs - 0.5)[:, None] * sizes[:, inverse.ravel()]
+            if self.errors.crisis_excess is None:
+                absolute_errors = np.abs(distinct @ factors[:, i].T)
+                sizes = np.quantile(absolute_errors, np.abs(2 * probs - 1), axis=1)
+                quantiles = np.sign(probs - 0.5)[:, None] * sizes
+            else:
+                errors = self.errors.paired(factors[:, i], distinct.T)
+                quantiles = np.quantile(errors, probs, axis=0)
+            log_ratios[:, rows] = quantiles[:, inverse.ravel()]
         return _clipped_exp(log_ratios)
 
     def simulate(self, years: Floats, n_paths: int, seed: int) -> Floats:
         """Return simulated rates, with shape (paths, years, fitted bands)."""
         factors = self.errors.simulate_factors(self.horizons(years), n_paths, seed)
-        return _clipped_exp(self.log_rates(years) + factors @ self.errors.loadings.T)
+        return _clipped_exp(self.log_rates(years) + factors @ self.errors.all_loadings.T)
 
     def life_table(self, year: float, cohort: bool, interest: float | None) -> pd.DataFrame:
         """Return the central life table of a year or, with ``cohort``, of those born in it."""
@@ -147,13 +153,17 @@ class Projection(ABC):
         horizons, inverse = np.unique(self.horizons(calendars), return_inverse=True)
         inverse = inverse.reshape(calendars.shape)
         factors = self.errors.simulate_factors(horizons, _N_PAIRS, _SEED)
-        loadings = self.graduation.jacobian @ self.errors.loadings
+        loadings = self.graduation.jacobian @ self.errors.all_loadings
         for calendar, horizon, rows in zip(calendars, inverse, groups, strict=True):
             central = self._log_rates_along(calendar)
-            errors = np.array([factors[:, horizon[x]] @ loadings[x] for x in range(ages.size)]).T
+            by_age = [
+                self.errors.paired(factors[:, h], row)
+                for h, row in zip(horizon, loadings, strict=True)
+            ]
+            errors = np.array(by_age).T
             wanted = (age[rows] - ages[0]).astype(int)
             first = 0 if name in ("lx", "dx", "Lx", "Tx") else wanted.min()
-            paths = np.vstack([central, central + errors, central - errors])[:, first:]
+            paths = np.vstack([central, central + errors])[:, first:]
             values = _life_table_column(_clipped_exp(paths), name, interest)[:, wanted - first]
             result[:, rows] = np.vstack([values[0], np.quantile(values[1:], probs, axis=0)])
         outermost = np.array([self._log_rates_along(calendar) for calendar in calendars[[0, -1]]])

@@ -1,18 +1,29 @@
 """One population's observed death rates, as arrays by calendar year and age band."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from lifelines_iph._typing import Floats
-from lifelines_iph.inputs.columns import check_roles, listing, numbers, to_pandas
-from lifelines_iph.inputs.life_tables.calendar_years import warn_if_dated_at_start
+from lifelines_iph._typing import Floats, Integers
+from lifelines_iph.inputs.columns import check_roles, listing, to_pandas
+from lifelines_iph.inputs.life_tables.calendar_years import read_years, warn_if_dated_at_start
+from lifelines_iph.inputs.life_tables.conversions import rates_from_qx, stationary_exposure
 from lifelines_iph.inputs.life_tables.table_columns import TableColumns
 
-_SAVED_COLUMNS = ("age_col", "deaths_col", "exposure_col", "rate_col", "width_col")
+_SAVED_COLUMNS = (
+    "age_col",
+    "deaths_col",
+    "exposure_col",
+    "rate_col",
+    "width_col",
+    "qx_col",
+    "lx_col",
+    "initial_exposure_col",
+)
+_MIN_RATE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +48,17 @@ class AgeYearGrid:
     def band_widths(self) -> Floats:
         """The widths of the bands that start at ``ages``."""
         return np.array([self.widths[age] for age in self.ages])
+
+    @property
+    def whole_years(self) -> Integers:
+        """The number of whole years from the first year to each."""
+        return np.floor(self.years - self.years[0] + 1e-6).astype(int)
+
+    def every_year(self, rows: Any) -> Any:
+        """Spread an array's rows, one for each of ``years``, over every year. Gaps hold 0."""
+        spread = np.zeros((self.whole_years[-1] + 1, *rows.shape[1:]), rows.dtype)
+        spread[self.whole_years] = rows
+        return spread
 
     def describe(self) -> str:
         return ", ".join(
@@ -67,21 +89,45 @@ class RateSurface:
     rate: Floats
     exposure: Floats
 
+    @property
+    def has_counts(self) -> bool:
+        return self.grid.columns.has_counts
+
+    def typical_rates(self) -> Floats:
+        """Return each band's median rate, or its mean if that is 0. None is below ``_MIN_RATE``."""
+        median = np.nanmedian(self.rate, axis=0)
+        return np.where(median > 0, median, np.nanmean(self.rate, axis=0)).clip(_MIN_RATE)
+
+    def youngest(self, n_bands: int) -> Self:
+        """Return the table's first ``n_bands`` bands."""
+        grid = replace(self.grid, ages=self.grid.ages[:n_bands])
+        return type(self)(grid, self.rate[:, :n_bands], self.exposure[:, :n_bands])
+
+    def weighting_exposure(self) -> Floats:
+        """Return the exposures or, without counts, those of a life table at the typical rates."""
+        if self.has_counts:
+            return self.exposure
+        grid = self.grid
+        groups = np.zeros(grid.ages.size, np.intp)
+        lived = stationary_exposure(
+            grid.ages, grid.band_widths, self.typical_rates(), groups, False
+        )
+        return np.where(np.isnan(self.rate), np.nan, lived)
+
 
 def read_surface(
     df: Any, columns: TableColumns, year_col: Hashable, keep_zero_deaths: bool
 ) -> RateSurface:
-    """Check a frame that has one row for each age band and year, and pivot it."""
+    """Check a frame that has one row for each age band and year, and pivot it.
+
+    Probabilities of death are converted to central death rates.
+    """
     df = to_pandas(df)
     columns = columns.resolve(df)
     check_roles({**vars(columns), "year_col": year_col})
-    year = numbers(df, year_col)
+    year = read_years(df, year_col)
     cells, used, _ = columns.read(
-        df,
-        pd.factorize(year)[0],
-        keep_zero_deaths=keep_zero_deaths,
-        suggest_poisson=False,
-        suggest_formula=False,
+        df, pd.factorize(year)[0], keep_zero_deaths=keep_zero_deaths, suggest_formula=False
     )
     widths = pd.Series(cells.width).groupby(cells.age).agg(["min", "max"])
     if (changing := widths.index[~np.isclose(widths["min"], widths["max"])]).size:
@@ -94,7 +140,9 @@ def read_surface(
     ages, column = np.unique(cells.age, return_inverse=True)
     years, row = np.unique(year[used], return_inverse=True)
     rate, exposure = np.full((2, years.size, ages.size), np.nan)
-    rate[row, column] = cells.rate
+    rate[row, column] = (
+        rates_from_qx(cells.age, cells.width, cells.rate) if cells.probabilities else cells.rate
+    )
     exposure[row, column] = cells.exposure
     width_by_age = dict.fromkeys(columns.ages(df).tolist(), np.nan) | widths["min"].to_dict()
     return RateSurface(AgeYearGrid(columns, year_col, width_by_age, ages, years), rate, exposure)

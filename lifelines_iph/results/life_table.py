@@ -11,8 +11,8 @@ from lifelines_iph.data.fitted_rates import death_probabilities
 from lifelines_iph.inputs.arguments import read_times
 from lifelines_iph.inputs.columns import as_frame
 from lifelines_iph.inputs.limits import MAX_AGES
+from lifelines_iph.model import actuarial
 from lifelines_iph.model.conditional import ConditionalDistributions
-from lifelines_iph.results import actuarial
 from lifelines_iph.results.batches import batches
 from lifelines_iph.results.fit import Fit
 

@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 
 from lifelines_iph._compatibility import FORMAT_VERSION
+from lifelines_iph.checks.life_expectancy import Expectancy
 from lifelines_iph.data.life_table_data import LifeTableData
 from lifelines_iph.data.subject_data import SubjectData
 from lifelines_iph.estimation.bayes.laplace import Posterior
@@ -152,8 +153,11 @@ _SUBJECTS = Codec(lambda data: _ANY_SUBJECTS.write(_without_identifiers(data)), 
 _TABLE = _record(
     LifeTableData,
     "loss rate_at left_out ranges bands last_years",
+    expectancies=_each(_each(Codec(list, Expectancy._make))),
     columns=_record(
-        TableColumns, "age_col deaths_col exposure_col rate_col width_col weights_col qx_col lx_col"
+        TableColumns,
+        "age_col deaths_col exposure_col rate_col width_col weights_col qx_col lx_col "
+        "initial_exposure_col",
     ),
     cells=_record(Cells, "age width rate deaths exposure weights probabilities"),
 )

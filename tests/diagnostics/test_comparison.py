@@ -114,6 +114,7 @@ def test_other_censoring_and_other_arguments_are_refused():
         compare_models({}, VETERANS)
 
 
+@pytest.mark.filterwarnings("ignore:.*the table's own is")
 def test_life_tables_compare_under_one_loss():
     def gompertz(df=MEN, **options):
         return MatrixGompertzPIFitter(1).fit_life_table(df, formula="year", **options)

@@ -181,6 +181,7 @@ def test_an_unknown_stratum_is_refused():
         cox_snell_residuals(model, VETERANS.replace({"adeno": "other"}))
 
 
+@pytest.mark.filterwarnings("ignore:.*the table's own is")
 def test_models_without_residuals_are_refused():
     for make in (
         CoxPHFitter,

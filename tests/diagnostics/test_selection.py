@@ -29,6 +29,7 @@ def test_cross_validation_prefers_the_true_size_to_a_smaller_one():
     assert loss.between(0, 3 * selection.table["n_parameters"]).all()
 
 
+@pytest.mark.filterwarnings("ignore:.*the table's own is")
 def test_cross_validation_of_a_life_table():
     df = load_danish_mortality().query("sex == 'male' and year == 2000")
     options = {"method": "fit_life_table", "loss": "poisson", "n_folds": 2}

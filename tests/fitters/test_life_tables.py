@@ -100,6 +100,7 @@ def test_life_expectancy_is_the_tables_own(poisson, women):
     assert table["ex"][65] == pytest.approx(poisson.distribution().residual(65).mean())
 
 
+@pytest.mark.filterwarnings("ignore:.*the table's own is")
 def test_one_phase_at_midpoints_is_least_squares_with_its_standard_errors(women):
     """The log hazard is then a straight line, so NumPy's polyfit is the whole answer."""
     adults = women.query("40 <= age < 99")
@@ -144,6 +145,7 @@ def test_nobody_is_immortal_even_where_the_last_rates_fall():
     assert table["lx"][200] < 1e-10
 
 
+@pytest.mark.filterwarnings("ignore:.*the table's own is")
 def test_the_guard_leaves_a_poor_model_at_its_optimum(women):
     model = PhaseTypePIFitter(1).fit_life_table(women, loss="poisson")
     assert model.exit_rates_[0] == pytest.approx(women["deaths"].sum() / women["exposure"].sum())
@@ -162,6 +164,7 @@ def test_a_table_from_age_60_warns_of_anything_below(women):
             reaching_below()
 
 
+@pytest.mark.filterwarnings("ignore:.*the table's own is")
 def test_zero_deaths_count_under_poisson_and_are_left_out_of_the_log_loss(women):
     small = women.assign(exposure=women["exposure"] / 300)
     small["deaths"] = np.random.default_rng(0).poisson(women["deaths"] / 300)
@@ -175,6 +178,7 @@ def test_zero_deaths_count_under_poisson_and_are_left_out_of_the_log_loss(women)
         fitter(2).fit_life_table(small)
 
 
+@pytest.mark.filterwarnings("ignore:.*the table's own is")
 def test_larger_models_never_do_worse(women):
     table = select_n_phases(fitter(n_starts=4), women, method="fit_life_table", max_phases=5).table
     assert (table["loss"].diff().dropna() <= 1e-9).all()
@@ -215,7 +219,6 @@ def test_a_forecast_that_leaves_the_trend_warns():
         ({"loss": lambda fit, seen: anp.sum((fit - seen) ** 2)}, "each cell"),
         ({"loss": lambda fit, seen: np.log(fit / seen) ** 2 + float(fit[0])}, "autograd.numpy"),
         ({"rate_at": "start"}, "rate_at"),
-        ({"loss": "poisson", "rate_col": "deaths"}, "needs deaths_col"),
         ({"fit_options": {"method": "em"}}, "does not apply"),
     ],
 )

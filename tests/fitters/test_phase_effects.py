@@ -85,6 +85,7 @@ def test_a_structure_without_moves_refuses_transition_formula(df):
         fit(df, None, "hyperexponential", **BOTH)
 
 
+@pytest.mark.filterwarnings("ignore:.*the table's own is")
 def test_a_life_table_gains_from_effects_by_phase():
     women = load_danish_mortality().query("sex == 'female' and deaths > 0 and year % 6 == 0")
     arguments = {"formula": "year", "ancillary": True, "rate_at": "midpoint"}

@@ -111,7 +111,7 @@ def test_a_saved_model_is_plain_data_and_gives_the_same_answers(model):
     assert loaded.life_table(cohort=1950).equals(model.life_table(cohort=1950))
     assert loaded.predict_interval(RETIRING, "ex").equals(model.predict_interval(RETIRING, "ex"))
     with pytest.raises(ValueError, match="newer lifelines-iph"):
-        loaded.__setstate__(model.__getstate__() | {"format_version": 3})
+        loaded.__setstate__(model.__getstate__() | {"format_version": 99})
 
 
 def test_age_labels_and_other_column_names(new, makeham):

@@ -85,6 +85,7 @@ def test_a_fit_that_runs_off_is_held_near_the_data():
     assert model.loss_ < 0.1  # against 0.5 if the first age were given no trend
 
 
+@pytest.mark.filterwarnings("ignore:.*the table's own is")
 def test_ages_with_one_cell_or_none(exact):
     exact.loc[(exact["age"] == 63) | ((exact["age"] == 62) & (exact["year"] != 2001)), "rate"] = 0
     with pytest.warns(StatisticalWarning, match="9 cells with zero deaths"):
@@ -163,4 +164,4 @@ def test_a_pickle_holds_plain_state_and_a_newer_one_is_refused(exact):
     assert b"TableColumns" not in saved
     assert pickle.loads(saved).predict_rate(exact).equals(model.predict_rate(exact))
     with pytest.raises(ValueError, match="newer lifelines-iph"):
-        LeeCarter().__setstate__(model.__getstate__() | {"format_version": 3})
+        LeeCarter().__setstate__(model.__getstate__() | {"format_version": 99})

@@ -3,10 +3,10 @@ import pandas as pd
 import pytest
 from scipy import linalg
 
-from lifelines_iph import LeeCarter, PhaseTypeForecaster
+from lifelines_iph import ExtrapolationWarning, LeeCarter, PhaseTypeForecaster
 from lifelines_iph.datasets import load_danish_mortality
 from lifelines_iph.mortality.trend.dynamics import Dynamics
-from lifelines_iph.mortality.trend.kalman import smooth
+from lifelines_iph.mortality.trend.kalman import run_filter, smooth
 
 LATER = pd.DataFrame({"age": range(40, 101, 5), "year": 2035})
 
@@ -21,7 +21,7 @@ def test_the_smoother_is_the_conditional_distribution_of_one_large_normal_vector
     values = 0.005 * random.normal(size=(n_years, 10)) - 0.02 * np.arange(n_years)[:, None]
     weights = random.uniform(100, 1000, values.shape)
     weights[2], weights[4, 3] = 0, 0
-    found = smooth(dynamics, values, weights)
+    steps = run_filter(dynamics, values, weights, [dynamics.calm[:1]] * n_years)
 
     powers = [np.linalg.matrix_power(dynamics.transition, k) for k in range(n_years)]
     carried = np.block([[powers[t - s] * (t >= s) for s in range(n_years)] for t in range(n_years)])
@@ -31,12 +31,15 @@ def test_the_smoother_is_the_conditional_distribution_of_one_large_normal_vector
     design = np.kron(np.eye(n_years), dynamics.basis @ dynamics.readout)[seen]
     noise = np.diag(1 / weights.ravel()[seen])
     gain = prior @ design.T @ np.linalg.inv(design @ prior @ design.T + noise)
-    np.testing.assert_allclose(found.states.ravel(), gain @ values.ravel()[seen], atol=1e-9)
+    np.testing.assert_allclose(
+        smooth(dynamics, steps).ravel(), gain @ values.ravel()[seen], atol=1e-9
+    )
     posterior = prior - gain @ design @ prior
-    np.testing.assert_allclose(found.covariance, posterior[-size:, -size:], atol=1e-9)
+    np.testing.assert_allclose(steps[-1].covariance, posterior[-size:, -size:], atol=1e-9)
 
 
 @pytest.mark.parametrize("sex", ["female", "male"])
+@pytest.mark.filterwarnings("ignore:.*the table's own is")
 def test_a_danish_forecast_beats_lee_carter_and_stays_plausible(sex):
     df = load_danish_mortality().query(f"sex == '{sex}' and deaths > 0")
     past, future = df[df["year"] <= 1997], df[df["year"] > 1997]
@@ -88,7 +91,8 @@ def test_a_crisis_at_the_end_does_not_set_the_trend(makeham, years, ages, factor
     df = makeham.table(range(15, 101), seed=2)
     calm = fit(df[~df["year"].isin(years)])
     struck = df["year"].isin(years) & df["age"].between(*ages)
-    model = fit(df.assign(deaths=df["deaths"] * np.where(struck, factor, 1)))
+    with pytest.warns(ExtrapolationWarning, match="ends inside a crisis"):
+        model = fit(df.assign(deaths=df["deaths"] * np.where(struck, factor, 1)))
     assert model.crisis_years_ == years
     np.testing.assert_allclose(model.predict_rate(LATER), calm.predict_rate(LATER), rtol=0.08)
 

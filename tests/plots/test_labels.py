@@ -77,6 +77,7 @@ def test_a_leading_underscore_keeps_its_entry_in_the_legend(trial):
     assert legend(causes.plot(df[:1])) == ["_y", "_x"]
 
 
+@pytest.mark.filterwarnings("ignore:.*the table's own is")
 def test_a_population_with_a_leading_underscore():
     table = load_danish_mortality().query("year == 2010 and 40 <= age < 90")
     table = table.rename(columns={"sex": "_sex"})

@@ -25,6 +25,8 @@ from lifelines_iph import (
 )
 from lifelines_iph.datasets import load_danish_mortality, load_veterans
 
+#: The small models that are plotted here are too coarse for their life tables.
+pytestmark = pytest.mark.filterwarnings("ignore:.*the table's own is")
 VETERANS = load_veterans()
 OLD = load_danish_mortality().query("age >= 60")
 MEN = OLD.query("sex == 'male'")

@@ -51,6 +51,7 @@ def test_an_abridged_makeham_table_as_printed(last, n_phases):
     assert table["annuity_due"][65] == pytest.approx(law.annuity(65, 0.03), rel=0.003)
 
 
+@pytest.mark.filterwarnings("ignore:.*the table's own is")
 def test_the_loss_of_a_table_of_probabilities_is_on_them():
     table = Makeham(5e-4).table().assign(age=labels(ABRIDGED))[["age", "qx"]]
     model = gompertz(table)
@@ -78,11 +79,7 @@ def test_probabilities_take_covariates():
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [
-        ({"loss": "poisson"}, "needs deaths_col"),
-        ({"rate_at": "midpoint"}, "whole bands"),
-        ({"qx_col": "qx", "lx_col": "lx"}, "not both"),
-    ],
+    [({"rate_at": "midpoint"}, "whole bands"), ({"qx_col": "qx", "lx_col": "lx"}, "not both")],
 )
 def test_what_probabilities_cannot_do_is_refused(options, message):
     with pytest.raises(ValueError, match=message):

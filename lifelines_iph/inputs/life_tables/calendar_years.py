@@ -1,18 +1,44 @@
-"""Recognise calendar years among a life table's covariates, and check how they are dated."""
+"""Read calendar years, recognise them among covariates, and check how they are dated."""
 
 import re
 from collections.abc import Hashable, Iterable
 
+import numpy as np
 import pandas as pd
 
-from lifelines_iph._typing import Flags
+from lifelines_iph._typing import Flags, Floats
 from lifelines_iph.exceptions import warn
-from lifelines_iph.inputs.columns import is_numeric, numbers, show
+from lifelines_iph.inputs.columns import column, is_numeric, numbers, refuse, show
 from lifelines_iph.inputs.formulas.design import Levels
 
 _YEAR_NAME = re.compile(r"(?<![a-z])(?:year|yr|period|cohort)(?![a-z])", re.IGNORECASE)
+_YEAR_RANGE = r"^\s*(\d{4})(?:\s*(?:[-‐‑‒–—−/]|to)\s*(\d{4}|\d{2}))?\s*$"
 _EARLIEST = 1500
 _LATEST = 2300
+
+
+def read_years(df: pd.DataFrame, name: Hashable) -> Floats:
+    """Read a column of years. A label such as "1950-1954" is dated at its middle."""
+    first, last = read_year_ranges(df, name)
+    return (first + last) / 2
+
+
+def read_year_ranges(df: pd.DataFrame, name: Hashable) -> tuple[Floats, Floats]:
+    """Return the two years of each label such as "1950-1955" or "1950–54", or a number twice."""
+    series = column(df, name)
+    if not is_numeric(series):
+        codes, texts = pd.factorize(series.astype(str))
+        parts = pd.Series(texts).str.extract(_YEAR_RANGE).astype(float).to_numpy()[codes]
+        first, last = parts.T
+        if np.isfinite(last).any():
+            last = np.where(
+                last < 100, first + (last - first) % 100, np.where(last > 0, last, first)
+            )
+            fix = "Give a year, or a range such as '1950-1955'."
+            refuse(df, ~(first <= last), [name], "has text that is not a year", fix)
+            return first, last
+    years = numbers(df, name)
+    return years, years
 
 
 def last_years(df: pd.DataFrame, used: Flags, designs: Iterable[Levels]) -> dict[Hashable, float]:

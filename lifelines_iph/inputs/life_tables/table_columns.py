@@ -19,6 +19,7 @@ from lifelines_iph.exceptions import warn
 from lifelines_iph.inputs.columns import (
     check_frame,
     check_roles,
+    column,
     count_of,
     describe_rows,
     listing,
@@ -26,7 +27,7 @@ from lifelines_iph.inputs.columns import (
     refuse,
     show,
 )
-from lifelines_iph.inputs.life_tables import age_bands, misreadings
+from lifelines_iph.inputs.life_tables import age_bands, conversions, misreadings
 from lifelines_iph.inputs.life_tables.age_bands import Bands
 from lifelines_iph.inputs.life_tables.probabilities import closing_rows, qx_from_lx, read_qx
 
@@ -39,7 +40,8 @@ class TableColumns:
     """The names of a life table's columns. One that is not used is None.
 
     Mortality is given in one of four ways: deaths and exposures, central death rates, death
-    probabilities (qx), or survivors (lx).
+    probabilities (qx), or survivors (lx). The exposures are person-years, or else initial ones: the
+    lives at the start of each band, from which the person-years are worked out.
     """
 
     age_col: Hashable = "age"
@@ -50,6 +52,7 @@ class TableColumns:
     weights_col: Hashable = None
     qx_col: Hashable = None
     lx_col: Hashable = None
+    initial_exposure_col: Hashable = None
 
     def __post_init__(self) -> None:
         check_roles(vars(self))
@@ -64,17 +67,23 @@ class TableColumns:
         """Whether the table gives death probabilities, as qx or lx, in place of rates."""
         return self.qx_col is not None or self.lx_col is not None
 
-    def resolve(self, df: pd.DataFrame, take_probabilities: bool = False) -> TableColumns:
-        """Return a copy in which unnamed columns are filled in from the usual names in `df`.
+    @property
+    def has_counts(self) -> bool:
+        return self.deaths_col is not None
 
-        "qx" and "lx" are considered only with `take_probabilities`.
-        """
+    def resolve(self, df: pd.DataFrame) -> TableColumns:
+        """Return a copy in which unnamed columns are filled in from the usual names in `df`."""
         check_frame(df)
         unused = set(df.columns).difference(self.names)
         table = self
         if self.width_col is None and "width" in unused:
             table = replace(self, width_col="width")
         n_count_columns = (self.deaths_col is not None) + (self.exposure_col is not None)
+        if self.initial_exposure_col is not None:
+            if self.exposure_col is not None:
+                raise ValueError("Give either exposure_col or initial_exposure_col, but not both.")
+            table = replace(table, deaths_col="deaths") if self.deaths_col is None else table
+            n_count_columns = 2
         given = ["deaths_col and exposure_col"] if n_count_columns else []
         given += [role for role in ("rate_col", "qx_col", "lx_col") if vars(self)[role] is not None]
         if len(given) > 1:
@@ -90,18 +99,13 @@ class TableColumns:
         for name in ("rate", "mx"):
             if name in unused:
                 return replace(table, rate_col=name)
-        if take_probabilities and unused & {"qx", "lx"}:
+        if unused & {"qx", "lx"}:
             return replace(table, qx_col="qx") if "qx" in unused else replace(table, lx_col="lx")
-        others = (
-            "Name death probabilities with qx_col, and survivors with lx_col."
-            if take_probabilities
-            else "Death probabilities (qx) and survivors (lx) are not rates: only fit_life_table "
-            "takes those."
-        )
         raise ValueError(
             "Found neither columns 'deaths' and 'exposure' nor a column 'rate' or 'mx'. Name them "
-            f"with deaths_col and exposure_col, or rate_col. {others} The columns are: "
-            f"{listing(df, 20)}.{_header_hint(df)}"
+            "with deaths_col and exposure_col, or rate_col. Name death probabilities with qx_col, "
+            "survivors with lx_col, and the lives at the start of each band with "
+            f"initial_exposure_col. The columns are: {listing(df, 20)}.{_header_hint(df)}"
         )
 
     def ages(self, df: pd.DataFrame) -> Floats:
@@ -132,12 +136,35 @@ class TableColumns:
             raise ValueError("The life table has no rows.")
         name = "width" if self.width_col is None and "width" in df.columns else self.width_col
         gapless = self.lx_col is not None
+        if self._blank(df).any():
+            age, labelled_width, _ = age_bands.read_ages(df, self.age_col)
+            groups = np.where(self.unused_rows(df, age, labelled_width, groups), -1, groups)
         bands = age_bands.table_bands(df, self.age_col, name, groups, gapless)
         if self.qx_col is None:
             return bands
         all_die = read_qx(df, self.qx_col, bands) == 1
         is_open = all_die & bands.guessed & np.isnan(age_bands.steps(bands.age, groups))
         return bands._replace(width=np.where(is_open, np.inf, bands.width))
+
+    def unused_rows(self, df: pd.DataFrame, age: Floats, width: Floats, groups: Integers) -> Flags:
+        """Flag the blank rows that overlap another row of their population.
+
+        A publisher may list both 85+ and the ages from 85 to 95+, and fill in one or the other.
+        """
+        blank = self._blank(df)
+        if not blank.any():
+            return blank
+        is_open = np.isinf(width)
+        last = pd.Series(age).groupby(groups).transform("max").to_numpy()
+        open_from = pd.Series(np.where(is_open & ~blank, age, np.inf)).groupby(groups)
+        return blank & ((is_open & (age < last)) | (age >= open_from.transform("min").to_numpy()))
+
+    def _blank(self, df: pd.DataFrame) -> Flags:
+        """Flag the rows without a value. None is flagged before the columns are resolved."""
+        for name in (self.deaths_col, self.rate_col, self.qx_col, self.lx_col):
+            if name is not None:
+                return column(df, name).isna().to_numpy()
+        return np.zeros(len(df), bool)
 
     def prediction_bands(self, df: pd.DataFrame, known_bands: Mapping[float, float]) -> Bands:
         """Return the bands of rows to predict for, given the fitted widths by age."""
@@ -150,20 +177,24 @@ class TableColumns:
         groups: Integers,
         *,
         keep_zero_deaths: bool,
-        suggest_poisson: bool = True,
         suggest_formula: bool = True,
         bands: Bands | None = None,
     ) -> tuple[Cells, Flags, dict[str, int]]:
         """Return the cells to fit, flags for the rows used, and the count of the rest by reason.
 
         Only reasons that occur are listed, and a row counts under the first that applies. `bands`
-        defaults to those of `df` as a whole table. `suggest_poisson` and `suggest_formula` say
-        whether messages may advise those options, which not every caller has.
+        defaults to those of `df` as a whole table. `suggest_formula` says whether messages may
+        advise that option, which not every caller has.
+
+        The rows of `unused_rows` may overlap the others.
         """
         table = self.resolve(df)
         bands = table.table_bands(df, groups) if bands is None else bands
         age, width, guessed = bands
-        age_bands.check_bands(df, table.names, age, width, groups, suggest_formula)
+        kept = ~table.unused_rows(df, bands.age, bands.width, groups)
+        age_bands.check_bands(
+            df[kept], table.names, age[kept], width[kept], groups[kept], suggest_formula
+        )
         rate, deaths, exposure = table.observed(df, bands, groups)
         weights = np.ones(len(df))
         if table.weights_col is not None:
@@ -171,6 +202,8 @@ class TableColumns:
         closing = np.zeros(len(df), dtype=bool)
         if table.probabilities:
             closing = closing_rows(rate, bands, groups, table.lx_col is not None)
+        elif table.initial_exposure_col is not None:
+            closing = np.isinf(width)
 
         used = np.ones(len(df), dtype=bool)
         left_out = {}
@@ -203,37 +236,56 @@ class TableColumns:
         if guessed.any() and table.lx_col is None and not warned:
             is_last = np.isnan(age_bands.steps(age, groups))
             misreadings.warn_of_guessed_widths(cells, guessed[used], (guessed & is_last)[used])
-        _warn_left_out(left_out, suggest_poisson)
+        _warn_left_out(left_out)
         return cells, used, left_out
 
     def observed(
         self, df: pd.DataFrame, bands: Bands, groups: Integers
     ) -> tuple[Floats, Floats, Floats]:
         """Return each row's rate or probability, deaths and exposure, with NaN where unknown."""
-        rate, deaths, exposure = self.rates(df)
-        if self.qx_col is not None:
-            rate = read_qx(df, self.qx_col, bands)
-        elif self.lx_col is not None:
-            rate = qx_from_lx(df, self.lx_col, bands, groups)
-        return rate, deaths, exposure
-
-    def rates(self, df: pd.DataFrame) -> tuple[Floats, Floats, Floats]:
-        """Return each row's central death rate, deaths and exposure, with NaN where unknown."""
-        unknown = np.full(len(df), np.nan)
         rate, deaths, exposure = (
-            unknown if name is None else numbers(df, name, allow_missing=True, allow_negative=False)
+            np.full(len(df), np.nan) if name is None else _amounts(df, name)
             for name in (self.rate_col, self.deaths_col, self.exposure_col)
         )
-        if self.rate_col is None:
-            rate = np.divide(deaths, exposure, out=unknown.copy(), where=exposure > 0)
+        if self.initial_exposure_col is not None:
+            exposure = self._person_years(df, bands, deaths)
+        if self.has_counts:
+            rate = np.divide(deaths, exposure, out=rate, where=exposure > 0)
+        elif self.qx_col is not None:
+            rate = read_qx(df, self.qx_col, bands)
+        elif self.lx_col is not None:
+            # An unused row is set apart, so that it is not taken for the next age of another.
+            unused = self.unused_rows(df, bands.age, bands.width, groups)
+            rate = qx_from_lx(df, self.lx_col, bands, np.where(unused, -1, groups))
         return rate, deaths, exposure
+
+    def _person_years(self, df: pd.DataFrame, bands: Bands, deaths: Floats) -> Floats:
+        """Return the central exposures that go with the initial ones."""
+        lives = _amounts(df, self.initial_exposure_col)
+        names = [self.deaths_col, self.initial_exposure_col]
+        fix = (
+            "No more can die in a band than enter it. If these are person-years, use exposure_col."
+        )
+        refuse(df, deaths > lives, names, "is above the initial exposure", fix)
+        fix = "All who enter an open band die in it. Drop that row, or give its width."
+        survive = np.isinf(bands.width) & (deaths < lives)
+        refuse(df, survive, names, "is below the initial exposure of an open band", fix)
+        return conversions.person_years(bands.age, bands.width, deaths, lives)
 
     def _check_scale(self, df: pd.DataFrame, cells: Cells, high: Flags) -> bool:
         """Refuse values on an impossible scale, warn of a doubtful one, and say if it warned.
 
         `high` flags the rows that a message shows as examples.
         """
+        if self.initial_exposure_col is not None:
+            return False
         if self.deaths_col is not None:
+            if "initial" in str(self.exposure_col).lower():
+                warn(
+                    f"Column {show(self.exposure_col)} is read as person-years. If it holds the "
+                    "lives at the start of each band, old ages' rates come out too low: name it "
+                    "with initial_exposure_col."
+                )
             if misreadings.rates_are_impossible(cells) or misreadings.counts_look_swapped(cells):
                 fix = (
                     "Are deaths_col and exposure_col swapped? If the exposures are in thousands, "
@@ -266,6 +318,10 @@ class TableColumns:
         return False
 
 
+def _amounts(df: pd.DataFrame, name: Hashable) -> Floats:
+    return numbers(df, name, allow_missing=True, allow_negative=False)
+
+
 def _header_hint(df: pd.DataFrame) -> str:
     """Return advice for a header that was not split, or whose case or spacing is off."""
     names = [str(name) for name in df.columns]
@@ -277,12 +333,12 @@ def _header_hint(df: pd.DataFrame) -> str:
     return ""
 
 
-def _warn_left_out(left_out: dict[str, int], suggest_poisson: bool) -> None:
+def _warn_left_out(left_out: dict[str, int]) -> None:
     """Warn of cells that were left out, other than those of weight 0 or that close the table."""
     reasons = [reason for reason in left_out if reason.startswith("no ")]
     if empty := [f"{count_of(left_out[reason], 'cell')} with {reason}" for reason in reasons]:
         warn(f"Left out {' and '.join(empty)}.")
     if "zero deaths" in left_out:
         cells = count_of(left_out["zero deaths"], "cell")
-        hint = ' With deaths and exposures, loss="poisson" uses them.' if suggest_poisson else ""
+        hint = ' With loss="poisson" they are used.'
         warn(f"Left out {cells} with zero deaths, as a rate of 0 has no logarithm.{hint}")

@@ -5,12 +5,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from lifelines_iph._typing import Floats
+from lifelines_iph._typing import Flags, Floats
 from lifelines_iph.exceptions import held_warnings
 from lifelines_iph.fitters.regression import MatrixGompertzPIFitter
 from lifelines_iph.mortality.rate_surface import AgeYearGrid
 from lifelines_iph.mortality.trend.death_counts import DeathCounts
 
+_POOLED_YEARS = 15
 _N_STARTS = 12
 _MAX_ITERATIONS = 80
 _BANDS_PER_PHASE = 3
@@ -27,9 +28,14 @@ class BaselineCurve(NamedTuple):
 
 
 def fit_baseline(
-    grid: AgeYearGrid, pooled: DeathCounts, n_phases: int, seed: int, show_progress: bool
+    grid: AgeYearGrid,
+    counts: DeathCounts,
+    is_crisis: Flags,
+    n_phases: int,
+    seed: int,
+    show_progress: bool,
 ) -> BaselineCurve:
-    """Fit the curve to the ``pooled`` counts, one for each band, by least squares on log rates.
+    """Fit the curve to the last ``_POOLED_YEARS`` calm years, by least squares on log rates.
 
     A band's weight is the inverse of 1 / deaths + ``_MISFIT_VARIANCE``.
 
@@ -40,7 +46,9 @@ def fit_baseline(
     The search is short and its warnings are dropped. The table has already been checked, and the
     smoother makes up for a baseline that is short of its optimum.
     """
-    deaths, exposure = pooled
+    latest = np.flatnonzero(~is_crisis & counts.exposure.any(axis=1))[-_POOLED_YEARS:]
+    deaths = counts.deaths[latest].sum(axis=0)
+    exposure = counts.exposure[latest].sum(axis=0)
     bands = pd.DataFrame({"age": grid.ages, "width": grid.band_widths})
     weight = deaths / (1 + _MISFIT_VARIANCE * deaths)
     table = bands.assign(deaths=deaths, exposure=exposure, weight=weight / weight.mean())

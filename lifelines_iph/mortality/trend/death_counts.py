@@ -4,8 +4,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
-from lifelines_iph._typing import Floats
+from lifelines_iph._typing import Flags, Floats
 from lifelines_iph.mortality.rate_surface import RateSurface
 
 _OVERDISPERSION_SD = 0.012
@@ -15,24 +16,29 @@ _NOISE_YEARS = 30
 
 
 class DeathCounts(NamedTuple):
-    """Two arrays of shape (years, bands), with a row for every year from the first to the last.
+    """Counts of shape (years, bands), with a row for every year from the first to the last.
 
-    A missing cell has no deaths and no exposure.
+    A missing cell has no deaths and no exposure. ``lateness`` is the part of a year by which each
+    row's table is dated after the row's own year, as the middle of a period can be.
     """
 
     deaths: Floats
     exposure: Floats
+    lateness: Floats
 
     @classmethod
-    def from_surface(cls, data: RateSurface) -> Self:
-        """Fill in the missing years. For a table of rates alone, estimate the exposures too."""
-        years = data.grid.years
-        has_counts = data.grid.columns.rate_col is None
-        exposure = data.exposure if has_counts else _implied_exposure(data.rate)
-        both = np.zeros((2, round(years[-1] - years[0]) + 1, data.rate.shape[1]))
-        rows = np.round(years - years[0]).astype(int)
-        both[:, rows] = np.nan_to_num([data.rate * exposure, np.where(data.rate >= 0, exposure, 0)])
-        return cls(*both)
+    def from_surface(cls, data: RateSurface, is_crisis: Flags) -> Self:
+        """Fill in the missing years.
+
+        For a table without counts, the exposures are estimated from the years that are not crises.
+        """
+        grid = data.grid
+        exposure = data.exposure if data.has_counts else implied_exposure(data.rate, is_crisis)
+        return cls(
+            deaths=grid.every_year(np.nan_to_num(data.rate * exposure)),
+            exposure=grid.every_year(np.nan_to_num(np.where(data.rate >= 0, exposure, 0))),
+            lateness=grid.every_year(grid.years - grid.years[0] - grid.whole_years),
+        )
 
     def pooled_log_rates(self) -> Floats:
         """Return each band's log rate over all the years. Adding half a death keeps it finite."""
@@ -53,17 +59,24 @@ class DeathCounts(NamedTuple):
         ratio = np.divide(self.deaths, expected, out=np.ones(expected.shape), where=expected > 0)
         return log_rates + ratio - 1, expected / (1 + _OVERDISPERSION_SD**2 * expected)
 
+    def deviance_residuals(self, log_rates: Floats) -> Floats:
+        """Return the sizes of the deviance residuals, scaled for the overdispersion."""
+        expected = self.exposure * np.exp(log_rates)
+        deviance = 2 * special.kl_div(self.deaths, expected).clip(0)
+        return np.sqrt(deviance / (1 + _OVERDISPERSION_SD**2 * expected))
 
-def _implied_exposure(rate: Floats) -> Floats:
+
+def implied_exposure(rate: Floats, is_crisis: Flags) -> Floats:
     """Return the exposure, by band, at which Poisson noise would match the scatter of the rates.
 
     The square root of a rate has the variance 1 / (4 exposure), and its second difference over the
     years has six times that. The squared differences of the last ``_NOISE_YEARS`` are winsorised at
-    their 90th percentile, which keeps a war out of the estimate, and dividing by 0.82 makes up for
+    their 90th percentile, which keeps odd years out, and dividing by 0.82 makes up for
     that. A running median over ``_NOISE_BANDS`` then smooths the variances. Rates without any noise
     count as if they came from ``_MAX_IMPLIED_DEATHS``.
     """
-    squares = pd.DataFrame(np.diff(np.sqrt(rate[-_NOISE_YEARS:]), 2, axis=0) ** 2)
+    differences = np.diff(np.sqrt(np.where(is_crisis[:, None], np.nan, rate)), 2, axis=0)
+    squares = pd.DataFrame(differences**2).dropna(how="all").tail(_NOISE_YEARS - 2)
     variance = squares.clip(upper=squares.quantile(0.9), axis=1).mean() / 6 / 0.82
     variance = variance.rolling(_NOISE_BANDS, center=True, min_periods=1).median()
     variance = variance.interpolate(limit_direction="both").fillna(0).to_numpy()

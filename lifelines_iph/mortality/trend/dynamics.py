@@ -4,93 +4,62 @@ The state has six components. Each is a smooth curve over age, held as cubic B-s
 The first four add up to a year's log rates less the baseline curve. The last two are added to the
 level each year.
 
-- ``LEVEL``: permanent changes, a random walk.
-- ``AGE_BUMP``: slowly fading changes at a few ages, such as a wave of road deaths.
-- ``COHORT``: what a generation carries with it, such as smoking. It moves up one age a year.
-- ``SHOCK``: the effect of a single year, such as its weather and epidemics.
-- ``DRIFT``: the long-run yearly change of the level, itself a random walk.
-- ``TRANSIENT_DRIFT``: a few years of faster or slower change on top of the drift.
-
-Their parameters were chosen on fourteen national populations at nine origins from 1965 to 2005, for
-the errors and the intervals up to 20 years ahead, with the worst cases weighing most. They were
-then rounded towards a longer memory.
+- ``level``: permanent changes, a random walk.
+- ``age_bump``: slowly fading changes at a few ages, such as a wave of road deaths.
+- ``cohort``: what a generation carries with it, such as smoking. It moves up one age a year.
+- ``shock``: the effect of a single year, such as its weather and epidemics.
+- ``drift``: the long-run yearly change of the level, itself a random walk.
+- ``transient_drift``: a few years of faster or slower change on top of the drift.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import linalg, special
+from scipy import linalg
 from scipy.interpolate import BSpline
 
 from lifelines_iph._typing import Floats
+from lifelines_iph.mortality.trend.settings import SETTINGS, StateComponent, TrendSettings
 
-
-class StateComponent(NamedTuple):
-    """A curve over age that follows a first-order autoregression over the years.
-
-    Attributes
-    ----------
-    common_sd, age_specific_sd
-        The standard deviations, in log rate, of the two parts of a year's noise: one that all ages
-        share, and one that varies with age.
-    length_scale
-        The distance, in stretched years of age, over which the age-specific noise is correlated.
-    old_age_factor
-        The proportion of ``age_specific_sd`` that remains at old ages, which change more steadily.
-    memory
-        The number of years in which the component decays by a factor of e.
-    """
-
-    common_sd: float
-    age_specific_sd: float
-    length_scale: float
-    old_age_factor: float
-    memory: float
-
-    @property
-    def autocorrelation(self) -> float:
-        return float(np.exp(-1 / self.memory)) if self.memory else 0.0
-
-    def covariance(self, ages: Floats, stretched_ages: Floats) -> Floats:
-        """Return the covariance matrix of one year's noise, for coefficients at these ages.
-
-        The common part shrinks at the oldest ages. The other part has a Matérn 3/2 correlation.
-        """
-        common = self.common_sd * (1 - 0.7 * special.expit((ages - 90) / 6))
-        taper = 1 + (self.old_age_factor - 1) * special.expit((ages - 55) / 12)
-        specific = self.age_specific_sd * taper
-        lag = np.sqrt(3) * np.abs(stretched_ages[:, None] - stretched_ages) / self.length_scale
-        return np.outer(common, common) + np.outer(specific, specific) * (1 + lag) * np.exp(-lag)
-
-
-LEVEL = StateComponent(0.006, 0.032, 40, 0.25, np.inf)
-AGE_BUMP = StateComponent(0.0, 0.016, 8, 0.4, 20)
-COHORT = StateComponent(0.0, 0.013, 18, 1.0, 35)
-SHOCK = StateComponent(0.008, 0.007, 30, 1.0, 0)
-DRIFT = StateComponent(0.0004, 0.0003, 100, 0.4, np.inf)
-TRANSIENT_DRIFT = StateComponent(0.003, 0.002, 60, 0.4, 5)
-COMPONENTS = (LEVEL, AGE_BUMP, COHORT, SHOCK, DRIFT, TRANSIENT_DRIFT)
+COMPONENTS = ("level", "age_bump", "cohort", "shock", "drift", "transient_drift")
 
 _LEVEL_PRIOR = StateComponent(1.0, 0.5, 30, 1.0, np.inf)
-_DRIFT_PRIOR = StateComponent(0.0, 0.006, 40, 0.4, np.inf)
+_DRIFT_PRIOR = StateComponent(0.0, 0.006, 20, 0.4, np.inf)
 _UNIFORM_DRIFT_SD = 0.1
 _TYPICAL_DRIFT_BY_AGE = ([0, 10, 20, 40, 80, 100], [0.04, 0.036, 0.02, 0.02, 0.016, 0.004])
-_EPIDEMIC_AGE = 50
-_EPIDEMIC_SD = 0.2
+#: The shape over age of a crisis or a level shift, and its sizes, from an epidemic to a famine.
+_JUMP = StateComponent(1.0, 0.7, 25, 1.0, 0)
+_JUMP_SIZES = (0.15, 0.5, 1.5)
+#: A volatile year has this many times the shock's usual variance added, and these odds against it.
+_VOLATILE_VARIANCE = 5.0
+_VOLATILE_LOG_ODDS = 2.0
 _KNOT_SPACING = 8.0
 
 
-class ShockRegime(NamedTuple):
-    """One member of the mixture of normal distributions from which a year's shock is drawn.
+class Regime(NamedTuple):
+    """One member of the mixture of normal distributions from which a year's noise is drawn.
 
-    ``extra_covariance`` is added to that of ``SHOCK``. ``log_odds_against`` compares the prior
-    probability of an ordinary year with that of this regime.
+    It adds ``extra_covariance`` to the noise of one ``component``. ``log_prior`` is the logarithm
+    of its prior probability, up to a constant.
     """
 
+    component: str
     extra_covariance: Floats
-    log_odds_against: float
-    is_crisis: bool
+    log_prior: float = 0.0
+
+
+class Ahead(NamedTuple):
+    """The bands' log rates some years ahead: ``gain`` times the state now, plus new noise."""
+
+    gain: Floats
+    noise_variance: Floats
+
+    def moments(self, state: Floats, covariance: Floats) -> tuple[Floats, Floats]:
+        """Return each band's mean and variance, for a state of this mean and covariance."""
+        state_variance = np.sum(self.gain @ covariance * self.gain, axis=1)
+        return self.gain @ state, state_variance + self.noise_variance
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,18 +72,22 @@ class Dynamics:
         Maps spline coefficients to the bands' log rates. Its shape is (bands, coefficients).
     initial_covariance, noise_covariance
         The covariance matrices of the first year's state, and of one year's state noise.
-    regimes
-        The possible distributions of a year's shock. The first is that of an ordinary year.
+    calm, crisis, level_shift
+        The regimes that each kind of year can be in.
     """
 
     basis: Floats
     transition: Floats
     initial_covariance: Floats
     noise_covariance: Floats
-    regimes: tuple[ShockRegime, ...]
+    calm: tuple[Regime, ...]
+    crisis: tuple[Regime, ...]
+    level_shift: tuple[Regime, ...]
 
     @classmethod
-    def for_bands(cls, midpoints: Floats, elasticities: Floats) -> Self:
+    def for_bands(
+        cls, midpoints: Floats, elasticities: Floats, settings: TrendSettings = SETTINGS
+    ) -> Self:
         """Build the model for bands with these midpoints and `Graduation.elasticities`.
 
         The knots are evenly spaced in stretched age. In the first year, a stationary component has
@@ -128,35 +101,58 @@ class Dynamics:
         transitions = []
         noises = []
         initials = []
-        for component in COMPONENTS:
-            shift = _cohort_shift(ages, knots) if component is COHORT else np.eye(centres.size)
+        for name in COMPONENTS:
+            component = getattr(settings, name)
+            shift = _cohort_shift(ages, knots) if name == "cohort" else np.eye(centres.size)
             transitions.append(component.autocorrelation * shift)
             noises.append(component.covariance(centre_ages, centres))
-            if component in priors:
-                initials.append(priors[component])
+            if name in priors:
+                initials.append(priors[name])
             else:
                 initials.append(linalg.solve_discrete_lyapunov(transitions[-1], noises[-1]))
         transition = linalg.block_diag(*transitions)
-        transition[: centres.size] += _selector(centres.size, DRIFT, TRANSIENT_DRIFT)
+        transition[: centres.size] += _selector(centres.size, "drift", "transient_drift")
+        shock = settings.shock.covariance(centre_ages, centres)
+        jump = _JUMP.covariance(centre_ages, centres)
         return cls(
             basis=elasticities[:, None] * _spline_basis(midpoints, knots),
             transition=transition,
             initial_covariance=linalg.block_diag(*initials),
             noise_covariance=linalg.block_diag(*noises),
-            regimes=_shock_regimes(SHOCK.covariance(centre_ages, centres), centre_ages),
+            calm=(
+                Regime("shock", np.zeros_like(shock)),
+                Regime("shock", _VOLATILE_VARIANCE * shock, -_VOLATILE_LOG_ODDS),
+            ),
+            crisis=tuple(Regime("shock", size**2 * jump) for size in _JUMP_SIZES),
+            level_shift=tuple(Regime("level", size**2 * jump) for size in _JUMP_SIZES),
         )
 
-    def selector(self, *components: StateComponent) -> Floats:
+    def ahead(self, n_years: int) -> Ahead:
+        """Return how the log rates in ``n_years`` depend on the state, if all of them are calm."""
+        gain = self.readout
+        noise = np.zeros((len(gain), len(gain)))
+        for _ in range(n_years):
+            noise += gain @ self.noise_covariance @ gain.T
+            gain = gain @ self.transition
+        return Ahead(self.basis @ gain, np.sum(self.basis @ noise * self.basis, axis=1))
+
+    def selector(self, *components: str) -> Floats:
         """Return the matrix that maps a state to the sum of these components' coefficients."""
         return _selector(self.basis.shape[1], *components)
 
-    @property
+    def positions(self, component: str) -> slice:
+        """Return where a component's coefficients lie in the state."""
+        size = self.basis.shape[1]
+        start = size * COMPONENTS.index(component)
+        return slice(start, start + size)
+
+    @cached_property
     def readout(self) -> Floats:
         """The matrix that maps a state to the spline coefficients of the log rates."""
-        return self.selector(LEVEL, AGE_BUMP, COHORT, SHOCK)
+        return self.selector("level", "age_bump", "cohort", "shock")
 
 
-def _initial_priors(ages: Floats, stretched_ages: Floats) -> dict[StateComponent, Floats]:
+def _initial_priors(ages: Floats, stretched_ages: Floats) -> dict[str, Floats]:
     """Return the prior covariance matrices of the first year's level and drift.
 
     The level's is vague. The drift is the sum of a smooth curve, a part that is the same at all
@@ -165,7 +161,7 @@ def _initial_priors(ages: Floats, stretched_ages: Floats) -> dict[StateComponent
     typical = np.interp(ages, *_TYPICAL_DRIFT_BY_AGE)
     smooth = _DRIFT_PRIOR.covariance(ages, stretched_ages)
     drift = smooth + _UNIFORM_DRIFT_SD**2 + np.outer(typical, typical)
-    return {LEVEL: _LEVEL_PRIOR.covariance(ages, stretched_ages), DRIFT: drift}
+    return {"level": _LEVEL_PRIOR.covariance(ages, stretched_ages), "drift": drift}
 
 
 def _cohort_shift(ages: Floats, knots: Floats) -> Floats:
@@ -180,22 +176,7 @@ def _cohort_shift(ages: Floats, knots: Floats) -> Floats:
     return eye + np.linalg.solve(basis.T @ basis + 1e-3 * eye, basis.T @ (younger - basis))
 
 
-def _shock_regimes(ordinary: Floats, ages: Floats) -> tuple[ShockRegime, ...]:
-    """Return an ordinary year, a volatile year, an epidemic and three sizes of war.
-
-    Their mixture has heavy tails. An epidemic raises the log rates by about ``_EPIDEMIC_SD``, at
-    all ages or from about ``_EPIDEMIC_AGE`` on.
-    """
-    old = special.expit((ages - _EPIDEMIC_AGE) / 8)
-    return (
-        ShockRegime(0 * ordinary, 0.0, is_crisis=False),
-        ShockRegime(5 * ordinary, 2.0, is_crisis=False),
-        ShockRegime(5 * ordinary + _EPIDEMIC_SD**2 * (1 + np.outer(old, old)), 1.5, is_crisis=True),
-        *(ShockRegime(size**2 * ordinary, 8.0, is_crisis=True) for size in (10, 30, 100)),
-    )
-
-
-def _selector(size: int, *components: StateComponent) -> Floats:
+def _selector(size: int, *components: str) -> Floats:
     return np.hstack([np.eye(size) * (component in components) for component in COMPONENTS])
 
 

@@ -1,4 +1,4 @@
-"""The fit of `PhaseTypeForecaster`, and its central forecast.
+"""A fitted `PhaseTypeForecaster`, and its central forecast.
 
 A band's log rate in a year is the sum of three terms: the baseline curve, the smooth curves of the
 state-space model, and the band's misfit, which is a shrunken local mean of what those two leave.
@@ -11,28 +11,16 @@ import numpy as np
 from scipy import optimize
 
 from lifelines_iph._typing import Floats
-from lifelines_iph.inputs.columns import listing
 from lifelines_iph.mortality.forecast_errors import ForecastErrors
-from lifelines_iph.mortality.graduation import Graduation, band_midpoints, check_whole_years
+from lifelines_iph.mortality.graduation import band_midpoints
 from lifelines_iph.mortality.projection import Projection
-from lifelines_iph.mortality.rate_surface import AgeYearGrid, RateSurface
-from lifelines_iph.mortality.trend.baseline_curve import fit_baseline
-from lifelines_iph.mortality.trend.death_counts import DeathCounts
-from lifelines_iph.mortality.trend.dynamics import LEVEL, Dynamics
-from lifelines_iph.mortality.trend.kalman import Smoothed, smooth
+from lifelines_iph.mortality.rate_surface import AgeYearGrid
 
-_MIN_YEARS = 6
-_MAX_SPAN = 500
-_POOLED_YEARS = 15
-_SCORING_ITERATIONS = 4
-_MISFIT_PRIOR_SD = 0.04
-_MISFIT_BANDWIDTH = 5
-_MISFIT_MEMORY = 25
-_VOLATILITY_YEARS = 30
-_DEGREES_OF_FREEDOM = 6.0
+MISFIT_MEMORY = 25
 _ADULT_AGE = 30
 _MIN_ADULT_SLOPE = 0.01
 _PHASE_IN_YEARS = 25
+_OLDEST_WEIGHT = 1e-9
 
 #: The key under which each attribute is saved, for the trend and for its forecast errors.
 _SAVED_KEYS = {
@@ -44,6 +32,8 @@ _SAVED_KEYS = {
     "state": "state",
     "mean_drift": "past_pace",
     "crisis_years": "crisis_years",
+    "basis": "basis",
+    "n_trend_bands": "n_trend_bands",
 }
 _SAVED_ERROR_KEYS = {
     "transition": "transition",
@@ -52,6 +42,7 @@ _SAVED_ERROR_KEYS = {
     "readout": "readout",
     "loadings": "loadings",
     "degrees_of_freedom": "freedom",
+    "crisis_excess": "crisis_excess",
 }
 
 
@@ -69,6 +60,10 @@ class FittedTrend(Projection):
         Each band's misfit, and the mean of the state, in the last year.
     mean_drift
         The mean yearly change of each band's level, which extrapolates to before the first year.
+    basis
+        Maps the state's spline coefficients to the bands' log rates.
+    n_trend_bands
+        The number of bands that set the trend. Any older ones follow the last of these.
     """
 
     grid: AgeYearGrid
@@ -81,6 +76,8 @@ class FittedTrend(Projection):
     state: Floats
     mean_drift: Floats
     crisis_years: Floats
+    basis: Floats
+    n_trend_bands: int
 
     @property
     def errors(self) -> ForecastErrors:
@@ -101,22 +98,23 @@ class FittedTrend(Projection):
     def _forecast(self, n_years: int) -> list[Floats]:
         """Return the bands' log rates in each of the next years.
 
-        The misfit decays by a factor of e in ``_MISFIT_MEMORY`` years. In the long run, the log
+        The misfit decays by a factor of e in ``MISFIT_MEMORY`` years. In the long run, the log
         rate must rise by ``_MIN_ADULT_SLOPE`` or more for each year of age from ``_ADULT_AGE`` on.
         Isotonic regression enforces this. It is phased in over ``_PHASE_IN_YEARS``, so that a dip
-        in the present rates evens out gradually.
+        in the present rates evens out gradually. Only the bands that set the trend can move others.
         """
         midpoints = band_midpoints(self.grid.ages, self.grid.band_widths, self.baseline)
         adult = self.grid.ages >= _ADULT_AGE
+        weights = np.where(np.arange(adult.size) < self.n_trend_bands, 1.0, _OLDEST_WEIGHT)[adult]
         state = self.state
         forecast = []
         for horizon in range(1, n_years + 1):
             state = self.errors.transition @ state
-            log_rates = self.baseline + self.errors.loadings @ (self.errors.readout @ state)
-            log_rates += self.misfit * np.exp(-horizon / _MISFIT_MEMORY)
+            log_rates = self.baseline + self.basis @ (self.errors.readout @ state)
+            log_rates += self.misfit * np.exp(-horizon / MISFIT_MEMORY)
             if adult.any():
                 excess = (log_rates - _MIN_ADULT_SLOPE * midpoints)[adult]
-                correction = optimize.isotonic_regression(excess).x - excess
+                correction = optimize.isotonic_regression(excess, weights=weights).x - excess
                 log_rates[adult] += min(horizon / _PHASE_IN_YEARS, 1) * correction
             forecast.append(log_rates)
         return forecast
@@ -128,114 +126,10 @@ class FittedTrend(Projection):
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Self:
+        if "basis" not in state:  # Format 2 has one volatility for all bands, and no crisis.
+            loadings = state["paths"]["loadings"]
+            paths = state["paths"] | {"crisis_excess": None}
+            state = state | {"basis": loadings, "n_trend_bands": len(loadings), "paths": paths}
         values = {name: state[key] for name, key in _SAVED_KEYS.items()}
         errors = {name: state["paths"][key] for name, key in _SAVED_ERROR_KEYS.items()}
         return cls(AgeYearGrid.from_state(state), ForecastErrors(**errors), **values)
-
-
-def fit_trend(data: RateSurface, n_phases: int, seed: int, show_progress: bool) -> FittedTrend:
-    """Fit the baseline curve, and then smooth the years' departures from it.
-
-    A first, rough pass of the smoother finds the crisis years. The baseline is fitted to the last
-    ``_POOLED_YEARS`` years that are not crises.
-    """
-    grid = data.grid
-    check_whole_years(grid.ages, grid.band_widths)
-    _check_years(grid)
-    counts = DeathCounts.from_surface(data)
-    overall = counts.pooled_log_rates()
-    elasticities = Graduation.from_bands(grid.ages, grid.band_widths, overall).elasticities()
-    midpoints = band_midpoints(grid.ages, grid.band_widths, overall)
-    dynamics = Dynamics.for_bands(midpoints, elasticities)
-
-    first_pass, _ = _smooth_counts(dynamics, counts, overall, n_iterations=1)
-    latest = np.flatnonzero(~first_pass.is_crisis & counts.exposure.any(axis=1))[-_POOLED_YEARS:]
-    pooled = DeathCounts(counts.deaths[latest].sum(axis=0), counts.exposure[latest].sum(axis=0))
-    baseline = fit_baseline(grid, pooled, n_phases, seed, show_progress)
-
-    smoothed, fitted = _smooth_counts(dynamics, counts, baseline.bands, _SCORING_ITERATIONS)
-    response, weights = counts.working_response(fitted)
-    misfit = _misfit(response - fitted, weights * ~smoothed.is_crisis[:, None])
-    volatility = _volatility(smoothed)
-    errors = ForecastErrors(
-        transition=dynamics.transition,
-        initial_root=volatility * _symmetric_root(smoothed.covariance),
-        noise_root=volatility * _symmetric_root(dynamics.noise_covariance),
-        readout=dynamics.readout,
-        loadings=dynamics.basis,
-        degrees_of_freedom=_DEGREES_OF_FREEDOM,
-    )
-    change = dynamics.basis @ dynamics.selector(LEVEL) @ (smoothed.states[-1] - smoothed.states[0])
-    return FittedTrend(
-        grid=grid,
-        forecast_errors=errors,
-        n_phases=baseline.n_phases,
-        baseline=baseline.bands,
-        single_year_baseline=baseline.single_years,
-        fitted=fitted + misfit,
-        misfit=misfit[-1],
-        state=smoothed.states[-1],
-        mean_drift=change / (len(fitted) - 1),
-        crisis_years=grid.years[0] + np.flatnonzero(smoothed.is_crisis),
-    )
-
-
-def _check_years(grid: AgeYearGrid) -> None:
-    """Refuse too few years to tell a trend from one odd year, and values that are not years.
-
-    The longest national series is under 300 years, so a span above ``_MAX_SPAN`` is a mistake, such
-    as a column of dates.
-    """
-    years = grid.years
-    if years.size < _MIN_YEARS:
-        raise ValueError(
-            f"A trend needs at least {_MIN_YEARS} years, but the table has {years.size}: "
-            f"{listing(years)}. For one year's table, use MatrixGompertzPIFitter.fit_life_table."
-        )
-    elapsed = years - years[0]
-    if elapsed[-1] > _MAX_SPAN or not np.allclose(elapsed, elapsed.round(), rtol=0, atol=1e-6):
-        raise ValueError(
-            f"Column {grid.year_col!r} must hold calendar years that are whole years apart, and "
-            f"span at most {_MAX_SPAN}, but it has {listing(years, 5)}. Round or convert them."
-        )
-
-
-def _smooth_counts(
-    dynamics: Dynamics, counts: DeathCounts, offset: Floats, n_iterations: int
-) -> tuple[Smoothed, Floats]:
-    """Return the smoothed states, and the log rates that they give when added to ``offset``.
-
-    This is Fisher scoring for the Poisson likelihood, started at the crude rates. Each iteration
-    runs the Kalman smoother on the working response.
-    """
-    fitted = counts.crude_log_rates()
-    for _ in range(n_iterations):
-        response, weights = counts.working_response(fitted)
-        smoothed = smooth(dynamics, response - offset, weights)
-        fitted = offset + smoothed.states @ (dynamics.basis @ dynamics.readout).T
-    return smoothed, fitted
-
-
-def _misfit(residuals: Floats, weights: Floats) -> Floats:
-    """Return each band's mean residual over nearby years, shrunk towards 0 by a normal prior."""
-    years = np.arange(len(residuals))
-    kernel = np.exp(-np.abs(years[:, None] - years) / _MISFIT_BANDWIDTH)
-    return kernel @ (weights * residuals) / (kernel @ weights + _MISFIT_PRIOR_SD**-2)
-
-
-def _volatility(smoothed: Smoothed) -> float:
-    """Return the factor by which this population's forecast errors exceed the model's.
-
-    It is the root mean square of the standardised innovations of the last ``_VOLATILITY_YEARS``,
-    shrunk towards 1 by as many prior years. Crises are left out, and so are the first two years,
-    which only set the trend.
-    """
-    innovations = smoothed.innovations[2:][~smoothed.is_crisis[2:]]
-    squares = innovations[np.isfinite(innovations)][-_VOLATILITY_YEARS:] ** 2
-    return float(np.sqrt((squares.sum() + _VOLATILITY_YEARS) / (squares.size + _VOLATILITY_YEARS)))
-
-
-def _symmetric_root(covariance: Floats) -> Floats:
-    """Return the symmetric square root. Unlike the eigenvectors, it is the same on any machine."""
-    values, vectors = np.linalg.eigh(covariance)
-    return (vectors * np.sqrt(values.clip(0))) @ vectors.T

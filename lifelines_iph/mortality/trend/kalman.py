@@ -1,41 +1,18 @@
-"""A Kalman filter and smoother for log rates, made robust to crisis years.
+"""A Kalman filter and smoother for log rates, whose noise is a mixture of normal distributions.
 
-Each year the filter picks the shock regime with the highest posterior probability, and goes on as
-if that regime were known. A war or an epidemic is thereby put down to that year's shock, and leaves
-the trend alone.
+Each year the filter picks the regime with the highest posterior probability, and goes on as if that
+regime were known. A war or an epidemic is thereby put down to that year's shock, and leaves the
+trend alone.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from lifelines_iph._typing import Flags, Floats
-from lifelines_iph.mortality.trend.dynamics import SHOCK, Dynamics
-
-_MIN_CRISIS_RISE = 0.05
-_CRISIS_LOG_ODDS_BY_RUN = (0.0, 4.0, 4.0, -3.0, -3.0, -3.0, -np.inf)
-
-
-class Smoothed(NamedTuple):
-    """The result of `smooth`.
-
-    Attributes
-    ----------
-    states
-        The mean of each year's state given all the years, with shape (years, state).
-    covariance
-        The covariance matrix of the last year's state.
-    is_crisis
-        Whether each year was taken for a crisis.
-    innovations
-        Each year's one-step prediction error, averaged over the bands and divided by its standard
-        deviation. It is NaN in a year without data.
-    """
-
-    states: Floats
-    covariance: Floats
-    is_crisis: Flags
-    innovations: Floats
+from lifelines_iph._typing import Floats
+from lifelines_iph.mortality.trend.dynamics import Dynamics, Regime
 
 
 class _Update(NamedTuple):
@@ -50,62 +27,57 @@ class _Update(NamedTuple):
     log_likelihood: float
 
 
-class _FilterStep(NamedTuple):
-    """A year's state as predicted from the earlier years, and the update from its data."""
+class FilterStep(NamedTuple):
+    """One year of the filter.
+
+    Attributes
+    ----------
+    state, covariance
+        The mean and the covariance matrix of the state, given this year and the earlier ones.
+    cross_covariance
+        The covariance of the state with the log rates' coefficients, given the earlier years.
+    """
 
     state: Floats
     covariance: Floats
+    cross_covariance: Floats
     update: _Update
-    is_crisis: bool
-    innovation: float
 
 
-def smooth(dynamics: Dynamics, values: Floats, weights: Floats) -> Smoothed:
-    """Estimate the states from ``values``, which have the inverse variances ``weights``.
+def run_filter(
+    dynamics: Dynamics, values: Floats, weights: Floats, regimes: Sequence[tuple[Regime, ...]]
+) -> list[FilterStep]:
+    """Estimate each year's state from the ``values`` so far, of inverse variances ``weights``.
 
-    Both have shape (years, bands), with a row for every year. A missing cell has the weight 0. The
-    backward pass is Durbin and Koopman's state smoother, which inverts no matrix.
+    Both have shape (years, bands), with a row for every year. A missing cell has the weight 0.
+    ``regimes`` holds those that each year can be in.
     """
-    transition = dynamics.transition
-    readout = dynamics.readout
-    state = np.zeros(len(transition))
-    covariance = dynamics.initial_covariance
-    steps: list[_FilterStep] = []
-    for value, weight in zip(values, weights, strict=True):
+    transition = sparse.csr_array(dynamics.transition)
+    state = np.zeros(len(dynamics.transition))
+    covariance = dynamics.initial_covariance.copy()
+    steps: list[FilterStep] = []
+    for value, weight, possible in zip(values, weights, regimes, strict=True):
         if steps:
-            state = transition @ state
-            covariance = transition @ covariance @ transition.T + dynamics.noise_covariance
-        step = _filter_step(dynamics, state, covariance, value, weight, _crisis_log_odds(steps))
-        steps.append(step)
-        cross_covariance = step.covariance @ readout.T
-        state = state + cross_covariance @ step.update.score
-        explained = cross_covariance @ step.update.information @ cross_covariance.T
-        covariance = step.covariance - explained
-        covariance = (covariance + covariance.T) / 2
-
-    states = []
-    later_score = np.zeros(len(transition))
-    for step in reversed(steps):
-        later_score = transition.T @ later_score
-        correction = readout @ (step.covariance @ later_score)
-        later_score += readout.T @ (step.update.score - step.update.information @ correction)
-        states.append(step.state + step.covariance @ later_score)
-    is_crisis = np.array([step.is_crisis for step in steps])
-    innovations = np.array([step.innovation for step in steps])
-    return Smoothed(np.array(states[::-1]), covariance, is_crisis, innovations)
+            state = transition @ steps[-1].state
+            covariance = transition @ (transition @ steps[-1].covariance).T
+            covariance += dynamics.noise_covariance
+        steps.append(_filter_step(dynamics, state, covariance, value, weight, possible))
+    return steps
 
 
-def _crisis_log_odds(steps: list[_FilterStep]) -> float:
-    """Return what the current run of crisis years adds to the prior log odds of another.
+def smooth(dynamics: Dynamics, steps: list[FilterStep]) -> Floats:
+    """Return the mean of each year's state given all the years, with shape (years, state).
 
-    The first two years cannot be crises, because they set the trend. A pandemic often has a second
-    and a third year. Only a war is strong enough for more, and none lasts a seventh: a rise that
-    does is the new level.
+    This is Durbin and Koopman's backward pass, which inverts no matrix.
     """
-    if len(steps) < 2:
-        return -np.inf
-    run_length = [step.is_crisis for step in reversed(steps)].index(False)
-    return _CRISIS_LOG_ODDS_BY_RUN[run_length]
+    states = []
+    later_score = np.zeros(len(dynamics.transition))
+    for step in reversed(steps):
+        later_score = dynamics.transition.T @ later_score
+        states.append(step.state + step.covariance @ later_score)
+        correction = step.update.information @ (later_score @ step.cross_covariance)
+        later_score += (step.update.score - correction) @ dynamics.readout
+    return np.array(states[::-1])
 
 
 def _filter_step(
@@ -114,29 +86,34 @@ def _filter_step(
     covariance: Floats,
     value: Floats,
     weight: Floats,
-    crisis_log_odds: float,
-) -> _FilterStep:
-    """Compare one year's data with its predicted state, under the most probable shock regime.
+    regimes: tuple[Regime, ...],
+) -> FilterStep:
+    """Update a predicted state with one year's data, under the most probable regime.
 
-    A crisis is considered only if the log rates rose by ``_MIN_CRISIS_RISE``, as a signed and
-    weighted root mean square over the bands.
+    ``covariance`` is overwritten.
     """
     basis = dynamics.basis
     readout = dynamics.readout
     innovation = value - basis @ (readout @ state)
     score = (weight * innovation) @ basis
     information = (basis.T * weight) @ basis
-    predicted = readout @ covariance @ readout.T
-    has_risen = weight @ (innovation * np.abs(innovation)) > _MIN_CRISIS_RISE**2 * weight.sum()
-    regimes = [regime for regime in dynamics.regimes if has_risen or not regime.is_crisis]
+    cross_covariance = covariance @ readout.T
+    predicted = readout @ cross_covariance
     updates = [_update(predicted + r.extra_covariance, score, information) for r in regimes]
-    log_priors = [(crisis_log_odds if r.is_crisis else 0) - r.log_odds_against for r in regimes]
-    best = np.argmax(np.add(log_priors, [update.log_likelihood for update in updates]))
-    shock = dynamics.selector(SHOCK)
-    covariance = covariance + shock.T @ regimes[best].extra_covariance @ shock
-    variance = weight.sum() + (weight @ basis) @ predicted @ (weight @ basis)
-    standardised = weight @ innovation / np.sqrt(variance) if variance else np.nan
-    return _FilterStep(state, covariance, updates[best], regimes[best].is_crisis, standardised)
+    best = np.argmax(
+        [r.log_prior + u.log_likelihood for r, u in zip(regimes, updates, strict=True)]
+    )
+    update = updates[best]
+    positions = dynamics.positions(regimes[best].component)
+    covariance[positions, positions] += regimes[best].extra_covariance
+    cross_covariance[positions] += regimes[best].extra_covariance
+    covariance -= cross_covariance @ update.information @ cross_covariance.T
+    return FilterStep(
+        state=state + cross_covariance @ update.score,
+        covariance=(covariance + covariance.T) / 2,
+        cross_covariance=cross_covariance,
+        update=update,
+    )
 
 
 def _update(covariance: Floats, score: Floats, information: Floats) -> _Update:

@@ -13,7 +13,7 @@ LAW = Makeham(2e-4)
 
 
 def read(df, **roles):
-    columns = TableColumns(**roles).resolve(df, take_probabilities=True)
+    columns = TableColumns(**roles).resolve(df)
     return columns.read(df, np.zeros(len(df), int), keep_zero_deaths=True)
 
 
@@ -82,11 +82,6 @@ def test_per_cents_and_per_milles_are_named(column, factor, ages):
 def test_tables_that_cannot_be_read(table, message):
     with pytest.raises(ValueError, match=message):
         read(pd.DataFrame(table))
-
-
-def test_a_model_of_rates_says_why_it_refuses_probabilities():
-    with pytest.raises(ValueError, match=r"qx.*are not rates"):
-        TableColumns().resolve(LAW.table()[["age", "qx"]])
 
 
 def test_survivors_give_probabilities_at_any_ages_and_in_any_order():

@@ -72,12 +72,11 @@ def test_empty_cells_are_left_out_and_counted():
     assert cells.width.tolist() == [1, 1, 1]
 
 
-@pytest.mark.parametrize("suggest", [True, False])
-def test_zero_deaths(suggest):
+def test_zero_deaths():
     df = pd.DataFrame({"age": [0, 1, 2], "rate": [0.01, 0, 0.02], "w": [2, 1, 0]})
     with pytest.warns(StatisticalWarning, match="1 cell with zero deaths") as caught:
-        cells, _, left_out = read(df, TableColumns(weights_col="w"), False, suggest_poisson=suggest)
-    assert ("poisson" in str(caught[0].message)) == suggest
+        cells, _, left_out = read(df, TableColumns(weights_col="w"), False)
+    assert "poisson" in str(caught[0].message)
     assert left_out == {"zero weight": 1, "zero deaths": 1}
     assert cells.weights.tolist() == [2]
     assert np.isnan([cells.deaths, cells.exposure]).all()

@@ -1,0 +1,59 @@
+"""How much larger or smaller a population's forecast errors are than the model's, at each age.
+
+The filter has made a forecast from every past year. Their errors a few years ahead show how
+steady this population's trend is, which the errors of a single year, full of weather, do not.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lifelines_iph._typing import Floats
+from lifelines_iph.mortality.trend.dynamics import Dynamics
+from lifelines_iph.mortality.trend.kalman import FilterStep
+from lifelines_iph.mortality.trend.settings import Spread
+
+_HORIZON = 5
+#: The first years of a table only set the trend, so no forecast is made from them.
+_FIRST_ORIGIN = 3
+#: An error counts as at most this many standard deviations.
+_MAX_ERROR = 5.0
+
+
+class Backtest(NamedTuple):
+    """The errors of the past forecasts, with shape (years, bands).
+
+    ``squares`` are the squared standardised errors. ``weights`` are the proportions of their
+    variances that are not sampling noise, and are 0 where nothing was forecast or observed.
+    """
+
+    squares: Floats
+    weights: Floats
+
+
+def backtest(
+    dynamics: Dynamics, steps: list[FilterStep], values: Floats, weights: Floats
+) -> Backtest:
+    """Compare each year's ``values`` with their forecast from ``_HORIZON`` years earlier."""
+    result = Backtest(np.zeros_like(values), np.zeros_like(values))
+    ahead = dynamics.ahead(_HORIZON)
+    for origin in np.flatnonzero(weights.any(axis=1))[_FIRST_ORIGIN:]:
+        if (year := origin + _HORIZON) < len(values):
+            mean, variance = ahead.moments(steps[origin].state, steps[origin].covariance)
+            precision = weights[year] / (1 + weights[year] * variance)
+            result.squares[year] = np.minimum(precision * (values[year] - mean) ** 2, _MAX_ERROR**2)
+            result.weights[year] = precision * variance
+    return result
+
+
+def volatility(past: Backtest, midpoints: Floats, spread: Spread) -> Floats:
+    """Return the factor by which each band's forecast errors are multiplied.
+
+    It follows the mean square of the past errors at nearby ages, in which recent years weigh most.
+    """
+    recency = np.exp(-np.arange(len(past.squares))[::-1] / spread.memory)
+    nearness = np.exp(-np.abs(midpoints[:, None] - midpoints) / spread.age_bandwidth)
+    nearness /= nearness.sum(axis=1, keepdims=True)
+    total = nearness @ (recency @ (past.weights * past.squares)) + spread.prior_years
+    n_years = nearness @ (recency @ past.weights) + spread.prior_years
+    return spread.scale * np.sqrt(total / n_years)
