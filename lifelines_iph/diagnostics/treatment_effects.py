@@ -184,6 +184,11 @@ class _Trial:
         ):
             contrast = mean - means[0]
             log_ratio, error = tests.log_hazard_ratio(contrast)
+            if np.isnan(log_ratio):
+                warn(
+                    f"The hazard ratio of {self.treatment}={self.arms[row]} cannot be estimated: "
+                    "an arm has no events, or the other covariates or the strata determine it."
+                )
             trend = tests.trend(contrast[:, None])
             p_values = joint_test(tests.level(contrast[:, None]), trend).p_value, trend.p_value
             results[row] = *np.exp(log_ratio + margins * error), *difference, *p_values

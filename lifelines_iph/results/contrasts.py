@@ -50,7 +50,7 @@ def all_contrasts(fit: Fit) -> list[Contrast]:
         ]
         typical = [[fit.central_values[other].iloc[0]] for other in partners]
         choices = [
-            values[other] if _is_discrete(fit, other) else central
+            values[other] if _is_discrete(fit, other) or _steps(fit, other) else central
             for other, central in zip(partners, typical, strict=True)
         ]
         if math.prod(map(len, choices)) > _MAX_SUBGROUPS:
@@ -98,18 +98,24 @@ def _numeric_values(fit: Fit, name: Hashable) -> list[float]:
     pairs = [
         [quantiles[k], quantiles[-1 - k]] for k in (2, 1, 0) if quantiles[k] < quantiles[-1 - k]
     ]
-    if not pairs or _is_plain_term(fit, name):
-        return pairs[0] if pairs else quantiles[:1]
+    return _steps(fit, name) or (pairs[0] if pairs else quantiles[:1])
+
+
+def _steps(fit: Fit, name: Hashable) -> list[float]:
+    """If the formulas are step functions of a numeric covariate, a value on each step."""
+    quantiles = (fit.subjects.covariate_quantiles or {})[name]
+    if quantiles[0] == quantiles[-1] or _is_plain_term(fit, name):
+        return []
     grid = np.append(
         np.take(quantiles, [2, 3, 1, 4, 0, 5]), np.linspace(quantiles[0], quantiles[-1], 201)
     )
     try:
-        first, steps = distinct_rows(_main_effect_columns(fit, name, grid.tolist()))
+        first, steps = distinct_rows(_all_columns(fit, name, grid.tolist()))
     except ValueError:  # the formula takes only the values that occur
         grid = grid[: len(quantiles)]
-        first, steps = distinct_rows(_main_effect_columns(fit, name, grid.tolist()))
+        first, steps = distinct_rows(_all_columns(fit, name, grid.tolist()))
     if not 1 < first.size <= _MAX_STEPS:
-        return pairs[0]
+        return []
     # A step is shown at a quantile that lies on it, or else at its middle.
     members = [grid[steps == step] for step in range(first.size)]
     positions = [
@@ -134,6 +140,19 @@ def _main_effect_columns(fit: Fit, name: Hashable, values: list[Any]) -> Floats:
     design = working_design(fit)
     subjects = typical_subjects(fit, [{name: value} for value in values])
     return design.matrix(subjects)[:, [used == {name} for used in design.sources]]
+
+
+def _all_columns(fit: Fit, name: Hashable, values: list[Any]) -> Floats:
+    """Likewise all the columns that depend on it, at several values of each interacting one."""
+    design = working_design(fit)
+    partners = {other for used in design.sources if name in used for other in used} - {name}
+    quantiles = fit.subjects.covariate_quantiles or {}
+    settings: list[dict[Hashable, Any]] = [{}]
+    for other in partners:
+        settings += [{other: value} for value in levels_of(fit, other) or set(quantiles[other])]
+    subjects = typical_subjects(fit, [{name: v} | held for v in values for held in settings])
+    columns = design.matrix(subjects)[:, [name in used for used in design.sources]]
+    return columns.reshape(len(values), -1)
 
 
 def _is_discrete(fit: Fit, name: Hashable) -> bool:

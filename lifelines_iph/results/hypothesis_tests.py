@@ -18,7 +18,7 @@ from lifelines_iph.estimation.blocks import INTERCEPT
 from lifelines_iph.estimation.parameters import Covariates
 from lifelines_iph.estimation.rows import row_labels
 from lifelines_iph.estimation.testing.covariate_tests import ChiSquared, CovariateTests, joint_test
-from lifelines_iph.estimation.testing.working_model import Spells
+from lifelines_iph.estimation.testing.working_model import Spells, has_partial_likelihood
 from lifelines_iph.estimation.ties import Ties, as_rounded
 from lifelines_iph.exceptions import warn
 from lifelines_iph.inputs.cohort import Cohort
@@ -73,8 +73,9 @@ def working_tests(
     """The working model for some columns, stratified by the fit's strata and by any ``groups``."""
     lifetimes = cohort.lifetimes
     lifetimes = lifetimes.weighted(fit.method.weight_scale(lifetimes.weights) * lifetimes.weights)
-    no_columns = Covariates(*np.empty((len(Covariates._fields), len(matrix), 0)))
-    lifetimes = as_rounded(lifetimes, Ties.of(lifetimes), cohort.split(no_columns)[1])
+    if not has_partial_likelihood(lifetimes):
+        no_columns = Covariates(*np.empty((len(Covariates._fields), len(matrix), 0)))
+        lifetimes = as_rounded(lifetimes, Ties.of(lifetimes), cohort.split(no_columns)[1])
     units = np.arange(lifetimes.weights.size)
     copies = np.ones(units.size) if fit.robust else lifetimes.weights
     n_subjects = copies.sum()

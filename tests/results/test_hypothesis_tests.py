@@ -16,7 +16,9 @@ from benchmarks.trial_designs import Design
 from lifelines_iph import DataWarning, MatrixSplinePIFitter, MatrixWeibullPIFitter
 from lifelines_iph.estimation.observations import Lifetimes
 from lifelines_iph.estimation.testing.covariate_tests import ChiSquared, joint_test
-from lifelines_iph.estimation.testing.working_model import Spells, WorkingFit, WorkingModel
+from lifelines_iph.estimation.testing.partial_likelihood import PartialLikelihood
+from lifelines_iph.estimation.testing.piecewise import PiecewiseModel
+from lifelines_iph.estimation.testing.working_model import Spells
 
 
 @pytest.fixture(scope="module")
@@ -29,19 +31,20 @@ def model(gbsg):
     return MatrixSplinePIFitter().fit(gbsg, "time", "cens", unshrunk="horTh")
 
 
-@pytest.mark.parametrize("background", [False, True])
-def test_the_working_models_derivatives_match_differences(background):
+@pytest.mark.parametrize("kind", ["exact", "intervals", "background"])
+def test_the_working_models_derivatives_match_differences(kind):
     random = np.random.default_rng(0)
     entry = random.uniform(0, 0.3, 60) * (random.random(60) < 0.5)
-    lower = entry + random.exponential(size=60)
-    upper = lower + random.choice([0, 0.3, np.inf], 60)
-    rates = random.uniform(0, 0.5, 60) if background else None
+    lower = np.ceil(5 * (entry + random.exponential(size=60))) / 5
+    upper = lower + random.choice([0, 0 if kind == "exact" else 0.3, np.inf], 60)
+    rates = random.uniform(0, 0.5, 60) if kind == "background" else None
     lifetimes = Lifetimes(lower, upper, entry, random.uniform(1, 2, 60), rates)
-    working = WorkingModel(Spells(lifetimes, np.arange(60), np.ones(60), np.arange(60) % 2, 60))
+    spells = Spells(lifetimes, np.arange(60), np.ones(60), np.arange(60) % 2, 60)
+    working = PartialLikelihood(spells) if kind == "exact" else PiecewiseModel(spells)
     columns = random.normal(size=(60, 2))
 
     def at(x):
-        return WorkingFit(working, x[:-2], x[-2:], columns @ x[-2:])
+        return working.at(x[:-2], x[-2:], columns @ x[-2:])
 
     x = np.append(working.start, [0.3, -0.2])
     steps = 1e-5 * np.eye(x.size)

@@ -2,8 +2,8 @@
 
 A phase-type model is no place to test in. Under the null hypothesis its phases are barely
 identified, so they adapt to a covariate's noise, and neither Wald's statistic nor the likelihood
-ratio is chi-squared. "No effect" means the same in any model, so it is tested in a regular one: the
-proportional hazards model of ``working_model.py``, with the same design columns.
+ratio is chi-squared. "No effect" means the same in any model, so it is tested in a regular one: a
+proportional hazards model with the same design columns.
 
 - The **level** test is the decorrelated likelihood-ratio test. The model without the covariate is
   fitted with a mild prior on the other coefficients. The covariate is then made orthogonal to those
@@ -28,7 +28,13 @@ from scipy.linalg import null_space
 from lifelines_iph._floating_point import ignore_fp_errors
 from lifelines_iph._typing import Floats
 from lifelines_iph.estimation.scaling import covariance_root, is_constant
-from lifelines_iph.estimation.testing.working_model import Spells, WorkingFit, WorkingModel
+from lifelines_iph.estimation.testing.partial_likelihood import PartialLikelihood
+from lifelines_iph.estimation.testing.piecewise import PiecewiseModel
+from lifelines_iph.estimation.testing.working_model import (
+    Spells,
+    WorkingFit,
+    has_partial_likelihood,
+)
 
 #: The part of the joint test's size that goes to the level. Any value gives a valid test. This one
 #: keeps about 95% of the power of the level test under proportional hazards.
@@ -37,6 +43,8 @@ _LEVEL_WEIGHT = 0.8
 _REDUNDANT = 1e-9
 #: A prior precision that stands for none, but keeps a coefficient finite under separation.
 _FLAT = 1e-4
+#: If that prior gives more than this part of an estimate's precision, the data do not bound it.
+_UNBOUNDED = 0.003
 
 
 class ChiSquared(NamedTuple):
@@ -80,7 +88,8 @@ class CovariateTests:
 
     @ignore_fp_errors
     def __init__(self, spells: Spells, matrix: Floats, row_weights: Floats, robust: bool) -> None:
-        self._model = WorkingModel(spells)
+        is_cox = has_partial_likelihood(spells.lifetimes)
+        self._model = PartialLikelihood(spells) if is_cox else PiecewiseModel(spells)
         self._robust = robust
         self._units = np.where(is_constant(matrix), np.inf, np.ptp(matrix, axis=0))
         centred = (matrix - matrix[0]) / self._units
@@ -136,7 +145,7 @@ class CovariateTests:
     def trend(self, contrasts: Floats) -> ChiSquared:
         """Test that some log hazard ratios are constant in time."""
         contrasts = self._identified(contrasts)
-        if not contrasts.size or self._model.start.size <= self._model.n_strata:
+        if not contrasts.size or not self._model.has_trend:
             return ChiSquared()
         directions = _efficient_directions(self._covariance_with_trends, contrasts)
         return self._score_test(self._full_fit, directions, len(contrasts))
@@ -165,13 +174,18 @@ class CovariateTests:
 
     @ignore_fp_errors
     def log_hazard_ratio(self, contrast: Floats) -> tuple[float, float]:
-        """The maximum-likelihood estimate of one combination, and its standard error."""
+        """The maximum-likelihood estimate of one combination, and its standard error.
+
+        Both are NaN if it is not identified, or is infinite, as when an arm has no events.
+        """
         if not self._identified(contrast[:, None]).size:
             return np.nan, np.nan
         fit = self._unpenalized_fit
         weights = self._to_coefficients.T @ (contrast / self._units)
         influence = fit.covariance(self._columns, _FLAT)[:, -weights.size :] @ weights
         variance = influence[-weights.size :] @ weights
+        if variance * _FLAT > _UNBOUNDED * (weights @ weights):
+            return np.nan, np.nan
         if self._robust:
             variance = np.sum(fit.unit_scores(self._columns, influence[:, None]) ** 2)
         return float(weights @ fit.coefficients), float(np.sqrt(variance))

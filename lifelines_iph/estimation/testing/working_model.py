@@ -1,36 +1,22 @@
-"""The working model of the tests: proportional hazards on a piecewise-constant baseline.
+"""What the tests need of a proportional hazards working model, and how one is fitted.
 
-In period j, row r has the hazard exp(α_j + η_r) / width_j, where η is the linear predictor. With
-five events to a period this is all but Cox's model. Unlike Cox's, it has a full likelihood, and so
-also takes interval censoring and a background hazard.
-
-A row's log-likelihood is -a + φ(b). Here a is its cumulative hazard while it is known to be free
-of the event. For an exact event, b is the hazard at that time, and φ(b) = log(b + background). For
-an event in an interval, b is the cumulative hazard over it, and φ(b) = log(1 - exp(-b)).
+There are two: ``partial_likelihood.py``, and ``piecewise.py`` for data that have none.
 """
 
 from __future__ import annotations
 
-from functools import cached_property
-from typing import Any, NamedTuple
+from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.linalg import block_diag, cho_factor, cho_solve
+from scipy.linalg import cho_factor, cho_solve
 
 from lifelines_iph._typing import Flags, Floats, Integers, Numeric
 from lifelines_iph.estimation.bayes.posterior_mode import inverse
-from lifelines_iph.estimation.observations import Lifetimes, weighted_quantiles
+from lifelines_iph.estimation.observations import Lifetimes
 
-_EVENTS_PER_PERIOD = 5
-_MAX_PERIODS = 40
-#: The precision of a vague prior on α. It only keeps α finite where a period seems to have no
-#: events, as it can with interval censoring or a background hazard.
-_BASELINE_PRECISION = 0.01
 #: An interval that is narrower than this, relative to its time, counts as an exact time.
-_NARROW = 1e-6
-#: Smaller exposure matrices than this are quicker as dense ones.
-_DENSE_BELOW = 50_000
+NARROW = 1e-6
 _MAX_ITERATIONS = 60
 _TOLERANCE = 1e-9
 
@@ -59,116 +45,38 @@ class Spells(NamedTuple):
     n_subjects: float
 
 
-class Periods:
-    """Each stratum's follow-up, cut at quantiles of its event times, and the rows' exposures.
+def is_exact(lifetimes: Lifetimes) -> Flags:
+    return lifetimes.upper - lifetimes.lower <= NARROW * lifetimes.lower
 
-    Follow-up after a stratum's last event is left out, as it is from a partial likelihood. Exposure
-    is measured as a proportion of each period. It is kept as sparse weights that interpolate the
-    cumulative hazard between the periods' ends, so a row's cost does not depend on their number.
+
+def has_partial_likelihood(lifetimes: Lifetimes) -> bool:
+    """Whether there are events, all at exact times, and there is no background hazard."""
+    all_exact = (is_exact(lifetimes) == lifetimes.has_event).all()
+    return bool(all_exact and lifetimes.has_event.any() and lifetimes.background is None)
+
+
+class WorkingModel(ABC):
+    """A likelihood for some spells.
 
     Attributes
     ----------
-    event_free, event
-        The weights that give a and b of the module's formula, for each row.
-    cumulate
-        The matrix that sums values by period up to each period's end.
-    ranks
-        The position of each period among all the event times, from -1/2 to 1/2.
+    start
+        Starting values of the baseline hazard's parameters, if it has any.
+    has_trend
+        Whether the events are at enough different times to show a trend.
     """
 
-    def __init__(self, spells: Spells, exact: Flags) -> None:
-        lifetimes = spells.lifetimes
-        members = [np.flatnonzero(spells.strata == k) for k in range(spells.strata.max() + 1)]
-        ends = [_period_ends(lifetimes.take(rows)) for rows in members]
-        self.cumulate = block_diag(*(np.tri(knots.size, knots.size - 1, -1) for knots in ends))
-        parts = [
-            _exposures(lifetimes.take(rows), exact[rows], knots)
-            for rows, knots in zip(members, ends, strict=True)
-        ]
-        order = np.argsort(np.concatenate(members))
-        self.event_free, self.event = (
-            sparse.block_diag(blocks, format="csr")[order] for blocks in zip(*parts, strict=True)
-        )
-        if np.prod(self.event.shape) < _DENSE_BELOW:
-            self.event_free = self.event_free.toarray()
-            self.event = self.event.toarray()
-        times, weights = lifetimes.event_times()
-        order = np.argsort(times)
-        counts = np.append(0, np.cumsum(weights[order])) / weights.sum()
-        passed = [counts[np.searchsorted(times[order], knots, "right")] for knots in ends]
-        self.ranks = np.concatenate([(rank[1:] + rank[:-1] - 1) / 2 for rank in passed])
-
-
-def _period_ends(lifetimes: Lifetimes) -> Floats:
-    """The first entry time, and then the end of each period. Tied times make fewer periods."""
-    first = lifetimes.entry.min()
-    events = lifetimes.has_event_time
-    if not events.any():
-        return np.array([first, np.nextafter(first, np.inf)])
-    weights = lifetimes.weights[events]
-    count = int(np.clip((weights.sum() + 1e-6) // _EVENTS_PER_PERIOD, 1, _MAX_PERIODS))
-    ends = weighted_quantiles(
-        lifetimes.upper[events], weights, np.arange(1, count + 1) / count - 1e-7
-    )
-    last = lifetimes.upper[lifetimes.has_event].max()
-    return np.union1d(ends, [first, max(last, first * (1 + _NARROW) + 1e-300)])
-
-
-def _exposures(lifetimes: Lifetimes, exact: Flags, knots: Floats) -> tuple[Any, Any]:
-    """One stratum's ``event_free`` and ``event``."""
-    rows = np.arange(exact.size)
-
-    def interpolate(times: Floats, slope: Flags | bool = False) -> sparse.csr_array:
-        """The weights for the cumulative hazard at each time, or for its slope just before."""
-        times = times.clip(knots[0], knots[-1])
-        period = np.maximum(np.searchsorted(knots, times) - 1, 0)
-        width = np.diff(knots)[period]
-        after = np.where(slope, 1, times - knots[period]) / width
-        weights = np.column_stack([np.where(slope, 0, 1) - after, after])
-        columns = np.column_stack([period, period + 1])
-        starts = 2 * np.append(rows, rows.size)
-        return sparse.csr_array((weights.ravel(), columns.ravel(), starts), (rows.size, knots.size))
-
-    def where(flags: Flags, matrix: sparse.csr_array) -> sparse.csr_array:
-        return matrix.multiply(flags[:, None]).tocsr()
-
-    at_lower = interpolate(lifetimes.lower)
-    at_upper = where(lifetimes.has_event, interpolate(lifetimes.upper, exact))
-    event = at_upper - where(lifetimes.has_event & ~exact, at_lower)
-    return at_lower - interpolate(lifetimes.entry), event
-
-
-class WorkingModel:
-    """The working model's likelihood for some spells."""
+    start: Floats
+    has_trend: bool
 
     def __init__(self, spells: Spells) -> None:
-        lifetimes = spells.lifetimes
         self.units = spells.units
         self.copies = spells.copies
         self.n_subjects = spells.n_subjects
-        self.n_strata = spells.strata.max() + 1
-        self.weights = lifetimes.weights
-        width = lifetimes.upper - lifetimes.lower
-        self.exact = width <= _NARROW * lifetimes.lower
-        self.in_interval = lifetimes.has_event & ~self.exact
-        self.periods = Periods(spells, self.exact)
-        self.background = np.zeros(width.size)
-        if lifetimes.background is not None:
-            self.background = lifetimes.background * np.where(self.in_interval, width, 1)
-        self.start = self._crude_baseline()
 
-    def _crude_baseline(self) -> Floats:
-        """Log occurrence/exposure rates, with an interval's event spread over the interval."""
-        periods = self.periods
-        spans = periods.event @ periods.cumulate.sum(axis=1)
-        shares = np.divide(self.weights, spans, out=np.zeros(spans.size), where=spans > 0)
-        events = shares @ periods.event @ periods.cumulate
-        exposure = (
-            self.weights @ periods.event_free
-            + (self.weights * self.in_interval / 2) @ periods.event
-        )
-        least = 1e-3 * self.weights.mean()
-        return np.log(np.maximum(events, least) / np.maximum(exposure @ periods.cumulate, least))
+    @abstractmethod
+    def at(self, baseline: Floats, coefficients: Floats, predictor: Floats) -> WorkingFit:
+        """The likelihood at some parameters, given each row's linear predictor."""
 
     def maximize(
         self,
@@ -177,7 +85,7 @@ class WorkingModel:
         offset: Numeric = 0.0,
         start: tuple[Floats, Floats] | None = None,
     ) -> WorkingFit:
-        """Fit α and the coefficients of ``columns`` by Newton's method, from ``start``.
+        """Fit the baseline and the coefficients of ``columns`` by Newton's method.
 
         The coefficients have independent normal priors with mean 0 and the given ``precision``.
         """
@@ -186,7 +94,7 @@ class WorkingModel:
         precisions = np.where(np.arange(mean.size) < n_periods, 0.0, precision)
 
         def evaluate(x: Floats) -> tuple[WorkingFit, float]:
-            fit = WorkingFit(self, x[:n_periods], x[n_periods:], offset + columns @ x[n_periods:])
+            fit = self.at(x[:n_periods], x[n_periods:], offset + columns @ x[n_periods:])
             return fit, fit.log_likelihood - precision * float(np.sum(fit.coefficients**2)) / 2
 
         x = mean if start is None else np.concatenate(start)
@@ -204,112 +112,35 @@ class WorkingModel:
         return fit
 
 
-class WorkingFit:
+class WorkingFit(ABC):
     """The log-likelihood at some parameters, with its score and its observed information.
 
-    The log-likelihood includes the vague prior on α. The parameters are ordered as α,
-    the coefficients of some ``columns``, and with ``trends`` a
-    second coefficient for each column: that of its product with the rank of the period.
+    The parameters are ordered as the baseline's, the coefficients of some ``columns``, and with
+    ``trends`` a second coefficient for each column: that of its product with the rank of the time.
     """
 
-    def __init__(
-        self, model: WorkingModel, baseline: Floats, coefficients: Floats, predictor: Floats
-    ) -> None:
-        self.model = model
-        self.baseline = baseline
-        self.coefficients = coefficients
-        self.predictor = predictor
-        self._risk = np.exp(predictor)
-        self._by_period = model.periods.cumulate * np.exp(baseline)
-        a, b = self._hazards(np.ones(baseline.size))
-        total = b + model.background
-        exact = model.exact
-        inside = model.in_interval
-        terms = -a
-        terms[exact] += np.log(total[exact])
-        terms[inside] += np.log(-np.expm1(-total[inside]))
-        vague_prior = _BASELINE_PRECISION * np.sum((baseline - model.start) ** 2) / 2
-        self.log_likelihood = float(model.weights @ terms - vague_prior)
-        # The first derivative of φ, and minus the second.
-        self._slope = np.zeros(a.size)
-        self._slope[exact] = 1 / total[exact]
-        self._slope[inside] = 1 / np.expm1(total[inside])
-        self._bend = self._slope * (self._slope + inside)
+    baseline: Floats
+    coefficients: Floats
+    predictor: Floats
+    log_likelihood: float
 
-    def _hazards(self, multipliers: Floats) -> tuple[Floats, Floats]:
-        """Each row's a and b, if each period's hazard is multiplied by a number."""
-        cumulative = self._by_period @ multipliers
-        periods = self.model.periods
-        return self._risk * (periods.event_free @ cumulative), self._risk * (
-            periods.event @ cumulative
-        )
-
-    def residuals(self, multipliers: Floats) -> Floats:
-        """Each row's weighted martingale residual, with a multiplier for each period."""
-        a, b = self._hazards(multipliers)
-        return self.model.weights * (self._slope * b - a)
-
-    def _period_sums(self, on_a: Floats, on_b: Floats) -> Floats:
-        """For each period (down), the sums over the rows of its part in a and b, times weights."""
-        periods = self.model.periods
-        scale = (self.model.weights * self._risk)[:, None]
-        sums = periods.event_free.T @ (scale * on_a) + periods.event.T @ (scale * on_b)
-        return self._by_period.T @ sums
-
-    def _time_functions(self, trends: bool) -> list[Floats]:
-        level = np.ones(self.baseline.size)
-        return [level, self.model.periods.ranks] if trends else [level]
-
-    @cached_property
-    def _baseline_score(self) -> Floats:
-        return self._period_sums(-np.ones((self._slope.size, 1)), self._slope[:, None])[:, 0]
-
+    @abstractmethod
     def score(self, columns: Floats) -> Floats:
         """The gradient of the log-likelihood."""
-        vague_prior = _BASELINE_PRECISION * (self.baseline - self.model.start)
-        return np.append(
-            self._baseline_score - vague_prior,
-            self.residuals(np.ones(self.baseline.size)) @ columns,
-        )
+
+    @abstractmethod
+    def information(self, columns: Floats, trends: bool = False) -> Floats:
+        """Minus the Hessian of the log-likelihood."""
+
+    @abstractmethod
+    def unit_scores(self, columns: Floats, directions: Floats) -> Floats:
+        """Each independent unit's score (down) along directions in the parameters (across)."""
 
     def covariance(self, columns: Floats, *precisions: float) -> Floats:
         """The inverse information, with a prior precision for the coefficients and any trends."""
         information = self.information(columns, trends=len(precisions) > 1)
         sizes = [self.baseline.size, *(columns.shape[1] for _ in precisions)]
         return inverse(information + np.diag(np.repeat([0, *precisions], sizes)))
-
-    def information(self, columns: Floats, trends: bool = False) -> Floats:
-        """Minus the Hessian of the log-likelihood."""
-        functions = self._time_functions(trends)
-        event = self.model.periods.event
-        bends = self.model.weights * self._bend
-        squares = event.T @ (event * (bends * self._risk**2)[:, None])
-        baseline = self._by_period.T @ (squares @ self._by_period) - np.diag(self._baseline_score)
-        minus_residuals = self._period_sums(columns, -self._slope[:, None] * columns)
-        b = [self._hazards(function)[1] for function in functions]
-        blocks = [[baseline]]
-        for function, part in zip(functions, b, strict=True):
-            with_baseline = self._period_sums(0 * columns, (self._bend * part)[:, None] * columns)
-            with_baseline += function[:, None] * minus_residuals
-            blocks[0].append(with_baseline)
-            blocks.append([with_baseline.T])
-            for other_function, other_part in zip(functions, b, strict=True):
-                weights = bends * part * other_part - self.residuals(function * other_function)
-                blocks[-1].append(columns.T * weights @ columns)
-        blocks[0][0] += _BASELINE_PRECISION * np.eye(self.baseline.size)
-        return np.block(blocks)
-
-    def unit_scores(self, columns: Floats, directions: Floats) -> Floats:
-        """Each independent unit's score (down) along directions in the parameters (across)."""
-        n_periods = self.baseline.size
-        scores = np.column_stack([self.residuals(each) for each in directions[:n_periods].T])
-        trends = len(directions) > n_periods + columns.shape[1]
-        functions = self._time_functions(trends)
-        for function, part in zip(
-            functions, np.split(directions[n_periods:], len(functions)), strict=True
-        ):
-            scores += self.residuals(function)[:, None] * (columns @ part)
-        return np.column_stack([np.bincount(self.model.units, score) for score in scores.T])
 
 
 def _solve(matrix: Floats, vector: Floats) -> Floats:
