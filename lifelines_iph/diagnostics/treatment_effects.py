@@ -67,15 +67,16 @@ def treatment_effects(
     -------
     DataFrame
         One row for each subgroup level and contrast, with the whole study first. ``attrs`` holds
-        ``t`` and ``alpha``. A subgroup that cannot be fitted gets NaN and a warning.
+        ``t`` and ``alpha``, and ``hazard``, which says whether the ratios are of excess hazards. A
+        result that cannot be estimated is NaN, with a warning.
 
         - ``subgroup``, ``level``, ``contrast``: what the row is about.
         - ``n``, ``events``: the subjects and the events of that level, over all arms.
         - ``hazard_ratio``, with ``_lower`` and ``_upper``: from a proportional hazards fit with the
-          same covariates and no priors, so comparable with Cox's. If the treatment interacts with
-          a covariate, it is the geometric mean over the subjects.
+          same covariates and no priors, which for exact times is Cox's.
+          If the treatment interacts with a covariate, it is the geometric mean over the subjects.
         - ``rmst_difference``, with ``_lower`` and ``_upper``: the standardised difference up to
-          ``t``, from the full model.
+          ``t``, from the full model. The interval also spans that of a fit with one phase.
         - ``p``: the test that this contrast has no effect at any time.
         - ``p_nonproportional``: the test that its hazard ratio is constant.
         - ``p_interaction``: the test that its hazard ratio is the same in all levels of the
@@ -120,7 +121,8 @@ def treatment_effects(
             members = df[level_codes(df[name], levels) == code]
             tables.append(trial.table(members, name, level).assign(p_interaction=p_values))
     table = pd.concat(tables, ignore_index=True)
-    table.attrs = {"t": trial.horizon, "alpha": model.alpha}
+    hazard = "hazard" if cohort.lifetimes.background is None else "excess hazard"
+    table.attrs = {"t": trial.horizon, "alpha": model.alpha, "hazard": hazard}
     return table
 
 
@@ -174,14 +176,10 @@ class _Trial:
             np.average(design.matrix(self._in_arm(cohort.rows, arm)), 0, cohort.row_weights)
             for arm in arms
         ]
-        refitted = refit_for_treatment(self.fit, df, cohort, self.treatment)
-        options: dict[str, Any] = {"alpha": self.alpha, "standardize": (self.treatment, arms)}
-        rmst = predict(refitted, "rmst", cohort.first_rows, self.horizon, **options).iloc[1:, -3:]
+        rmst = self._rmst_differences(df, cohort, arms)
         margins = normal_quantile(self.alpha) * np.array([0, -1, 1])
         results = np.full((len(self.arms), len(_RESULTS)), np.nan)
-        for row, mean, difference in zip(
-            np.flatnonzero(present)[1:], means[1:], rmst.to_numpy(), strict=True
-        ):
+        for row, mean, difference in zip(np.flatnonzero(present)[1:], means[1:], rmst, strict=True):
             contrast = mean - means[0]
             log_ratio, error = tests.log_hazard_ratio(contrast)
             if np.isnan(log_ratio):
@@ -193,6 +191,28 @@ class _Trial:
             p_values = joint_test(tests.level(contrast[:, None]), trend).p_value, trend.p_value
             results[row] = *np.exp(log_ratio + margins * error), *difference, *p_values
         return results[1:]
+
+    def _rmst_differences(self, df: pd.DataFrame, cohort: Cohort, arms: list[Any]) -> Floats:
+        """Each arm's difference from the first (down), and its lower and upper limit.
+
+        Phases can carry a chance difference in the early hazards through the whole follow-up. So
+        the interval is the union of the model's and of that with one phase, which holds its level
+        if either does.
+        """
+
+        def with_phases(n_phases: int) -> Floats:
+            refitted = refit_for_treatment(self.fit, df, cohort, self.treatment, n_phases)
+            options: dict[str, Any] = {"alpha": self.alpha, "standardize": (self.treatment, arms)}
+            table = predict(refitted, "rmst", cohort.first_rows, self.horizon, **options)
+            return table.iloc[1:, -3:].to_numpy(float, copy=True)
+
+        found = with_phases(self.fit.model.n_phases)
+        if self.fit.model.n_phases > 1:
+            with held_warnings():  # of a model that the user did not ask for
+                _, lower, upper = with_phases(1).T
+            found[:, 1] = np.minimum(found[:, 1], np.nan_to_num(lower, nan=np.inf))
+            found[:, 2] = np.maximum(found[:, 2], np.nan_to_num(upper, nan=-np.inf))
+        return found
 
     def _in_arm(self, rows: pd.DataFrame, arm: Any) -> pd.DataFrame:
         rows = rows.copy(deep=False)

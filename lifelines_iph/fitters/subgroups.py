@@ -1,7 +1,7 @@
 """Refitting a model to some of its subjects, with the treatment unshrunk."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -31,7 +31,9 @@ class _SelectedColumns(Design):
         return np.asfortranarray(self.whole.matrix(df)[:, self.positions])
 
 
-def refit_for_treatment(fit: Fit, df: pd.DataFrame, cohort: Cohort, treatment: Hashable) -> Fit:
+def refit_for_treatment(
+    fit: Fit, df: pd.DataFrame, cohort: Cohort, treatment: Hashable, n_phases: int
+) -> Fit:
     """Refit to ``df``, whose subjects are ``cohort``, with no prior or penalty on the treatment.
 
     Within a subgroup, some design columns are constant or repeat others, and some strata are empty.
@@ -55,7 +57,7 @@ def refit_for_treatment(fit: Fit, df: pd.DataFrame, cohort: Cohort, treatment: H
         offset += len(design.whole.names)
     is_treatment = np.array([used == {treatment} for used in sources], bool)
     method = fit.method.with_unshrunk(treatment, designs, kept, is_treatment)
-    return fit_frame(df, fit.data, method, FitRequest(designs))
+    return fit_frame(df, fit.data, replace(method, n_phases=n_phases), FitRequest(designs))
 
 
 def _independent_columns(

@@ -91,7 +91,8 @@ def plot_forest(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
         side.tick_params(axis="y", length=0)
     contrast = f", {contrasts[0]}" if len(contrasts) == 1 else ""
     level = f" ({confidence_level(table.attrs['alpha'])} CI)" if "alpha" in table.attrs else ""
-    ax.set_xlabel(literal(f"Hazard ratio{contrast}{level}"))
+    hazard = table.attrs.get("hazard", "hazard").capitalize()
+    ax.set_xlabel(literal(f"{hazard} ratio{contrast}{level}"))
     return ax
 
 

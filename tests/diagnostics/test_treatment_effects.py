@@ -49,7 +49,7 @@ def test_hazard_ratios_are_coxs_in_everyone_and_in_each_subgroup(gbsg, table):
     assert (list(table["n"]), list(table["events"])) == ([686, 396, 290], [299, 180, 119])
     expected = [cox_ratios(gbsg, FORMULA)[0]]
     expected += [cox_ratios(part, "horTh + pnodes")[0] for _, part in gbsg.groupby("menostat")]
-    assert_allclose(table[RATIO], expected, rtol=0.02)
+    assert_allclose(table[RATIO], expected, rtol=1e-4)
 
 
 def test_the_rest_comes_from_the_model_with_the_treatment_unshrunk(gbsg, table):
@@ -57,7 +57,10 @@ def test_the_rest_comes_from_the_model_with_the_treatment_unshrunk(gbsg, table):
     horizon = gbsg.groupby("horTh")["time"].max().min()
     rmst = unshrunk.standardized_rmst(gbsg, "horTh", ["no", "yes"], horizon).iloc[1, -3:]
     assert table.attrs["t"] == horizon
-    assert_allclose(table.filter(like="rmst").iloc[0], rmst.astype(float), rtol=1e-4)
+    simple = MatrixSplinePIFitter(1).fit(gbsg, "time", "cens", formula=FORMULA, unshrunk="horTh")
+    _, lower, upper = simple.standardized_rmst(gbsg, "horTh", ["no", "yes"], horizon).iloc[1, -3:]
+    expected = [rmst.iloc[0], min(rmst.iloc[1], lower), max(rmst.iloc[2], upper)]
+    assert_allclose(table.filter(like="rmst").iloc[0], expected, rtol=1e-4)
     assert table["p"][0] == pytest.approx(unshrunk.effects_.loc["horTh", "p"].iloc[0])
 
 
@@ -72,7 +75,7 @@ def test_the_interaction_test_is_that_of_a_stratified_cox_model(gbsg):
         for formula in ("treated + pnodes + both", "treated + pnodes")
     )
     assert np.isnan(found[0])
-    assert_allclose(stats.norm.isf(found[1:] / 2), np.sqrt(2 * (full - null)), atol=0.08)
+    assert_allclose(stats.norm.isf(found[1:] / 2), np.sqrt(2 * (full - null)), atol=0.02)
 
 
 def test_several_arms_with_strata_clusters_and_a_penalizer(gbsg):
@@ -81,7 +84,34 @@ def test_several_arms_with_strata_clusters_and_a_penalizer(gbsg):
     fitted = MatrixWeibullPIFitter(1, penalizer=[0.1, 0.1, 0.1]).fit(df, "time", "cens", **options)
     found = treatment_effects(fitted, df, "tgrade")
     assert list(found["contrast"]) == ["II vs I", "III vs I"]
-    assert_allclose(found[RATIO], cox_ratios(df, **options)[:2], rtol=0.03)
+    assert_allclose(found[RATIO], cox_ratios(df, **options)[:2], rtol=0.002)
+
+
+@pytest.mark.filterwarnings("ignore::lifelines_iph.ExtrapolationWarning")
+@pytest.mark.filterwarnings("ignore:The stratum")
+@pytest.mark.parametrize("days", [1, 365])
+def test_small_strata_and_tied_times_give_coxs_ratio(gbsg, days):
+    df = gbsg[:200].assign(site=np.arange(200) // 10, time=np.ceil(gbsg.time / days))
+    options = {"formula": "horTh + pnodes", "strata": "site"}
+    fitted = MatrixSplinePIFitter(1).fit(df, "time", "cens", **options)
+    found = treatment_effects(fitted, df, "horTh")
+    assert_allclose(found[RATIO], cox_ratios(df, **options)[:1], rtol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::lifelines_iph.SeparationWarning")
+@pytest.mark.filterwarnings("ignore::lifelines_iph.ExtrapolationWarning")
+def test_an_arm_without_events_has_no_hazard_ratio(gbsg):
+    df = gbsg.assign(arm=np.where((gbsg.cens == 0) & (gbsg.index < 40), "z", gbsg.horTh))
+    fitted = MatrixSplinePIFitter().fit(df, "time", "cens", formula="arm", robust=True)
+    with pytest.warns(DataWarning, match="arm=z cannot be estimated"):
+        found = treatment_effects(fitted, df, "arm")
+    assert list(found["hazard_ratio"].isna()) == [False, True]
+
+
+def test_a_threshold_in_an_interaction_gives_both_subgroups(gbsg):
+    fitted = MatrixSplinePIFitter().fit(gbsg, "time", "cens", formula="I(pnodes > 3) * horTh")
+    labels = fitted.effects_.loc["horTh", "contrast"].unique()
+    assert list(labels) == ["yes vs no at pnodes=1", "yes vs no at pnodes=7"]
 
 
 def test_a_subgroup_that_cannot_be_fitted_gets_nan_and_a_warning(gbsg):

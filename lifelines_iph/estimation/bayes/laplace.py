@@ -64,12 +64,17 @@ def uncertainty(
             pull += force @ rows
     covariance = inverse(information + precision)
     shift = covariance @ pull
-    if meat is not None:
-        covariance = covariance @ (meat + precision) @ covariance
-    squared_error = covariance + np.outer(shift, shift)
-    scale = np.sqrt(np.diag(squared_error))
-    variances, axes = np.linalg.eigh(squared_error / scale / scale[:, None])
-    return Uncertainty((axes * np.sqrt(variances.clip(0))).T * scale, np.empty((0, scale.size)))
+    if meat is not None:  # as a square, which rounding cannot make negative
+        half = _root(meat + precision) @ covariance
+        covariance = half.T @ half
+    return Uncertainty(_root(covariance + np.outer(shift, shift)), np.empty((0, shift.size)))
+
+
+def _root(matrix: Floats) -> Floats:
+    """R with RᵀR equal to a positive semi-definite matrix, whose diagonal may vary widely."""
+    scale = np.sqrt(np.diag(matrix).clip(1e-300))
+    variances, axes = np.linalg.eigh(matrix / scale / scale[:, None])
+    return (axes * np.sqrt(variances.clip(0))).T * scale
 
 
 def _student_site(means: Floats, variances: Floats, df: float) -> tuple[Floats, Floats]:
