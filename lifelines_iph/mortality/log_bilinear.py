@@ -6,7 +6,7 @@ from lifelines_iph._typing import Floats
 from lifelines_iph.mortality.rank_one import RankOne
 
 _EMPTY_WEIGHTS = (0.0, 0.01, 0.1, 1.0)
-_MARGIN = np.log(100)
+_MARGIN = np.log(10)
 _MAX_ITERATIONS = 1000
 _TOLERANCE = 1e-9
 
@@ -15,10 +15,11 @@ def fit_log_bilinear(deaths: Floats, exposure: Floats) -> RankOne:
     """Fit counts of shape (ages, years), in which a missing cell has no deaths and no exposure.
 
     The maximum need not exist: if an age has deaths only in the years at one end of the index, its
-    slope runs off to infinity. Each cell without deaths is then joined by a second one at its age's
-    mean rate. That has the first of ``_EMPTY_WEIGHTS`` at which the fit converges and no rate is
-    further than ``_MARGIN`` from those of its age. The first weight, 0, gives the plain maximum. An
-    age without any deaths is given half of one.
+    slope runs off to infinity. Each cell is then joined by a second one at its age's mean rate,
+    which flattens the slope and leaves the level. Its relative exposure is the odds of an empty
+    cell at that age, times the first of ``_EMPTY_WEIGHTS`` at which the fit converges and no rate
+    is further than ``_MARGIN`` from those of its age. The first weight, 0, gives the plain maximum.
+    An age without any deaths is given half of one.
     """
     total = deaths.sum(axis=1, keepdims=True)
     mean = np.where(total > 0, total, 0.5) / exposure.sum(axis=1, keepdims=True)
@@ -26,9 +27,11 @@ def fit_log_bilinear(deaths: Floats, exposure: Floats) -> RankOne:
     log_rates = np.log(np.divide(deaths, exposure, out=mean + 0 * deaths, where=deaths > 0))
     lowest = np.minimum(log_rates.min(axis=1), np.log(mean[:, 0])) - _MARGIN
     highest = log_rates.max(axis=1) + _MARGIN
+    n_empty = np.sum(deaths == 0, axis=1, keepdims=True)
+    odds_of_empty = n_empty / (deaths.shape[1] - n_empty)
+    padding = odds_of_empty * np.where(exposure > 0, exposure, exposure.mean(axis=1)[:, None])
     for empty_weight in _EMPTY_WEIGHTS:
-        added = empty_weight * np.where(exposure > 0, exposure, exposure.mean(axis=1)[:, None])
-        added *= deaths == 0
+        added = empty_weight * padding
         level, slope, index, converged = _alternating_newton(
             deaths + mean * added, exposure + added
         )
