@@ -13,6 +13,7 @@ nav:
   - Reading and reporting: reporting.md
   - Tests of covariates: tests.md
   - Choosing a model: choosing.md
+  - Predicting from raw columns: flexible.md
   - Your data: data.md
   - Life tables: life-tables.md
   - Forecasting mortality: forecasting.md

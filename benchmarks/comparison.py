@@ -1,125 +1,92 @@
-"""Predictions for held-out patients on public cohorts, beside lifelines' models and a forest.
+"""Both modes of the spline fitter on cohorts as they come, against the scores of tuned peers.
 
-The folder has a CSV file for each cohort, with `time`, `event`, `fold` and numeric covariates. If
-it has `peers.csv`, that file's `spline_by_aic` is the Royston–Parmar model's log-likelihood.
+The folder has a CSV file for each cohort, with `time`, `event`, `fold` and any covariates. Its
+`peers.csv` has a row for each cohort, with each peer's log score under its name and its Brier score
+under `brier_` and its name. Every model is set against the best peer on each cohort.
 """
 
 import warnings
-from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import joblib
 import numpy as np
 import pandas as pd
-from lifelines import (
-    CoxPHFitter,
-    KaplanMeierFitter,
-    LogLogisticAFTFitter,
-    LogNormalAFTFitter,
-    WeibullAFTFitter,
-)
-from lifelines.exceptions import ConvergenceError
-from sksurv.ensemble import RandomSurvivalForest
+from lifelines import KaplanMeierFitter
 
-from lifelines_iph import MatrixSplinePIFitter, MatrixWeibullPIFitter
+from lifelines_iph import MatrixSplinePIFitter
 
-OUTCOME = ["time", "event"]
-OURS, REFERENCE = "MatrixSplinePIFitter", "Royston–Parmar by AIC"
+MODES = {"flexible=True": True, 'the default, with missing="impute"': False}
 
 
-class Forest:
-    def __init__(self, df: pd.DataFrame) -> None:
-        self.forest = RandomSurvivalForest(50, min_samples_leaf=15, random_state=0)
-        y = df[["event", "time"]].astype({"event": bool}).to_records(index=False)
-        self.forest.fit(df.drop(columns=OUTCOME), y)
-
-    def predict_survival_function(self, df: pd.DataFrame, times: np.ndarray) -> np.ndarray:
-        curves = self.forest.predict_survival_function(df.drop(columns=OUTCOME), return_array=True)
-        return curves[:, np.searchsorted(self.forest.unique_times_, times, "right") - 1].T
-
-
-def _fitted(make: Callable[[], Any], **options: Any) -> Callable[[pd.DataFrame], Any]:
-    return lambda df: make().fit(df, *OUTCOME, **options)
-
-
-def _first_to_converge(**settings: Any) -> Callable[[pd.DataFrame], CoxPHFitter]:
-    """Cox's model, with a slight penalty where it fails without one or stops short of Weibull's."""
-
-    def fit(df: pd.DataFrame) -> CoxPHFitter:
-        least = WeibullAFTFitter().fit(df, *OUTCOME).log_likelihood_ - 5 if settings else -np.inf
-        for penalizer in (0, 1e-4, 1e-3, 1e-2):
-            with suppress(ConvergenceError):
-                model = CoxPHFitter(penalizer=penalizer, **settings).fit(df, *OUTCOME)
-                if model.log_likelihood_ > least:
-                    return model
-        raise ConvergenceError("No penalty helped.")
-
-    return fit
-
-
-def _curved(df: pd.DataFrame) -> MatrixSplinePIFitter:
-    numbers = [name for name in df.columns.drop(OUTCOME) if df[name].nunique() > 10]
-    return MatrixSplinePIFitter().fit(df, *OUTCOME, curved=numbers)
-
-
-MODELS: dict[str, Callable[[pd.DataFrame], Any]] = {
-    OURS: _fitted(MatrixSplinePIFitter),
-    "with curves": _curved,
-    "with one phase": _fitted(lambda: MatrixSplinePIFitter(1)),
-    "with no bends": _fitted(lambda: MatrixSplinePIFitter(smoothing={"bend_": 0})),
-    "with no γ": _fitted(MatrixSplinePIFitter, ancillary=False),
-    "MatrixWeibullPIFitter": _fitted(MatrixWeibullPIFitter),
-    "Weibull AFT": _fitted(WeibullAFTFitter),
-    "log-logistic AFT": _fitted(LogLogisticAFTFitter),
-    "log-normal AFT": _fitted(LogNormalAFTFitter),
-    "spline Cox": _first_to_converge(baseline_estimation_method="spline", n_baseline_knots=3),
-    "Cox": _first_to_converge(),
-    "random survival forest": Forest,
-}
-
-
-def held_out(name: str, cohort: pd.DataFrame) -> tuple[float, float]:
-    """The total log-likelihood, and the mean Brier score over the deciles of the event times."""
-    unit = cohort["time"].median()  # lifelines' spline is far more reliable on times near 1
-    df = cohort.drop(columns="fold").assign(time=cohort["time"] / unit)
-    total = np.nan if name in ("Cox", "random survival forest") else 0.0
-    times = np.quantile(df["time"][df["event"] == 1], np.arange(1, 10) / 10)
+def held_out_survival(cohort: pd.DataFrame, times: np.ndarray, flexible: bool) -> np.ndarray:
+    """Each subject's survival (across) at some times, by the fit to the other folds."""
+    df = cohort.drop(columns="fold")
     predicted = np.empty((times.size, len(df)))
     for rows in (np.asarray(cohort["fold"] == fold) for fold in cohort["fold"].unique()):
+        new = df[rows].copy()
+        if not flexible:  # The default refuses an unseen level, so that becomes a gap.
+            for name in df.select_dtypes(exclude="number"):
+                new[name] = new[name].where(new[name].isin(df[name][~rows]))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # a fit that warns still counts
-            try:
-                model = MODELS[name](df[~rows])
-            except ConvergenceError:
-                return np.nan, np.nan
-            predicted[:, rows] = model.predict_survival_function(df[rows], times)
-            total += 0 if np.isnan(total) else rows.sum() * model.score(df[rows])
-    kept = KaplanMeierFitter().fit(df["time"], 1 - df["event"]).predict
-    alive = df["time"].to_numpy() > times[:, None]
-    of_the_dead = df["event"].to_numpy() / kept(df["time"] * (1 - 1e-9)).to_numpy()
-    weights = np.where(alive, 1 / kept(times).to_numpy()[:, None], of_the_dead)
-    return total - df["event"].sum() * np.log(unit), np.mean(weights * (alive - predicted) ** 2)
+            model = MatrixSplinePIFitter(flexible=flexible)
+            model.fit(df[~rows], "time", "event", missing="impute")
+            predicted[:, rows] = model.predict_survival_function(new, times)
+    return predicted
+
+
+def log_score(cohort: pd.DataFrame, times: np.ndarray, survival: np.ndarray) -> float:
+    """The log probability of each outcome, with deaths grouped into the periods between times.
+
+    The hazard is taken as constant within a period, and follow-up ends at the last time.
+    """
+    ends, first = np.unique(times, return_index=True)
+    starts = np.append(0, ends[:-1])[:, None]
+    hazards = np.diff(-np.log(survival[first].clip(1e-300)), axis=0, prepend=0).clip(1e-12)
+    elapsed = (cohort["time"].to_numpy() - starts) / (ends[:, None] - starts)
+    died = (elapsed > 0) & (elapsed <= 1) & (cohort["event"].to_numpy() == 1)
+    return np.where(died, np.log(-np.expm1(-hazards)), -elapsed.clip(0, 1) * hazards).sum()
+
+
+def brier_score(cohort: pd.DataFrame, times: np.ndarray, survival: np.ndarray) -> float:
+    """The mean over the times, weighted by the Kaplan–Meier estimate of censoring."""
+    uncensored = KaplanMeierFitter().fit(cohort["time"], 1 - cohort["event"]).predict
+    alive = cohort["time"].to_numpy() > times[:, None]
+    of_the_dead = cohort["event"].to_numpy() / uncensored(cohort["time"] * (1 - 1e-9)).to_numpy()
+    weights = np.where(alive, 1 / uncensored(times).to_numpy()[:, None], of_the_dead)
+    return np.mean(weights * (alive - survival) ** 2)
+
+
+def scores(path: Path, flexible: bool) -> tuple[float, float]:
+    """The log score and the Brier score, at the nine deciles of the event times."""
+    cohort = pd.read_csv(path)
+    times = np.quantile(cohort["time"][cohort["event"] == 1], np.arange(1, 10) / 10)
+    survival = held_out_survival(cohort, times, flexible)
+    return log_score(cohort, times, survival), brier_score(cohort, times, survival)
 
 
 def run(folder: Path) -> list[pd.DataFrame]:
-    files = {path.stem: pd.read_csv(path) for path in sorted(folder.glob("*.csv"))}
-    peers = files.pop("peers", None)
-    files.pop("extrapolation", None)
-    tasks = (joblib.delayed(held_out)(name, df) for df in files.values() for name in MODELS)
-    values = np.reshape(joblib.Parallel(-1)(tasks), (len(files), len(MODELS), 2))
-    scores, briers = (pd.DataFrame(values[..., i], list(files), list(MODELS)) for i in (0, 1))
-    if peers is not None:
-        scores[REFERENCE] = peers.set_index("cohort")["spline_by_aic"]
-    leads = scores.rsub(scores[OURS], axis=0).drop(columns=OURS)
+    peers = pd.read_csv(folder / "peers.csv", index_col="cohort")
+    names = [name for name in peers if f"brier_{name}" in peers]
+    log_scores = peers[names].copy()
+    briers = peers[[f"brier_{name}" for name in names]].set_axis(names, axis=1)
+    for mode, flexible in MODES.items():
+        tasks = (joblib.delayed(scores)(folder / f"{name}.csv", flexible) for name in peers.index)
+        log_scores[mode], briers[mode] = np.transpose(joblib.Parallel(-1)(tasks))
+    leads = log_scores.sub(log_scores[names].max(axis=1), axis=0)
+    ratios = briers.div(briers[names].min(axis=1), axis=0)
     table = {
-        "cohorts": briers.count().combine_first(scores.count()),
+        "mean Brier ratio": ratios.mean().round(3),
+        "worst ratio": ratios.max().round(3),
+        "ratios of at most 1": (ratios <= 1).sum(),
         "mean lead": leads.mean().round(1),
         "median lead": leads.median().round(1),
-        "wins": (leads > 0).sum().where(leads.count() > 0),
-        "worst": leads.min().round(1),
-        "Brier over Cox's": briers.div(briers["Cox"], axis=0).mean().round(3),
+        "worst lead": leads.min().round(1),
     }
-    by_cohort = leads.filter([REFERENCE, "with curves"]).round(1).rename_axis("lead on")
-    return [pd.DataFrame(table).reindex(scores.columns).rename_axis("model"), by_cohort]
+    by_cohort = (
+        ratios[list(MODES)]
+        .round(3)
+        .add_prefix("ratio, ")
+        .join(leads[list(MODES)].round(1).add_prefix("lead, "))
+    )
+    return [pd.DataFrame(table).loc[[*MODES, *names]].rename_axis("model"), by_cohort]

@@ -167,7 +167,8 @@ class SurvivalRegressor(RegressorMixin, BaseEstimator):
 
     def _allows_gaps(self) -> bool:
         options = self.fit_params if isinstance(self.fit_params, Mapping) else {}
-        return options.get("missing") in ("drop", "impute")
+        default = "impute" if getattr(self.fitter, "flexible", False) else "raise"
+        return (options.get("missing") or default) != "raise"
 
     def _fitter(self) -> ProportionalIntensitiesFitter:
         if self.fitter is None:

@@ -41,8 +41,8 @@ from lifelines_iph.estimation.parameters import Covariates
 from lifelines_iph.estimation.scaling import Scaling
 from lifelines_iph.estimation.time_varying import CURE_MUST_NOT_VARY, distributions_along
 from lifelines_iph.inputs.cohort import Cohort, read_cohort
-from lifelines_iph.inputs.columns import numbers
-from lifelines_iph.inputs.formulas.design import covariates_of
+from lifelines_iph.inputs.columns import observed_numbers
+from lifelines_iph.inputs.formulas.design import covariates_of, design_matrices
 from lifelines_iph.inputs.missing import (
     MissingValues,
     advice_on_gaps,
@@ -90,6 +90,8 @@ class SubjectSource(Source):
         gap_counts = count_gaps(cohort.rows, names)
         if method.missing == "impute":
             categorical = {name for _, declared in used for name in declared}
+            if method.imputes_in_design:
+                names = list(method.strata)
             values = learn_fill_values(cohort.rows, names, cohort.row_weights, categorical)
             return MissingValues(gap_counts, fill_values=values)
         missing = MissingValues(gap_counts, required=names, id_col=self.columns.id_col)
@@ -129,7 +131,7 @@ class PreparedSubjects(PreparedData):
         self.row_weights = self.matrix_weights = cohort.row_weights
         with advice_on_gaps(_FIT_ADVICE):
             self.designs = learn(self.rows, self.row_weights, self._columns.names)
-            self.matrices = [design.matrix(self.rows) for design in self.designs]
+            self.matrices = design_matrices(self.designs, self.rows)
 
     def objective(self, covariates: Covariates, weight_scale: float) -> Likelihood:
         return Likelihood(_scaled(self.lifetimes, weight_scale), *self.cohort.split(covariates))
@@ -195,10 +197,11 @@ class PreparedSubjects(PreparedData):
     def covariate_quantiles(self) -> dict[Hashable, list[float]]:
         """Each numeric covariate's quantiles at ``COVARIATE_PROBABILITIES``."""
         levels = {name: known for design in self.designs for name, known in design.levels.items()}
-        numeric = {name: numbers(self.rows, name) for name in levels if levels[name] is None}
+        numeric = [name for name in levels if levels[name] is None]
+        observed = {name: observed_numbers(self.rows, name, self.row_weights) for name in numeric}
         return {
-            name: weighted_quantiles(values, self.row_weights, COVARIATE_PROBABILITIES).tolist()
-            for name, values in numeric.items()
+            name: weighted_quantiles(values, weights, COVARIATE_PROBABILITIES).tolist()
+            for name, (values, weights) in observed.items()
         }
 
 

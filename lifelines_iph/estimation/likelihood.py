@@ -160,19 +160,20 @@ class Likelihood:
         weights[..., survivals] = -event_weights * np.expm1(-gain)
         return gain @ event_weights, weights
 
+    def scores(self, model: Model, x: Floats) -> Floats:
+        """The gradient of each row's weighted log-likelihood, with shape (rows, entries)."""
+        evaluated, _, weights = self._evaluate(model, x, EXACT)
+        return self._by_row(evaluated, weights).T
+
     def sandwich_meat(self, model: Model, x: Floats, by_cluster: bool = True) -> Floats:
         """The sum of the outer products of the weighted scores, of clusters or of subjects."""
-
-        def scores(part: Likelihood) -> Floats:
-            evaluated, _, weights = part._evaluate(model, x, EXACT)
-            return part._by_row(evaluated, weights).T
-
         clusters = self.lifetimes.clusters
         if clusters is None or not by_cluster:
-            return reduce(np.add, in_threads(lambda part: _gram(scores(part)), self.parts()))
+            grams = in_threads(lambda part: _gram(part.scores(model, x)), self.parts())
+            return reduce(np.add, grams)
         sums = np.zeros((clusters.max() + 1, model.size))
         for part in self.parts():
-            np.add.at(sums, np.asarray(part.lifetimes.clusters), scores(part))
+            np.add.at(sums, np.asarray(part.lifetimes.clusters), part.scores(model, x))
         return _gram(sums)
 
     def parts(self, n_phases: int = 1) -> list[Likelihood]:

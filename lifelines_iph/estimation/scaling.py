@@ -137,6 +137,37 @@ def prior_whitening(
     return result
 
 
+def exchangeable_whitening(
+    standardized: Floats,
+    weights: Floats,
+    shrunk: Flags,
+    families: Sequence[Integers],
+    is_level: Flags,
+) -> Floats | None:
+    """As :func:`prior_whitening`, but a factor's levels all have the same prior, however rare.
+
+    The data then say least about a rare level, so it is shrunk most. ``is_level`` flags indicators
+    under treatment coding, and a number with two values counts as a factor too. The scale is that
+    at which a factor with two equally common levels has the prior of any standardised column.
+    """
+    low, high = standardized.min(axis=0), standardized.max(axis=0)
+    is_gap = np.abs(standardized) < 1e-9  # a gap is at the mean
+    is_binary = ((standardized == low) | (standardized == high) | is_gap).all(axis=0)
+    factors: list[Integers] = []
+    others: list[Integers] = []
+    for family in families:
+        is_factor = is_level[family].all() or (family.size == 1 and is_binary[family[0]])
+        can_vary = (shrunk & (high > low))[family].all()
+        (factors if is_factor and can_vary else others).append(family)
+    result = prior_whitening(standardized, weights, shrunk, others)
+    for family in factors:
+        # Differences from a reference level have the covariance I + 11'. This is its square root.
+        root = np.eye(family.size) + (np.sqrt(family.size + 1) - 1) / family.size
+        result = np.eye(shrunk.size) if result is None else result
+        result[np.ix_(family, family)] = np.sqrt(2) * root / (high - low)[family, None]
+    return result
+
+
 def _whiten(matrix: Floats, whitening: Floats | None) -> Floats:
     """``matrix @ whitening``, computed so that equal rows stay exactly equal.
 
@@ -145,9 +176,10 @@ def _whiten(matrix: Floats, whitening: Floats | None) -> Floats:
     if whitening is None:
         return matrix
     result = np.zeros(matrix.shape, order="F")
+    entries = np.argwhere(whitening)
     for first in range(0, len(matrix), _ROWS_AT_ONCE):
         rows = slice(first, first + _ROWS_AT_ONCE)
-        for source, target in np.argwhere(whitening):
+        for source, target in entries:
             result[rows, target] += whitening[source, target] * matrix[rows, source]
     return result
 

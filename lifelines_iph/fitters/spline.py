@@ -39,6 +39,9 @@ class MatrixSplinePIFitter(ProportionalIntensitiesFitter):
         How the hazard continues after the last time in the data. With ``"damped"``, its trend
         levels off, hazard ratios stay as they were, and intervals widen with distance. With
         ``"weibull"``, the clock's last slope goes on for ever. Nothing within follow-up differs.
+    flexible : bool
+        The mode for prediction. It learns each covariate's shape and importance, resists outliers,
+        imputes missing values, and predicts an unseen level as the average of the known ones.
     n_jobs : int, optional
         joblib workers for the folds of ``select_n_phases``. A fit uses none.
     random_state : int, Generator or None
@@ -58,6 +61,7 @@ class MatrixSplinePIFitter(ProportionalIntensitiesFitter):
     """
 
     tail = "weibull"  # A fitter that was saved without a tail has this one.
+    flexible = False
 
     def __init__(
         self,
@@ -66,17 +70,23 @@ class MatrixSplinePIFitter(ProportionalIntensitiesFitter):
         alpha: float = 0.05,
         smoothing: Mapping[str, float] | None = None,
         tail: str = "damped",
+        flexible: bool = False,
         n_jobs: int | None = None,
         random_state: Any = 0,
         **settings: Any,
     ) -> None:
         self.smoothing = copy.copy(smoothing)
         self.tail = tail
+        self.flexible = flexible
         settings |= {"alpha": alpha, "n_jobs": n_jobs, "random_state": random_state}
         super().__init__("spline", n_phases, **settings)
 
     def _new_method(self, **settings: Any) -> Method:
-        return EmpiricalBayes(**settings, smoothing=read_smoothing(self.smoothing), tail=self.tail)
+        settings.setdefault("missing", "impute" if self.flexible else "raise")
+        smoothing = read_smoothing(self.smoothing)
+        return EmpiricalBayes(
+            **settings, smoothing=smoothing, tail=self.tail, flexible=self.flexible
+        )
 
     @staticmethod
     def _formulas(formula: Any, ancillary: Any, *others: Any) -> ByDesign[Any]:  # type: ignore[override]

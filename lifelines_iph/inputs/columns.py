@@ -275,6 +275,13 @@ def numbers(
     return values
 
 
+def observed_numbers(df: pd.DataFrame, name: Hashable, weights: Floats) -> tuple[Floats, Floats]:
+    """Return a column's values that are not missing, and the weights of their rows."""
+    values = numbers(df, name, allow_missing=True)
+    is_missing = np.isnan(values)
+    return (values[~is_missing], weights[~is_missing]) if is_missing.any() else (values, weights)
+
+
 def _objects_to_numbers(df: pd.DataFrame, name: Hashable, fix: str) -> Floats:
     """Convert a column of Python objects or text. Blank cells become NaN."""
     series = df[name]

@@ -35,7 +35,7 @@ class Curve(NamedTuple):
     column
         The covariate's name.
     knots
-        In the covariate's units, in increasing order.
+        On the scale of the covariate's own column of the design, in increasing order.
     heights
         The value of each basis function at each knot, with shape (n_knots, n_knots - 2).
     roughness
@@ -76,9 +76,13 @@ class Curve(NamedTuple):
     def name(self) -> str:
         return f"curve({self.column})"
 
-    def matrix(self, df: pd.DataFrame) -> Floats:
-        """Evaluate the basis, with shape (n_rows, n_knots - 2)."""
-        return _natural_splines(self.knots, self.heights, numbers(df, self.column))
+    def smoothest(self, count: int) -> Curve:
+        """Return the curve with only its first basis functions."""
+        return self._replace(heights=self.heights[:, :count], roughness=self.roughness[:count])
+
+    def matrix(self, values: Floats) -> Floats:
+        """Evaluate the basis functions (across) at some values of the covariate."""
+        return _natural_splines(self.knots, self.heights, values)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -110,23 +114,32 @@ class CurvedDesign(Design):
         return [*self.straight.sources(df), *extra]
 
     def matrix(self, df: pd.DataFrame) -> Floats:
-        parts = [self.straight.matrix(df), *(curve.matrix(df) for curve in self.curves if len(df))]
-        return np.asfortranarray(np.hstack(parts)) if len(df) else np.empty((0, len(self.names)))
+        straight = self.straight.matrix(df)
+        if not len(df):
+            return np.empty((0, len(self.names)))
+        columns = dict(zip(self.straight.names, straight.T, strict=True))
+        parts = [curve.matrix(columns[curve.column]) for curve in self.curves]
+        return np.asfortranarray(np.hstack([straight, *parts]))
 
 
 def with_curves(
     design: Design, columns: Sequence[Hashable], df: pd.DataFrame, weights: Floats
 ) -> Design:
     """Add a curve for each of `columns`, which must be numeric main effects of the design."""
-    if not columns or isinstance(design, CurvedDesign):
+    if not columns:
         return design
+    check_curved(design, columns)
+    return CurvedDesign.of(design, [Curve.learn(c, numbers(df, c), weights) for c in columns])
+
+
+def check_curved(design: Design, columns: Sequence[Hashable]) -> None:
+    """Refuse any of `columns` that is not a numeric main effect of the design."""
     numeric = [name for name in design.names if design.levels.get(name, []) is None]
     if invalid := [name for name in columns if name not in numeric]:
         raise ValueError(
             f"curved names {listing(invalid)}, but a curve takes the place of a numeric column "
             f"that is a term of formula by itself. Those are: {listing(numeric) or 'none'}."
         )
-    return CurvedDesign.of(design, [Curve.learn(c, numbers(df, c), weights) for c in columns])
 
 
 def _natural_splines(knots: Floats, heights: Floats, values: Floats) -> Floats:

@@ -20,6 +20,8 @@ from lifelines_iph.inputs.columns import column, distinct_text, is_numeric, list
 from lifelines_iph.inputs.formulas import categories
 from lifelines_iph.inputs.outcomes import group_codes
 
+_MEDIAN = np.array([0.5])
+
 
 @dataclass(frozen=True, eq=False)
 class MissingValues:
@@ -100,6 +102,8 @@ def advice_on_gaps(advice: str) -> Iterator[None]:
 def gaps_in(df: pd.DataFrame, name: Hashable) -> Flags:
     """Flag the gaps in a column."""
     series = column(df, name)
+    if isinstance(series.dtype, np.dtype) and is_numeric(series):
+        return np.isnan(series.to_numpy())
     if is_numeric(series) or isinstance(series.dtype, pd.CategoricalDtype):
         return series.isna().to_numpy()
     codes, texts = distinct_text(series)
@@ -123,13 +127,15 @@ def typical_value(df: pd.DataFrame, name: Hashable, weights: Floats, is_category
             f"Column {show(name)} has no value in any row, so there is nothing to impute it from. "
             "Drop it, or leave it out of formula."
         )
-    rows = df[[name]][observed]
     weights = weights[observed]
+    if (series := df[name]).dtype == float and not is_category:
+        return float(weighted_quantiles(series.to_numpy()[observed], weights, _MEDIAN)[0])
+    rows = df[[name]][observed]
     if is_category or categories.is_categorical(rows, name, weights, allow_ids=True):
         levels = categories.occurring_levels(rows[name])
         return levels[np.bincount(categories.level_codes(rows[name], levels), weights).argmax()]
     values = numbers(rows, name)
-    [median] = weighted_quantiles(values, weights, np.array([0.5]))
+    [median] = weighted_quantiles(values, weights, _MEDIAN)
     return categories.occurring_levels(rows[name].iloc[[np.argmax(values == median)]])[0]
 
 

@@ -46,6 +46,11 @@ class Settings:
         self._check()
 
     @property
+    def imputes_in_design(self) -> bool:
+        """Whether the designs take the gaps as they are, and need no filled frame."""
+        return False
+
+    @property
     def resists_outliers(self) -> bool:
         """Whether a covariate's outliers cannot distort the fit, and so need no warning."""
         return False

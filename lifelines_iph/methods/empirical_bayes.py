@@ -23,9 +23,11 @@ from lifelines_iph.estimation.bayes.posterior_mode import (
 from lifelines_iph.estimation.bayes.priors import (
     FIXED_SDS,
     LEARNT_SDS,
+    POOLED_CURVES,
     PriorSpecification,
     clock_for,
 )
+from lifelines_iph.estimation.bayes.row_space import RowSpace
 from lifelines_iph.estimation.bayes.tail_slopes import with_damped_tail
 from lifelines_iph.estimation.blocks import ByDesign, Penalties, Whitening
 from lifelines_iph.estimation.estimate import Estimate, events_by_phase, total_log_likelihood
@@ -33,11 +35,12 @@ from lifelines_iph.estimation.likelihood import Likelihood
 from lifelines_iph.estimation.observations import Lifetimes
 from lifelines_iph.estimation.parameters import Covariates, Model
 from lifelines_iph.estimation.problem import Problem
-from lifelines_iph.estimation.scaling import prior_whitening
+from lifelines_iph.estimation.scaling import exchangeable_whitening, prior_whitening
 from lifelines_iph.estimation.ties import Ties
 from lifelines_iph.exceptions import ExtrapolationWarning, warn
 from lifelines_iph.inputs.columns import describe_rows, listing, show
-from lifelines_iph.inputs.curves import CurvedDesign, with_curves
+from lifelines_iph.inputs.curves import CurvedDesign, check_curved, with_curves
+from lifelines_iph.inputs.flexible import FlexibleDesign, with_all_curves
 from lifelines_iph.inputs.formulas.design import Design
 from lifelines_iph.methods.layout import Layout, ModelChoices, build_layout
 from lifelines_iph.methods.method import EstimationTask, Method
@@ -66,6 +69,7 @@ class EmpiricalBayes(Method):
     curved: tuple[Hashable, ...] = ()
     unshrunk: tuple[Hashable, ...] = ()
     tail: str = "weibull"  # A fit that was saved without a tail has this one.
+    flexible: bool = False
 
     separation_remedy = "take it out of unshrunk"
     summary_tables = ("hazard_ratios", "coefficients", "cure", "priors", "phases")
@@ -76,11 +80,13 @@ class EmpiricalBayes(Method):
         self._check()
         if not isinstance(self.tail, str) or self.tail not in ("damped", "weibull"):
             raise ValueError(f'tail must be "damped" or "weibull", not {self.tail!r}.')
+        if not isinstance(self.flexible, bool | np.bool_):
+            raise ValueError(f"flexible must be True or False, not {self.flexible!r}.")
         given = vars(self) | {"method": self.algorithm}
         for name, (only, reason) in _FIXED_SETTINGS.items():
             if np.any(given[name] != only):
                 raise _refusal(f"{name}={given[name]!r}", reason)
-        blocks = LEARNT_SDS | FIXED_SDS
+        blocks = [*LEARNT_SDS, *FIXED_SDS, *([POOLED_CURVES] if self.flexible else [])]
         for name, value in (self.smoothing or {}).items():
             if name not in blocks and not str(name).startswith("curve("):
                 raise ValueError(
@@ -93,13 +99,49 @@ class EmpiricalBayes(Method):
                     f"least 0, not {value!r}."
                 )
 
+    @property
+    def resists_outliers(self) -> bool:
+        return self.flexible
+
+    @property
+    def imputes_in_design(self) -> bool:
+        return self.flexible
+
     def learn_designs(
         self, formulas: ByDesign[Any], rows: pd.DataFrame, weights: Floats, outcome: list[Hashable]
     ) -> ByDesign[Design]:
         designs = super().learn_designs(formulas, rows, weights, outcome)
+        if designs is formulas:  # a refit
+            return designs
+        if not self.flexible:
+            return designs._replace(
+                intensity=with_curves(designs.intensity, self.curved, rows, weights)
+            )
+        check_curved(designs.intensity, self.curved)
+        n_subjects = self._n_subjects(weights)
         return designs._replace(
-            intensity=with_curves(designs.intensity, self.curved, rows, weights)
+            intensity=with_all_curves(designs.intensity, rows, weights, n_subjects)
         )
+
+    def _learn_each(
+        self, formulas: ByDesign[Any], rows: pd.DataFrame, weights: Floats, outcome: list[Hashable]
+    ) -> ByDesign[Design]:
+        if not self.flexible:
+            return super()._learn_each(formulas, rows, weights, outcome)
+        settings = weights, self._n_subjects(weights), self.missing == "impute"
+        return ByDesign._make(
+            FlexibleDesign.learn_from(rows, formula, outcome, *settings) for formula in formulas
+        )
+
+    def _n_subjects(self, weights: Floats) -> float:
+        """The number of subjects that some rows stand for."""
+        return weights.size if self.robust else max(weights.sum(), weights.size)
+
+    def untested_columns(self, design: Design) -> set[Hashable]:
+        """A flexible fit tests only the smoothest term of each curve, for power and speed."""
+        if not (self.flexible and isinstance(design, CurvedDesign)):
+            return set()
+        return {name for columns, _ in design.places.values() for name in design.names[columns][1:]}
 
     def lay_out(self, data: PreparedData) -> Layout:
         assert isinstance(data, PreparedSubjects)
@@ -108,7 +150,10 @@ class EmpiricalBayes(Method):
         def whiten(standardized: Covariates) -> Whitening:
             weights = [data.row_weights] * len(standardized)
             parts = standardized, weights, priors.shrunk, priors.families
-            return ByDesign._make(map(prior_whitening, *parts))
+            if not self.flexible:
+                return ByDesign._make(map(prior_whitening, *parts))
+            factors = [_factor_columns(design, data.rows.head(1)) for design in data.designs]
+            return ByDesign._make(map(exchangeable_whitening, *parts, factors))
 
         # No Bessel's correction, so that copies of the data have the same scales and priors.
         choices = ModelChoices(
@@ -142,11 +187,14 @@ class EmpiricalBayes(Method):
             )
         curves = designs.intensity.places if isinstance(designs.intensity, CurvedDesign) else {}
         given = dict(self.smoothing or {})
-        if unknown := [name for name in given if name not in {*LEARNT_SDS, *FIXED_SDS, *curves}]:
+        blocks = {*LEARNT_SDS, *FIXED_SDS, POOLED_CURVES, *curves}
+        if unknown := [name for name in given if name not in blocks]:
             raise ValueError(f"smoothing names {listing(unknown)}, but curved has no such column.")
         shrunk, families = zip(*(self._shrunk(design, row) for design in designs), strict=True)
         clock = clock_for(lifetimes)
-        return PriorSpecification(clock, ByDesign(*shrunk), ByDesign(*families), curves, given)
+        return PriorSpecification(
+            clock, ByDesign(*shrunk), ByDesign(*families), curves, given, flexible=self.flexible
+        )
 
     def _shrunk(self, design: Design, row: pd.DataFrame) -> tuple[Flags, list[Integers]]:
         """Which columns of a design are shrunk, and the families of columns that share a covariate.
@@ -187,17 +235,24 @@ class EmpiricalBayes(Method):
         assert task.priors is not None
         model = task.model
         likelihood = objective.with_ties_as_intervals()
-        problem = Problem(likelihood.merged(), model, task.penalties)
         block_priors = task.priors.block_priors(model, objective.lifetimes)
-        provisional = task.priors.provisional_priors(model)
-        mode = find_mode(problem, likelihood, block_priors, self.maxiter, provisional)
+        space = RowSpace.of(
+            Problem(likelihood.merged(), model, task.penalties), likelihood, block_priors
+        )
+        problem = space.problem
+        provisional = space.restricted(task.priors.provisional_priors(model))
+        mode = find_mode(problem, space.unmerged, space.block_priors, self.maxiter, provisional)
         expansion = problem(mode.x, True)
         data_precision = information(problem, mode, expansion) / mode.design_effect
         bread = expansion.curvature / mode.design_effect
         meat = None
         if self.robust:  # the scores' outer product estimates the Hessian only in a true model
             bread = observed_information(problem, mode, expansion) / mode.design_effect
-            meat = likelihood.sandwich_meat(model, mode.x) / mode.design_effect**2
+            meat = space.unmerged.sandwich_meat(problem.model, mode.x) / mode.design_effect**2
+            meat = space.full_matrix(meat)
+        n_parameters = float(np.sum(inverse(data_precision + mode.precision) * data_precision))
+        mode = space.full_mode(mode)
+        bread = space.full_matrix(bread)
         log_likelihood = total_log_likelihood(objective, model, mode.x)
         estimate = Estimate(
             model=model,
@@ -205,7 +260,7 @@ class EmpiricalBayes(Method):
             boundary=np.zeros(model.size, bool),
             converged=mode.converged and bool(np.isfinite(log_likelihood)),
             uncertainty=laplace.uncertainty(mode, bread, meat, task.priors.groups(model)),
-            n_parameters=float(np.sum(inverse(data_precision + mode.precision) * data_precision)),
+            n_parameters=n_parameters,
             log_likelihood=log_likelihood,
             events=events_by_phase(objective, model, mode.x),
             em_trace=np.empty(0),
@@ -257,7 +312,8 @@ class EmpiricalBayes(Method):
 
     def summary_lines(self, penalties: Penalties, model: Model) -> SummaryLines:
         chosen = {"curved": self.curved, "unshrunk": self.unshrunk}
-        return [(argument, listing(names)) for argument, names in chosen.items() if names]
+        lines: SummaryLines = [("flexible", True)] if self.flexible else []
+        return lines + [(argument, listing(names)) for argument, names in chosen.items() if names]
 
     def describe_size(self, estimate: Estimate) -> tuple[str, str]:
         return "effective parameters", f"{estimate.n_parameters:.1f}"
@@ -270,6 +326,12 @@ class EmpiricalBayes(Method):
                 "The log-likelihood, AIC and residuals take the times as exact: compare Brier "
                 "scores."
             )
+
+
+def _factor_columns(design: Design, row: pd.DataFrame) -> Flags:
+    """Flag the columns that are a level's indicator under treatment coding, in no interaction."""
+    pairs = zip(design.names, design.sources(row), strict=True)
+    return np.array(["[T." in str(name) and len(used) == 1 for name, used in pairs], bool)
 
 
 def _refusal(argument: str, reason: str) -> ValueError:

@@ -76,14 +76,19 @@ class Method(Settings, ABC):
             formulas = ByDesign._make(others if given is None else given for given in formulas)
         repeated = formulas.shape is formulas.intensity
         distinct = formulas._replace(shape=[]) if repeated else formulas
-        are_counts = not self.robust and weights.max() > 1 and not (weights % 1).any()
-        counts = weights if are_counts else None
-        designs = Design.for_each(
-            rows, distinct, outcome, allow_constant=self.is_penalized, counts=counts
-        )
+        designs = self._learn_each(distinct, rows, weights, outcome)
         if repeated:
             designs = designs._replace(shape=designs.intensity)
         return self.stratify(designs, rows, weights)
+
+    def _learn_each(
+        self, formulas: ByDesign[Any], rows: pd.DataFrame, weights: Floats, outcome: list[Hashable]
+    ) -> ByDesign[Design]:
+        are_counts = not self.robust and weights.max() > 1 and not (weights % 1).any()
+        counts = weights if are_counts else None
+        return Design.for_each(
+            rows, formulas, outcome, allow_constant=self.is_penalized, counts=counts
+        )
 
     def stratify(
         self, designs: ByDesign[Design], rows: pd.DataFrame, weights: Floats
@@ -111,6 +116,10 @@ class Method(Settings, ABC):
         if not self.strata:
             return np.zeros(len(design.names), bool)
         return np.array([used == set(self.strata) for used in design.sources(row)], bool)
+
+    def untested_columns(self, design: Design) -> set[Hashable]:
+        """The names of the design's columns that the tests of covariates leave out."""
+        return set()
 
     def weight_scale(self, weights: Floats) -> float:
         """The factor that makes sampling weights sum to Kish's effective sample size.

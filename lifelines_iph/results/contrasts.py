@@ -174,7 +174,9 @@ def side_members(fit: Fit, rows: pd.DataFrame, contrast: Contrast) -> tuple[Flag
         if _is_discrete(fit, other):
             in_subgroup &= level_codes(rows[other], [level]) == 0
     if levels_of(fit, name) is None:
-        nearer = np.abs(numbers(rows, name) - value) < np.abs(numbers(rows, name) - reference)
+        values = numbers(rows, name, allow_missing=True)
+        in_subgroup &= ~np.isnan(values)
+        nearer = np.abs(values - value) < np.abs(values - reference)
         return in_subgroup & nearer, in_subgroup & ~nearer
     codes = level_codes(rows[name], [value, reference])
     return in_subgroup & (codes == 0), in_subgroup & (codes == 1)

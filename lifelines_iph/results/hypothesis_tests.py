@@ -59,9 +59,10 @@ def working_design(fit: Fit) -> WorkingDesign:
         positions.append([])
         if set(design.names) <= columns.keys():
             continue
+        untested = fit.method.untested_columns(design)
         pairs = zip(design.names, design.sources(fit.central_values), strict=True)
         for position, (name, used) in enumerate(pairs):
-            if name not in columns and used != set(fit.method.strata):
+            if name not in columns and name not in untested and used != set(fit.method.strata):
                 columns[name] = used
                 positions[-1].append(position)
     return WorkingDesign(list(fit.designs), positions, list(columns), list(columns.values()))

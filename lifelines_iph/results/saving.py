@@ -28,6 +28,7 @@ from lifelines_iph.estimation.parameters import Model
 from lifelines_iph.estimation.scaling import Scaling
 from lifelines_iph.estimation.uncertainty import LocalOptimum, Uncertainty
 from lifelines_iph.inputs.curves import Curve, CurvedDesign
+from lifelines_iph.inputs.flexible import FlexibleDesign, RobustScore
 from lifelines_iph.inputs.formulas.design import Design
 from lifelines_iph.inputs.formulas.formula import Formula
 from lifelines_iph.inputs.formulas.syntax import Factor
@@ -114,9 +115,23 @@ _FORMULA = _record(
     Formula, "", terms=_each(_each(_FACTOR)), memory=_PLAIN, levels=_PLAIN, kinds=_PLAIN
 )
 _STRAIGHT = _record(Design, "", names=_PLAIN, levels=_PLAIN, formula=_FORMULA)
+_SCORE = _record(RobustScore, "knots heights mean limits")
+_FLEXIBLE = _record(
+    FlexibleDesign.of,
+    "imputes",
+    plain=_STRAIGHT,
+    scores=_each(
+        Codec(
+            lambda score: score and _SCORE.write(score), lambda saved: saved and _SCORE.read(saved)
+        )
+    ),
+    fill_values=_PLAIN,
+    indicated=_PLAIN,
+)
+_UNSTRATIFIED = _either("scores", FlexibleDesign, _FLEXIBLE, _STRAIGHT)
 _STRATA = _record(Strata, "combinations", levels=_PLAIN)
-_STRATIFIED = _record(StratifiedDesign.of, "", unstratified=_STRAIGHT, strata=_STRATA)
-_LINEAR = _either("strata", StratifiedDesign, _STRATIFIED, _STRAIGHT)
+_STRATIFIED = _record(StratifiedDesign.of, "", unstratified=_UNSTRATIFIED, strata=_STRATA)
+_LINEAR = _either("strata", StratifiedDesign, _STRATIFIED, _UNSTRATIFIED)
 _CURVE = _record(Curve, "knots heights roughness", column=_PLAIN)
 _CURVED = _record(CurvedDesign.of, "", straight=_LINEAR, curves=_each(_CURVE))
 DESIGN = _either("curves", CurvedDesign, _CURVED, _LINEAR)
@@ -171,7 +186,9 @@ _FIT = _record(
     settings=_either(
         "smoothing",
         EmpiricalBayes,
-        _record(EmpiricalBayes, f"{_SETTINGS} clock curved unshrunk tail", smoothing=_PLAIN),
+        _record(
+            EmpiricalBayes, f"{_SETTINGS} clock curved unshrunk tail flexible", smoothing=_PLAIN
+        ),
         _record(MaximumLikelihood, _SETTINGS, clock=_CLOCK),
     ),
     designs=_each(DESIGN, ByDesign._make),

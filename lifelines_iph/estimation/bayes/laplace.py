@@ -6,6 +6,7 @@ intervals each covariate has a prior scale of its own, which is integrated out u
 hyperprior. That makes its prior Student's t in place of the normal.
 """
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -52,16 +53,20 @@ def uncertainty(
         if not (block.learnt and block.is_effect):
             continue
         df = min(block.hyperprior_df, PRIORS.local_scale_df)
+        is_used = np.abs(block.root.T, order="C") > 1e-9
         for entries in groups:
-            if np.abs(block.root[:, entries]).max(initial=0) < 1e-9:
+            root = block.root[is_used[entries].any(axis=0)]
+            if not root.size:
                 continue
+            support = np.flatnonzero(root.any(axis=0))
+            square = np.ix_(support, support)
             # Under the normal prior, these combinations are independent standard normals.
-            rows = orth(block.root[:, entries], 1e-9).T @ block.root / sd
-            variances, axes = np.linalg.eigh(rows @ covariance @ rows.T)
+            rows = _orthonormal_columns(root[:, entries]).T @ root[:, support] / sd
+            variances, axes = np.linalg.eigh(rows @ covariance[square] @ rows.T)
             rows = axes.T @ rows
-            change, force = _student_site(rows @ mode.x, variances, df)
-            precision += rows.T * change @ rows
-            pull += force @ rows
+            change, force = _student_site(rows @ mode.x[support], variances, df)
+            precision[square] += rows.T * change @ rows
+            pull[support] += force @ rows
     covariance = inverse(information + precision)
     shift = covariance @ pull
     if meat is not None:  # as a square, which rounding cannot make negative
@@ -72,9 +77,16 @@ def uncertainty(
 
 def _root(matrix: Floats) -> Floats:
     """R with RᵀR equal to a positive semi-definite matrix, whose diagonal may vary widely."""
+    with suppress(np.linalg.LinAlgError):  # the quicker way needs a matrix of full rank
+        return np.asarray(np.linalg.cholesky(matrix).T, float)
     scale = np.sqrt(np.diag(matrix).clip(1e-300))
     variances, axes = np.linalg.eigh(matrix / scale / scale[:, None])
     return (axes * np.sqrt(variances.clip(0))).T * scale
+
+
+def _orthonormal_columns(matrix: Floats) -> Floats:
+    """A basis of the columns' span. Wide data have a thousand of these, each of one number."""
+    return np.ones((1, 1)) if len(matrix) == 1 else orth(matrix, 1e-9)
 
 
 def _student_site(means: Floats, variances: Floats, df: float) -> tuple[Floats, Floats]:

@@ -24,6 +24,8 @@ _LARGE, _SAMPLE, _RATE_LEEWAY
     ``_RATE_LEEWAY / √rows`` on the log scale. That is ample for any rate that is well determined.
 _LARGE_SD_TOLERANCE, _LARGE_FINAL_TOLERANCE
     The tolerances on such data, where the priors hardly matter and each pass is expensive.
+_WELL_CONDITIONED
+    Up to this variance inflation factor, a matrix is inverted by Cholesky's quicker method.
 """
 
 import math
@@ -31,15 +33,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import lapack
 
 from lifelines_iph._typing import Floats
-from lifelines_iph.engine.evaluation import EXACT, ROUGH
-from lifelines_iph.estimation.bayes.priors import FIXED_SDS, BlockPrior, joint_prior
+from lifelines_iph.engine.evaluation import ROUGH
+from lifelines_iph.estimation.bayes.hessian import likelihood_hessian
+from lifelines_iph.estimation.bayes.priors import FIXED_SDS, HIERARCHIES, BlockPrior, joint_prior
 from lifelines_iph.estimation.blocks import Prior
 from lifelines_iph.estimation.likelihood import Likelihood
 from lifelines_iph.estimation.optimize.local_optimizers import Bfgs
 from lifelines_iph.estimation.optimize.multistart import NoOptimumError
-from lifelines_iph.estimation.optimize.polish import hessian
 from lifelines_iph.estimation.parameters import Model
 from lifelines_iph.estimation.points import OperationalTimes, TaylorExpansion
 from lifelines_iph.estimation.problem import Problem
@@ -58,6 +61,7 @@ _SAMPLE = 30_000
 _RATE_LEEWAY = 20.0
 _LARGE_SD_TOLERANCE = 0.5
 _LARGE_FINAL_TOLERANCE = 1e-3
+_WELL_CONDITIONED = 1e9
 #: The standard deviation within which the phases' log rates count as held.
 _HELD_SD = 1e-3
 
@@ -150,6 +154,7 @@ def find_mode(
     tolerance = _LARGE_FINAL_TOLERANCE if large else _FINAL_TOLERANCE
     if not provisional:
         return _minimize(problem, mode, local, tolerance, limit)
+    block_priors = mode.block_priors[: len(block_priors)]
     prior_sds = mode.prior_sds[: len(block_priors)]
     is_shape = [block.name in FIXED_SDS for block in block_priors]
     held = [
@@ -168,7 +173,11 @@ def inverse(matrix: Floats) -> Floats:
     It is first scaled to a unit diagonal, since that may span many orders of magnitude.
     """
     scale = 1 / np.sqrt(np.abs(np.diag(matrix)) + 1e-8)
-    eigenvalues, axes = np.linalg.eigh(matrix * scale * scale[:, None])
+    scaled = matrix * scale * scale[:, None]
+    root, failed = lapack.dpotrf(scaled)
+    if not failed and np.diag(upper := lapack.dpotri(root)[0]).max() < _WELL_CONDITIONED:
+        return (upper + np.triu(upper, 1).T) * scale * scale[:, None]
+    eigenvalues, axes = np.linalg.eigh(scaled)
     axes *= scale[:, None]
     return axes / np.maximum(np.abs(eigenvalues), 1e-13) @ axes.T
 
@@ -190,7 +199,7 @@ def observed_information(problem: Problem, mode: PosteriorMode, local: TaylorExp
     The eigenvalues are taken after whitening by the approximate posterior covariance. If the
     Hessian cannot be computed, the outer product of the scores in ``local`` is returned.
     """
-    observed = hessian(problem.replace(tolerance=EXACT), mode.x, np.ones(mode.x.size, bool))
+    observed = likelihood_hessian(problem, mode.x)
     if np.isnan(observed).any():
         return local.curvature
     root = np.linalg.cholesky(inverse(local.curvature + mode.design_effect * mode.precision))
@@ -279,22 +288,32 @@ def _fellner_schall(mode: PosteriorMode, gradient: Floats, curvature: Floats) ->
 
     A block's new variance is (S + ν s²) / (edf + ν). Here S is its sum of squared prior residuals
     at the mode of the quadratic, edf its effective degrees of freedom, s its prior guess, and ν
-    its hyperprior's degrees of freedom.
+    its hyperprior's degrees of freedom. A covariate's own scale has the same update, with the
+    block's standard deviation as its guess.
     """
     curvature = curvature / mode.design_effect
     gradient = gradient / mode.design_effect
     sds = mode.prior_sds.copy()
+    blocks = list(mode.block_priors)
     for _ in range(_UPDATES_PER_ROUND):
-        root, mean, _ = joint_prior(mode.block_priors, sds)
+        root, mean, _ = joint_prior(blocks, sds)
         covariance = inverse(curvature + root.T @ root)
         x = mode.x - covariance @ (gradient + (root @ mode.x - mean) @ root)
-        for i, block in enumerate(mode.block_priors):
-            if block.learnt:
-                edf = len(block.root) - np.sum(block.root @ covariance * block.root) / sds[i] ** 2
-                squares = np.sum((block.root @ x - block.mean) ** 2)
-                squares += block.hyperprior_df * block.prior_sd**2
-                sds[i] = np.sqrt(squares / (edf + block.hyperprior_df))
-    return replace(mode, prior_sds=sds)
+        for i, block in enumerate(blocks):
+            if not block.learnt:
+                continue
+            variances = np.sum(block.root @ covariance * block.root, axis=1)
+            edf = block.leverages - variances / sds[i] ** 2
+            squares = (block.root @ x - block.mean) ** 2
+            guess = block.hyperprior_df * block.prior_sd**2
+            sds[i] = np.sqrt((squares.sum() + guess) / (edf.sum() + block.hyperprior_df))
+            if block.groups is not None:
+                local_df = HIERARCHIES[block.name].local_df
+                squares *= (block.local_scales / sds[i]) ** 2
+                ratios = np.bincount(block.groups, squares) + local_df
+                ratios /= np.bincount(block.groups, edf) + local_df
+                blocks[i] = block.with_local_scales(np.sqrt(ratios)[block.groups])
+    return replace(mode, block_priors=blocks, prior_sds=sds)
 
 
 def _design_effect(clustered: Likelihood, model: Model, mode: PosteriorMode) -> float:

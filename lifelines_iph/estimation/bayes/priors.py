@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
+from scipy.linalg import orth
 
 from lifelines_iph._typing import Flags, Floats, Integers, Numeric
 from lifelines_iph.estimation.blocks import ByDesign, Extension, Prior
@@ -53,6 +54,10 @@ class PriorSettings(NamedTuple):
         The number of the clock's knots, with the two boundary knots.
     smallest_sd
         What replaces a standard deviation that the user fixes at 0, to keep the precision finite.
+    few_subjects
+        With n subjects, a flexible fit divides its guesses at the effects' variances by
+        1 + (this / n)², and multiplies their weight by as much. In a tiny study the clock can
+        steepen to magnify chance effects, which would otherwise raise their own variance.
     local_scale_df
         For intervals, each covariate has a prior scale of its own, drawn from its block's
         hyperprior. This is the most degrees of freedom that the hyperprior then has, so that one
@@ -71,6 +76,7 @@ class PriorSettings(NamedTuple):
     bend_correlation: float = 0.6
     n_knots: int = 7
     smallest_sd: float = 1e-6
+    few_subjects: float = 40.0
     local_scale_df: float = 4.0
 
 
@@ -86,6 +92,35 @@ _DF_PER_COEFFICIENT = {
     "beta_": PRIORS.beta_hyperprior_df,
     "theta_": PRIORS.theta_hyperprior_df,
     "cure_": PRIORS.beta_hyperprior_df,
+}
+#: The block that holds all the curves of a flexible fit.
+POOLED_CURVES = "curve_"
+
+
+class Hierarchy(NamedTuple):
+    """The prior of a block of a flexible fit, in which each of d covariates has its own scale.
+
+    The values were chosen on the 21 cohorts of ``docs/choosing.md``.
+
+    Attributes
+    ----------
+    total_sd
+        The guess from which the block's standard deviation is learnt is this over √d.
+    df_per_covariate
+        The weight of that guess against the estimates.
+    local_df
+        The weight of the block's standard deviation against one covariate's own estimates.
+    """
+
+    total_sd: float
+    df_per_covariate: float
+    local_df: float
+
+
+HIERARCHIES = {
+    "beta_": Hierarchy(0.5, PRIORS.beta_hyperprior_df, 8),
+    POOLED_CURVES: Hierarchy(0.1, 0.05, 4),
+    "theta_": Hierarchy(PRIORS.theta_sd, PRIORS.theta_hyperprior_df, 2),
 }
 
 
@@ -104,6 +139,11 @@ class BlockPrior(NamedTuple):
         The standard deviation if it is fixed, or else the prior guess from which it is learnt.
     hyperprior_df
         The number of parameters that this guess counts for. It is infinite if the value is fixed.
+    groups
+        If each covariate has a scale of its own, the number of the covariate of each row of
+        ``root``.
+    local_scales
+        For each row, that scale as a multiple of the block's. The row is already divided by it.
     """
 
     name: str
@@ -111,6 +151,19 @@ class BlockPrior(NamedTuple):
     mean: Numeric
     prior_sd: float
     hyperprior_df: float
+    groups: Integers | None = None
+    local_scales: Numeric = 1.0
+
+    def with_local_scales(self, scales: Numeric) -> "BlockPrior":
+        factors = np.reshape(self.local_scales / scales, (-1, 1))
+        return self._replace(root=self.root * factors, local_scales=scales)
+
+    @property
+    def leverages(self) -> Floats:
+        """Each row's part in the rank of ``root``: 1, unless the rows are linearly dependent."""
+        if self.groups is None or np.count_nonzero(self.root) == len(self.root):
+            return np.ones(len(self.root))
+        return np.sum(orth(self.root, 1e-9) ** 2, axis=1)
 
     @property
     def learnt(self) -> bool:
@@ -143,6 +196,8 @@ class PriorSpecification:
         Combinations (across) of the shrunk linear columns' β that have no prior either.
     unshrunk_roots
         For β and for γ, a root of the covariance of the unshrunk columns other than strata.
+    flexible
+        Whether each covariate has a learnt scale of its own in each block.
     """
 
     clock: Spline
@@ -152,6 +207,7 @@ class PriorSpecification:
     given: Mapping[str, float]
     unshrunk_directions: Floats | None = None
     unshrunk_roots: list[Floats] | None = None
+    flexible: bool = False
 
     @property
     def time(self) -> float:
@@ -221,6 +277,8 @@ class PriorSpecification:
         """Return the prior of each block that is not empty."""
         blocks = self._blocks(model, lifetimes)
         priors = [self._block_prior(name, root, mean) for name, root, mean in blocks if len(root)]
+        if self.flexible:
+            priors = [self._by_covariate(block, model, lifetimes) for block in priors]
         return priors + [_extension_prior(model, block) for block in model.extensions]
 
     def _block_prior(self, name: str, root: Floats, mean: Numeric) -> BlockPrior:
@@ -232,6 +290,27 @@ class PriorSpecification:
         hyperprior_df = max(len(root) * _DF_PER_COEFFICIENT[name], 1)
         return BlockPrior(name, root, mean, LEARNT_SDS[name] / np.sqrt(len(root)), hyperprior_df)
 
+    def _by_covariate(self, block: BlockPrior, model: Model, lifetimes: Lifetimes) -> BlockPrior:
+        """Give each covariate in a learnt block of effects a scale of its own."""
+        if not (block.learnt and block.name in HIERARCHIES):
+            return block
+        labels = np.zeros(model.size, np.intp)
+        for label, entries in enumerate(self.groups(model)):
+            labels[entries] = label
+        if block.name == "beta_":
+            labels = labels[model.beta][self._shrunk_linear]
+        else:
+            labels = labels[block.root.argmax(axis=1)]
+        distinct, groups = np.unique(labels, return_inverse=True)
+        families = self.families.shape if block.name == "theta_" else self.families.intensity
+        hierarchy = HIERARCHIES[block.name]
+        caution = 1 + (PRIORS.few_subjects / max(lifetimes.weights.sum(), 1)) ** 2
+        return block._replace(
+            prior_sd=hierarchy.total_sd / np.sqrt(len(families) * caution),
+            hyperprior_df=max(hierarchy.df_per_covariate * distinct.size, 1) * caution,
+            groups=groups,
+        )
+
     def _blocks(self, model: Model, lifetimes: Lifetimes) -> Iterator[tuple[str, Floats, Numeric]]:
         """Yield each block's name, root and mean. The clock's own θ has no prior."""
         identity = np.eye(model.size)
@@ -239,10 +318,18 @@ class PriorSpecification:
         if self.unshrunk_directions is not None:
             # A treatment that is exactly balanced on the other covariates has no such direction.
             axes, lengths, _ = np.linalg.svd(self.unshrunk_directions)
-            linear = axes[:, np.count_nonzero(lengths > 1e-9) :].T @ linear
+            kept = axes[:, np.count_nonzero(lengths > 1e-9) :]
+            # Scales by covariate need a row for each column, which the projection keeps.
+            linear = (kept @ kept.T if self.flexible and kept.size else kept.T) @ linear
         yield "beta_", linear, 0.0
+        pooled = [identity[:0]]
         for name, (columns, roughness) in self.curves.items():
-            yield name, roughness[:, None] * identity[model.beta][columns], 0.0
+            root = roughness[:, None] * identity[model.beta][columns]
+            if self.flexible and name not in self.given:
+                pooled.append(root)
+            else:
+                yield name, root, 0.0
+        yield POOLED_CURVES, np.vstack(pooled), 0.0
         yield "theta_", identity[model.gamma][self.shrunk.shape], 0.0
         yield "cure_", identity[cure_slopes(model)][self.shrunk.cure], 0.0
         bends = identity[model.log_clock][1:]

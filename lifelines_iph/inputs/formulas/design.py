@@ -17,7 +17,14 @@ import pandas as pd
 
 from lifelines_iph._typing import Floats
 from lifelines_iph.estimation.blocks import ByDesign
-from lifelines_iph.inputs.columns import check_frame, is_frame, listing, numbers, show
+from lifelines_iph.inputs.columns import (
+    check_frame,
+    is_frame,
+    listing,
+    numbers,
+    observed_numbers,
+    show,
+)
 from lifelines_iph.inputs.formulas import categories
 from lifelines_iph.inputs.formulas.formula import Formula
 from lifelines_iph.inputs.formulas.syntax import Factor, parse_terms
@@ -205,6 +212,16 @@ def _read_columns(df: pd.DataFrame, levels: Levels) -> dict[Hashable, pd.Series]
     return columns
 
 
+def design_matrices(designs: Iterable[Design], df: pd.DataFrame) -> list[Floats]:
+    """Return a new matrix for each design. One that occurs twice is evaluated once, and copied."""
+    built: dict[Design, Floats] = {}
+    matrices = []
+    for design in designs:
+        matrices.append(built[design].copy("F") if design in built else design.matrix(df))
+        built[design] = matrices[-1]
+    return matrices
+
+
 def check_values(designs: Iterable[Design], label: Hashable, values: Iterable[Any]) -> None:
     """Refuse values to set a categorical covariate to, if the model has no effect for them."""
     given = pd.Series(list(values), dtype=object)
@@ -223,19 +240,20 @@ def central_values(df: pd.DataFrame, designs: Iterable[Design], weights: Floats)
     A median of integers or booleans can fall between two values, where a term such as
     ``I(old & treated)`` is undefined. It is then rounded down.
     """
-    designs = list(designs)
+    designs = list(dict.fromkeys(designs))
     medians = {}
     modes = {}
     for design in designs:
         grouped = design.formula.grouped_columns if design.formula else set()
         for label, levels in design.levels.items():
             if levels is not None:
-                codes = categories.read_codes(df, label, levels)
-                modes[label] = levels[np.bincount(codes, weights).argmax()]
+                codes = categories.level_codes(df[label], levels)
+                modes[label] = levels[np.bincount(codes + 1, weights)[1:].argmax()]
             elif label in grouped:
-                modes[label] = pd.Series(weights).groupby(numbers(df, label)).sum().idxmax()
+                values, seen_weights = observed_numbers(df, label, weights)
+                modes[label] = pd.Series(seen_weights).groupby(values).sum().idxmax()
             else:
-                medians[label] = _weighted_median(numbers(df, label), weights)
+                medians[label] = _weighted_median(*observed_numbers(df, label, weights))
     typical = medians | modes
     ordered = {label: [typical[label]] for label in df.columns if label in typical}
     subject = pd.DataFrame(ordered, index=["baseline"])

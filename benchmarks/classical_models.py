@@ -1,0 +1,125 @@
+"""Predictions for held-out patients on public cohorts, beside lifelines' models and a forest.
+
+The folder has a CSV file for each cohort, with `time`, `event`, `fold` and numeric covariates. If
+it has `peers.csv`, that file's `spline_by_aic` is the Royston–Parmar model's log-likelihood.
+"""
+
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import joblib
+import numpy as np
+import pandas as pd
+from lifelines import (
+    CoxPHFitter,
+    KaplanMeierFitter,
+    LogLogisticAFTFitter,
+    LogNormalAFTFitter,
+    WeibullAFTFitter,
+)
+from lifelines.exceptions import ConvergenceError
+from sksurv.ensemble import RandomSurvivalForest
+
+from lifelines_iph import MatrixSplinePIFitter, MatrixWeibullPIFitter
+
+OUTCOME = ["time", "event"]
+OURS, REFERENCE = "MatrixSplinePIFitter", "Royston–Parmar by AIC"
+
+
+class Forest:
+    def __init__(self, df: pd.DataFrame) -> None:
+        self.forest = RandomSurvivalForest(50, min_samples_leaf=15, random_state=0)
+        y = df[["event", "time"]].astype({"event": bool}).to_records(index=False)
+        self.forest.fit(df.drop(columns=OUTCOME), y)
+
+    def predict_survival_function(self, df: pd.DataFrame, times: np.ndarray) -> np.ndarray:
+        curves = self.forest.predict_survival_function(df.drop(columns=OUTCOME), return_array=True)
+        return curves[:, np.searchsorted(self.forest.unique_times_, times, "right") - 1].T
+
+
+def _fitted(make: Callable[[], Any], **options: Any) -> Callable[[pd.DataFrame], Any]:
+    return lambda df: make().fit(df, *OUTCOME, **options)
+
+
+def _first_to_converge(**settings: Any) -> Callable[[pd.DataFrame], CoxPHFitter]:
+    """Cox's model, with a slight penalty where it fails without one or stops short of Weibull's."""
+
+    def fit(df: pd.DataFrame) -> CoxPHFitter:
+        least = WeibullAFTFitter().fit(df, *OUTCOME).log_likelihood_ - 5 if settings else -np.inf
+        for penalizer in (0, 1e-4, 1e-3, 1e-2):
+            with suppress(ConvergenceError):
+                model = CoxPHFitter(penalizer=penalizer, **settings).fit(df, *OUTCOME)
+                if model.log_likelihood_ > least:
+                    return model
+        raise ConvergenceError("No penalty helped.")
+
+    return fit
+
+
+def _curved(df: pd.DataFrame) -> MatrixSplinePIFitter:
+    numbers = [name for name in df.columns.drop(OUTCOME) if df[name].nunique() > 10]
+    return MatrixSplinePIFitter().fit(df, *OUTCOME, curved=numbers)
+
+
+MODELS: dict[str, Callable[[pd.DataFrame], Any]] = {
+    OURS: _fitted(MatrixSplinePIFitter),
+    "with curves": _curved,
+    "with one phase": _fitted(lambda: MatrixSplinePIFitter(1)),
+    "with no bends": _fitted(lambda: MatrixSplinePIFitter(smoothing={"bend_": 0})),
+    "with no γ": _fitted(MatrixSplinePIFitter, ancillary=False),
+    "MatrixWeibullPIFitter": _fitted(MatrixWeibullPIFitter),
+    "Weibull AFT": _fitted(WeibullAFTFitter),
+    "log-logistic AFT": _fitted(LogLogisticAFTFitter),
+    "log-normal AFT": _fitted(LogNormalAFTFitter),
+    "spline Cox": _first_to_converge(baseline_estimation_method="spline", n_baseline_knots=3),
+    "Cox": _first_to_converge(),
+    "random survival forest": Forest,
+}
+
+
+def held_out(name: str, cohort: pd.DataFrame) -> tuple[float, float]:
+    """The total log-likelihood, and the mean Brier score over the deciles of the event times."""
+    unit = cohort["time"].median()  # lifelines' spline is far more reliable on times near 1
+    df = cohort.drop(columns="fold").assign(time=cohort["time"] / unit)
+    total = np.nan if name in ("Cox", "random survival forest") else 0.0
+    times = np.quantile(df["time"][df["event"] == 1], np.arange(1, 10) / 10)
+    predicted = np.empty((times.size, len(df)))
+    for rows in (np.asarray(cohort["fold"] == fold) for fold in cohort["fold"].unique()):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # a fit that warns still counts
+            try:
+                model = MODELS[name](df[~rows])
+            except ConvergenceError:
+                return np.nan, np.nan
+            predicted[:, rows] = model.predict_survival_function(df[rows], times)
+            total += 0 if np.isnan(total) else rows.sum() * model.score(df[rows])
+    kept = KaplanMeierFitter().fit(df["time"], 1 - df["event"]).predict
+    alive = df["time"].to_numpy() > times[:, None]
+    of_the_dead = df["event"].to_numpy() / kept(df["time"] * (1 - 1e-9)).to_numpy()
+    weights = np.where(alive, 1 / kept(times).to_numpy()[:, None], of_the_dead)
+    return total - df["event"].sum() * np.log(unit), np.mean(weights * (alive - predicted) ** 2)
+
+
+def run(folder: Path) -> list[pd.DataFrame]:
+    files = {path.stem: pd.read_csv(path) for path in sorted(folder.glob("*.csv"))}
+    peers = files.pop("peers", None)
+    files.pop("extrapolation", None)
+    tasks = (joblib.delayed(held_out)(name, df) for df in files.values() for name in MODELS)
+    values = np.reshape(joblib.Parallel(-1)(tasks), (len(files), len(MODELS), 2))
+    scores, briers = (pd.DataFrame(values[..., i], list(files), list(MODELS)) for i in (0, 1))
+    if peers is not None:
+        scores[REFERENCE] = peers.set_index("cohort")["spline_by_aic"]
+    leads = scores.rsub(scores[OURS], axis=0).drop(columns=OURS)
+    table = {
+        "cohorts": briers.count().combine_first(scores.count()),
+        "mean lead": leads.mean().round(1),
+        "median lead": leads.median().round(1),
+        "wins": (leads > 0).sum().where(leads.count() > 0),
+        "worst": leads.min().round(1),
+        "Brier over Cox's": briers.div(briers["Cox"], axis=0).mean().round(3),
+    }
+    by_cohort = leads.filter([REFERENCE, "with curves"]).round(1).rename_axis("lead on")
+    return [pd.DataFrame(table).reindex(scores.columns).rename_axis("model"), by_cohort]
