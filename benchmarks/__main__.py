@@ -12,6 +12,7 @@ STUDIES = {
     "spline_coverage": None,
     "design_coverage": None,
     "effect_coverage": None,
+    "random_arm": None,
     "null_tests": "cohorts",
     "lifetime": None,
     "published_tables": "tables",
