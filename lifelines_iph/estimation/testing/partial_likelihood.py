@@ -78,7 +78,7 @@ class PartialLikelihood(WorkingModel):
 
     def by_time(self, values: Floats) -> Floats:
         """Sum a value for each step within each time."""
-        return np.bincount(self.step_times, values, self.events.shape[0])
+        return np.asarray(np.bincount(self.step_times, values, self.events.shape[0]), float)
 
 
 class PartialFit(WorkingFit):
