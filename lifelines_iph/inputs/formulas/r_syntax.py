@@ -1,12 +1,15 @@
 """Recognise R's syntax in a formula, where Python would misread it or reject it obscurely.
 
-A caret is read as a power, as R reads it. Anything else is refused with its equivalent here.
+A caret is read as a power, as R reads it, and ``~`` as "not". A sum of conditions gets a warning.
+Anything else is refused with its equivalent here.
 """
 
 import ast
 import re
 from collections.abc import Callable
 from itertools import pairwise
+
+from lifelines_iph.exceptions import warn
 
 _STRING = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
 
@@ -137,6 +140,62 @@ def read_operators(code: str, is_binary: Callable[[str], bool]) -> str:
             "A term uses ^ both for a power and between truth values. Write ** for the power."
         )
     return re.sub(rf"{_STRING}|\^", lambda found: "**" if found[0] == "^" else found[0], code)
+
+
+def read_truth_values(code: str, is_indicator: Callable[[str], bool]) -> str:
+    """Return a term's code with ``~`` as "not" on 0 and 1, and warn of a sum of conditions.
+
+    NumPy's ``~`` would turn 0 and 1 into -1 and -2. `is_indicator` says whether a name is a column
+    of those numbers.
+    """
+    try:
+        tree = ast.parse(code, mode="eval")
+    except SyntaxError:  # The formula's parser reports this.
+        return code
+    if any(map(_adds_conditions, ast.walk(tree))):
+        warn(
+            "The formula adds two conditions, which gives their 'or', and not their count as in R. "
+            "Write I(1 * (a > 1) + (b > 1)) to count them, or I((a > 1) | (b > 1)) for either."
+        )
+    before = ast.unparse(tree)
+    after = ast.unparse(_NegationRewriter(is_indicator).visit(tree))
+    return code if after == before else after
+
+
+class _NegationRewriter(ast.NodeTransformer):
+    """Rewrites ``~x`` as ``x == 0``, where x is made of indicators."""
+
+    def __init__(self, is_indicator: Callable[[str], bool]) -> None:
+        self._is_indicator = is_indicator
+
+    def visit(self, node: ast.AST) -> ast.AST:
+        match node := self.generic_visit(node):
+            case ast.UnaryOp(ast.Invert(), operand) if self._is_count(operand):
+                if isinstance(operand, ast.Name):
+                    return ast.Compare(operand, [ast.Eq()], [ast.Constant(0)])
+                # Without parentheses, a name such as "x & z == 0" would be misread.
+                return ast.Call(ast.Attribute(operand, "eq", ast.Load()), [ast.Constant(0)], [])
+        return node
+
+    def _is_count(self, node: ast.AST) -> bool:
+        """Whether an expression holds its truth as a number, which is 0 for false."""
+        match node:
+            case ast.Name(name):
+                return self._is_indicator(name)
+            case ast.BinOp(left, ast.BitAnd() | ast.BitOr() | ast.BitXor() | ast.Mult(), right):
+                return self._is_count(left) or self._is_count(right)
+        return False
+
+
+def _adds_conditions(node: ast.AST) -> bool:
+    """Whether this is a sum of two conditions. A bare column of truth values adds as a number."""
+    match node:
+        case ast.BinOp(left, ast.Add(), right):
+            return all(
+                not isinstance(side, ast.Name) and _is_logical(side, lambda _: True)
+                for side in (left, right)
+            )
+    return False
 
 
 def _is_operation(node: ast.AST, *operators: type[ast.operator]) -> bool:

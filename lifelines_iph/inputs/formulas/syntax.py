@@ -139,6 +139,10 @@ class _Aliases:
         values = column(self.df, self.labels[alias]).drop_duplicates()
         return set(map(str, values)) <= {"0", "1", "0.0", "1.0", "False", "True"}
 
+    def is_indicator(self, alias: str) -> bool:
+        """Whether an alias stands for a column of 0 and 1 that are stored as numbers."""
+        return self.is_binary(alias) and column(self.df, self.labels[alias]).dtype.kind != "b"
+
     def factor(self, code: str) -> Factor:
         inputs = {name: self.labels[name] for name in _ALIAS.findall(code) if name in self.labels}
         return Factor(str(inputs[code]) if code in inputs else self.restore(code), code, inputs)
@@ -214,14 +218,14 @@ def _parse(aliased: str, aliases: _Aliases) -> formulaic.Formula:
     if any(token.kind is Token.Kind.OPERATOR and "~" in token.token for token in tokens[1:]):
         raise ValueError(
             "A formula lists covariates only, as in 'age + sex', and has no '~'. The outcome's "
-            "columns are named by the other arguments, and a negation is written I(~old), "
-            "or I(old == 0) for a column of 0 and 1."
+            "columns are named by the other arguments, and a negation is written I(~old)."
         )
     for token in reversed(tokens):
-        if token.kind is Token.Kind.PYTHON and re.search(r"[&|^]", token.token):
+        if token.kind is Token.Kind.PYTHON and re.search(r"[+~&|^]", token.token):
             code = token.token.strip()
             start = aliased.index(code, token.source_start)
             read = r_syntax.read_operators(code, aliases.is_binary)
+            read = r_syntax.read_truth_values(read, aliases.is_indicator)
             aliased = aliased[:start] + read + aliased[start + len(code) :]
     parser = DefaultFormulaParser(_LimitedOperators(aliases.restore))
     return formulaic.Formula(aliased, _parser=parser)

@@ -35,6 +35,7 @@ def learn(df, formula):
     return Design.learn(df, formula, [])
 
 
+pytestmark = pytest.mark.filterwarnings("ignore:The formula adds two conditions")
 AS_FORMULAIC = [
     "I(old & ill) + I(old | (dose < 1.2)) + I(~old) + I(old ^ ill)",
     "I(~(old * ill)) + dose.where(old, 0) + I(np.invert(ill))",

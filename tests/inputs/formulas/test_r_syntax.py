@@ -36,6 +36,25 @@ def test_a_caret_is_a_power_except_between_truth_values(formula, expected):
     assert_allclose(matrix(formula)[:, 0], expected)
 
 
+@pytest.mark.parametrize(
+    ("formula", "expected"),
+    [
+        ("I(1 * (age > 60) + (stage > 1))", np.sum([AGE > 60, STAGE > 1], axis=0)),
+        ("I(~male * age)", (1 - MALE) * AGE),
+        ("I(~(male & old))", 1 - MALE * (AGE > 60)),
+        ("I(~male + old)", 1 - MALE + (AGE > 60)),
+        ("np.where(~male, age, 0)", (1 - MALE) * AGE),
+    ],
+)
+def test_conditions_are_counted_and_indicators_negated(formula, expected):
+    assert_allclose(matrix(formula)[:, 0], expected)
+
+
+def test_a_sum_of_conditions_keeps_formulaics_meaning_and_warns():
+    with pytest.warns(DataWarning, match="adds two conditions"):
+        assert_allclose(matrix("I((age > 60) + (stage > 1))")[:, 0], (AGE > 60) | (STAGE > 1))
+
+
 @pytest.mark.parametrize("formula", ["age^2", "age**2", "age*age"])
 def test_a_term_crossed_with_itself_warns(formula):
     with pytest.warns(DataWarning, match=re.escape("I(age**2)")):
