@@ -61,7 +61,10 @@ def log_y_axis(ax: Axes) -> None:
     """Make the y axis logarithmic, with ticks such as 0.5, 1 and 2. Call this after drawing."""
     from matplotlib import ticker
 
+    if min(ax.get_ylim()) <= 0:  # Limits that were fixed on a linear axis may not suit a log one.
+        ax.set_autoscaley_on(True)
     ax.set_yscale("log")
+    ax.autoscale_view(scalex=False)
     decades = np.ptp(np.log10(ax.get_ylim()))
     if decades < 0.5:
         ax.yaxis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))

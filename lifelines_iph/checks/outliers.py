@@ -68,15 +68,21 @@ def _describe(df: pd.DataFrame, name: Hashable, values: Floats, rows: Flags) -> 
 def _may_have_gap(values: Floats, weights: Floats) -> bool:
     """A quick screen, which spares most columns the weighted quantiles.
 
-    A gap that counts is wider than the stretch from a decile to the median. So some run of rows
-    that is long enough to hold that much weight must be narrower than the widest gap.
+    A gap that counts lies past the median, and is wider than its distance from the opposite decile.
+    Unweighted quantiles stand in for these two, if the weights show that they err on the safe side.
     """
     ordered = np.sort(values)
-    gaps = np.diff(ordered)
-    if np.count_nonzero(gaps) < 2:
+    if np.count_nonzero(np.diff(ordered)) < 2:
         return False
-    run = max(int((0.5 - _MAX_PROPORTION) * weights.sum() / weights.max()) - 1, 0)
-    return bool((ordered[run:] - ordered[: ordered.size - run]).min() < gaps.max())
+    total = weights.sum()
+    for signed, rising in ((values, ordered), (-values, -ordered[::-1])):
+        low = rising[rising.size // 5]
+        upper = rising[2 * rising.size // 5 :]
+        is_past_decile = weights @ (signed <= low) > 1.01 * _MAX_PROPORTION * total
+        is_before_median = weights @ (signed < upper[0]) < 0.49 * total
+        if not (is_past_decile and is_before_median) or (np.diff(upper) > upper[:-1] - low).any():
+            return True
+    return False
 
 
 def _beyond_gap(values: Floats, weights: Floats, sign: int) -> Flags:

@@ -1,5 +1,6 @@
 """Data as registries hold them: with codes, rounded times, counts and unused levels."""
 
+import ast
 import pickle
 import re
 import warnings
@@ -110,6 +111,17 @@ def test_counts_give_the_same_warnings_as_rows(columns, n_warnings):
     by_row = said(lambda: fit(table.loc[table.index.repeat(counts)], **options))
     assert said(lambda: fit(table.assign(n=counts), weights_col="n", **options)) == by_row
     assert len(by_row) >= n_warnings and bool(by_row) == bool(n_warnings)
+
+
+def test_the_suggested_strata_can_be_fitted(df):
+    df = df.rename(columns={"grade": "tumour grade"})
+    model = MatrixWeibullPIFitter(n_phases=1)
+    with pytest.raises(ValueError, match="strata=") as error:
+        model.fit(df, "T", "E", formula="age + strata(`tumour grade`)")
+    strata = ast.literal_eval(re.search(r"strata=(\[.*\])", str(error.value))[1])
+    model.fit(df, "T", "E", formula="age", strata=strata)
+    medians = model.predict_median(df.assign(age=60))
+    assert medians.round(6).nunique() == 3
 
 
 def test_an_arrow_dictionary_is_an_ordered_category(df):

@@ -115,6 +115,12 @@ def test_mortality_by_group(by_sex):
     assert [text.get_text() for text in ax.get_legend().texts][2:] == ["sex = female", "sex = male"]
 
 
+def test_limits_from_a_linear_axis_give_way_on_a_log_one(by_sex):
+    pyplot.ylim(0, 1)
+    df = OLD.query("year == 2010")
+    assert 0 < plot_mortality(by_sex, df).get_ylim()[0] < df["rate"].min()
+
+
 def test_the_last_phase_line_is_the_mean_age_at_death(by_sex):
     ax = plot_mortality(by_sex, MEN.query("year == 2010"), phases=True)
     expectancy = by_sex.life_table({"sex": "male"})["ex"][60]

@@ -73,6 +73,6 @@ def warn_if_dated_at_start(df: pd.DataFrame, year_col: Hashable) -> None:
         warn(
             f"Column {show(year_col)} is the first of a range of years that ends at "
             f"{show(end_col)}, so the trend dates each rate up to {(end - year).max() / 2:g} years "
-            f"too early. Use the middle: df.assign({year_col}=(df.{year_col} + df.{end_col}) / 2)"
-            f".drop(columns={show(end_col)})."
+            f"too early. Use the middle: df[{year_col!r}] = "
+            f"(df[{year_col!r}] + df.pop({end_col!r})) / 2."
         )

@@ -115,3 +115,11 @@ def test_ranges_of_years_must_be_dated_at_their_middles(span):
         warn_if_dated_at_start(df, "year")
     warn_if_dated_at_start(df.assign(year=(df.year + df.year_end) / 2), "year")
     warn_if_dated_at_start(df.assign(year_end=df.year), "year")
+
+
+def test_the_suggested_dating_runs_for_a_name_with_a_space():
+    df = pd.DataFrame({"first year": [1980, 1985], "first year_end": [1984, 1989]})
+    with pytest.warns(StatisticalWarning, match="too early") as caught:
+        warn_if_dated_at_start(df, "first year")
+    exec(str(caught[0].message).split("Use the middle: ")[1].removesuffix("."), {"df": df})
+    assert df.to_dict("list") == {"first year": [1982, 1987]}
