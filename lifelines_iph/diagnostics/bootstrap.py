@@ -12,6 +12,7 @@ from numpy.random import Generator
 from tqdm.auto import tqdm
 
 from lifelines_iph.data.interface import Resample
+from lifelines_iph.estimation.bayes.tail_slopes import with_drawn_tail
 from lifelines_iph.estimation.parallel import in_parallel
 from lifelines_iph.exceptions import SeparationWarning, held_warnings, warn
 from lifelines_iph.fitters.fitting import refit
@@ -79,7 +80,8 @@ def bootstrap(
     Whole-number weights are resampled as subjects. Rows with other weights, or of a fit with
     ``robust=True``, are resampled as rows and keep their weights. A subject's spells are drawn
     together, and so is a cluster. A life table is drawn anew around its fitted rates: as counts
-    under the Poisson loss, and otherwise by giving each cell's error a random sign.
+    under the Poisson loss, and otherwise by giving each cell's error a random sign. Each refit
+    with a damped tail also draws that tail's added errors, which no resample could show.
 
     Parameters
     ----------
@@ -143,9 +145,10 @@ def _coefficients(model: Model) -> pd.Series:
 
 def _refit(model: Model, draw: Callable[[Generator], Resample], seed: int) -> Model | str:
     """A fit to one resample, or the reason why there is none."""
+    random = np.random.default_rng(seed)
     try:
         with held_warnings() as held:
-            df, weights, source, robust = draw(np.random.default_rng(seed))
+            df, weights, source, robust = draw(random)
             settings = {"n_jobs": 1, "seed": seed, "robust": robust}
             fit = refit(model._fitted, df, weights, None, False, source, **settings)
     except ValueError as error:  # such as a level that the resample lacks
@@ -153,6 +156,7 @@ def _refit(model: Model, draw: Callable[[Generator], Resample], seed: int) -> Mo
     # Other warnings are about the data, and the original fit has issued them.
     if not fit.estimate.converged or any(isinstance(w, SeparationWarning) for w in held):
         return str(held[-1])
+    fit = replace(fit, estimate=with_drawn_tail(fit.estimate, random))
     # A resample's p-values mean nothing, so it need not keep its covariates for them.
     fit = replace(fit, cohort=None, findings={"is_resample": True})
     return model._with_fit(fit, n_jobs=1, random_state=seed)

@@ -95,6 +95,8 @@ class Ties(NamedTuple):
         widths = tied * np.minimum(times - before, after - times)
         if grid is None:
             overhangs = widths * (0.0 if are_periods else 0.5)
+            if widths[0] == times[0]:  # A gap before the first events would call for a spike.
+                widths[0] += overhangs[0]
         else:
             widths[grid.second] = grid.step
             overhangs = widths * grid.overhang
@@ -139,6 +141,10 @@ def as_rounded(lifetimes: Lifetimes, ties: Ties, history: CovariateHistory | Non
 
     No window opens before the subject's entry, or before the last change of its covariates. One
     that opens within rounding error of 0 is made to open at exactly 0.
+
+    If follow-up stops before the next tied time would come, those who outlive the last events are
+    censored at the end of those events' window. Otherwise the data would end with a stretch in
+    which no one, or everyone, has an event, and the hazard there would fall to 0 or soar.
     """
     widths = ties.widths
     if not widths.any():
@@ -148,4 +154,10 @@ def as_rounded(lifetimes: Lifetimes, ties: Ties, history: CovariateHistory | Non
         np.maximum.at(earliest, history.subjects, history.stops)
     upper = lifetimes.upper + ties.overhangs
     lower = np.where(widths > 0, np.maximum(upper - widths, earliest), lifetimes.lower)
-    return replace(lifetimes, lower=np.where(lower < _EQUAL * widths, 0.0, lower), upper=upper)
+    lower = np.where(lower < _EQUAL * widths, 0.0, lower)
+    last = np.argmax(np.where(lifetimes.has_event_time, lifetimes.upper, -np.inf))
+    past_last = (lifetimes.lower - lifetimes.upper[last]) / (widths[last] or np.nan)
+    if past_last.max() < 1 - _EQUAL:
+        survivors = ~lifetimes.has_event & (past_last > -_EQUAL)
+        lower[survivors] = np.maximum(upper[last], earliest[survivors])
+    return replace(lifetimes, lower=lower, upper=upper)

@@ -120,7 +120,9 @@ class Prediction(FitterBase):
     def hazard_ratio(self, a: Any, b: Any, times: Any = None) -> pd.DataFrame:
         """The hazard of subject ``a`` over that of ``b``: ``estimate``, ``lower`` and ``upper``.
 
-        Under proportional intensities it changes with time, which is the index.
+        Under proportional intensities it changes with time, which is the index. A damped tail keeps
+        the ratio and its interval as they were at the last follow-up. That the effect lasts is an
+        assumption, for which the interval does not allow.
         """
         return hazard_ratios.hazard_ratio(self._fitted, a, b, times, self.alpha)
 

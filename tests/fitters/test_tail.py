@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.integrate import quad
 
-from lifelines_iph import MatrixSplinePIFitter
+from lifelines_iph import MatrixSplinePIFitter, bootstrap
 
 pytestmark = pytest.mark.filterwarnings("ignore::lifelines_iph.ExtrapolationWarning")
 LAST = 5.0
@@ -99,6 +99,49 @@ def test_a_steep_early_rise_is_not_carried_on():
     row = MatrixSplinePIFitter().fit(cut, "T", "E").predict_interval({}, "rmst", t=2014).iloc[0]
     assert row["estimate"] / 2014 == pytest.approx(0.70, abs=0.15)
     assert row["lower"] < 0.70 * 2014 < row["upper"]
+
+
+@pytest.mark.parametrize(
+    ("rounding", "cut"), [(np.ceil, 2.5), (np.ceil, 4.9), (np.floor, 4), (np.round, 4.9)]
+)
+def test_follow_up_may_stop_anywhere_in_a_period(rounding, cut):
+    """The hazard is 0.08 throughout, so the area to time 12 is (1 - exp(-0.96)) / 0.08."""
+    time = rounding(np.random.default_rng(0).exponential(12.5, 5000)).clip(0.03)
+    df = pd.DataFrame({"T": time.clip(max=cut), "E": time <= cut})
+    row = MatrixSplinePIFitter().fit(df, "T", "E").predict_interval({}, "rmst", t=12).iloc[0]
+    assert row["estimate"] == pytest.approx(7.71, abs=1.2)
+    assert 3 < row["lower"] < 7.71 < row["upper"] < 11
+
+
+def test_many_events_on_the_first_day_leave_the_intervals_narrow():
+    """The truth is 0.95 exp(-0.12 t), whose area to time 4 is 3.02."""
+    random = np.random.default_rng(0)
+    time = np.where(np.arange(540) % 20, 0.1 + random.exponential(1 / 0.12, 540), 1 / 365)
+    df = pd.DataFrame({"T": time.clip(max=4.5), "E": time < 4.5})
+    model = MatrixSplinePIFitter().fit(df, "T", "E")
+    row = model.predict_interval({}, "rmst", t=4).iloc[0]
+    assert_allclose(row[["lower", "upper"]].astype(float), 3.05, atol=0.35)
+    # The first day's events may have come at any time in it.
+    assert model.predict_survival_function({}, [0.4 / 365]).iloc[0, 0] < 0.995
+
+
+def test_a_far_bound_gives_the_tail_of_an_open_one(trial):
+    df = pd.DataFrame({"T": trial["T"], "upper": np.where(trial["E"], 1.1 * trial["T"], np.inf)})
+    bands = [
+        MatrixSplinePIFitter()
+        .fit_interval_censoring(df.replace(np.inf, bound), "T", "upper")
+        .predict_interval({}, "hazard", times=[8, 40])
+        for bound in (np.inf, 1e300)
+    ]
+    assert_allclose(*bands, rtol=0.01)
+
+
+def test_the_bootstrap_has_the_doubt_of_the_tail(trial):
+    """Far out, the log of g has an error of at least 3 × 0.45, against about 0.4 from the fit."""
+    df = trial[["T", "E"]]
+    result = bootstrap(MatrixSplinePIFitter().fit(df, "T", "E"), df, 20, show_progress=False)
+    far = result.interval(lambda m: np.log(m.predict_hazard({}, times=[1e4]))).iloc[0]
+    assert far["upper"] - far["lower"] > 3.5
 
 
 def test_an_unknown_tail_is_refused():

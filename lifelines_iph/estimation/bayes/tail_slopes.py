@@ -8,6 +8,7 @@ vector, and their doubt joins its covariance, so that every interval and every d
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.random import Generator
 from scipy.linalg import block_diag
 
 from lifelines_iph._floating_point import ignore_fp_errors
@@ -39,7 +40,8 @@ class TailSettings:
     selection
         How much lower than the trend the medium slope is, since the frail have their events first.
     drift_sd
-        The standard deviation of the long slope, for changes that the data cannot foretell.
+        The standard deviation of the long slope, for changes that the data cannot foretell:
+        if almost no one has had an event, and if everyone has. A rise has then had time to show.
     relative_sd
         The standard deviation of the medium and the long slope, as a proportion of their forecast.
     ordinary_trend, ageing_trend
@@ -54,7 +56,7 @@ class TailSettings:
     early_events: float = 0.1
     shrinkage_sd: float = 0.5
     selection: float = 0.5
-    drift_sd: float = 0.55
+    drift_sd: tuple[float, float] = (0.85, 0.45)
     relative_sd: float = 0.3
     ordinary_trend: tuple[float, float] = (0.0, 1.2)
     ageing_trend: tuple[float, float] = (7.0, 2.5)
@@ -74,8 +76,8 @@ def with_damped_tail(estimate: Estimate, lifetimes: Lifetimes) -> Estimate:
         lifetimes.upper < _CODE_FOR_NEVER * lifetimes.lower.max()
     )
     last = float(np.max(np.where(is_bound, lifetimes.upper, lifetimes.lower)))
-    slopes, sensitivities = _forecast(estimate, lifetimes, last)
-    drift = np.array([0, 0, TAIL.drift_sd])
+    slopes, sensitivities, depletion = _forecast(estimate, lifetimes, last)
+    drift = np.array([0, 0, np.interp(depletion, [0, 1], TAIL.drift_sd)])
     doubt = np.diag(np.hypot(drift, TAIL.relative_sd * slopes * [0, 1, 1]))[1:]
     spread = block_diag(estimate.uncertainty.spread, doubt)
     spread[: len(sensitivities), estimate.x.size :] = sensitivities
@@ -89,8 +91,20 @@ def with_damped_tail(estimate: Estimate, lifetimes: Lifetimes) -> Estimate:
     )
 
 
-def _forecast(estimate: Estimate, lifetimes: Lifetimes, last: float) -> tuple[Floats, Floats]:
-    """The three slopes, and their change along each direction of the estimate's uncertainty.
+def with_drawn_tail(estimate: Estimate, random: Generator) -> Estimate:
+    """The estimate with one draw of the errors that a damped tail adds to those of the fit."""
+    if estimate.model.tail_start is None:
+        return estimate
+    doubt = estimate.uncertainty.spread[1 - LENGTHS.size :]
+    return replace(estimate, x=estimate.x + random.standard_normal(len(doubt)) @ doubt)
+
+
+def _forecast(
+    estimate: Estimate, lifetimes: Lifetimes, last: float
+) -> tuple[Floats, Floats, float]:
+    """The three slopes, their change along each direction of uncertainty, and the depletion.
+
+    The depletion is 1 - S², where S is the mean subject's survival through follow-up.
 
     An ageing hazard goes on rising as Gompertz's law has it, with the long damping. In any other,
     the short trend undoes the last third of the window's departure from its overall trend, which
@@ -110,6 +124,7 @@ def _forecast(estimate: Estimate, lifetimes: Lifetimes, last: float) -> tuple[Fl
     log_hazards = fitted.values[:3]
     changes = estimate.uncertainty.spread @ fitted.jacobian()[:3].T
 
+    depletion = float(np.nan_to_num(-np.expm1(2 * (fitted.values[4] - fitted.values[3]))))
     overall = np.array([-1, 0, 1]) / width
     variance = np.sum((changes @ overall) ** 2)
     contrasts = np.zeros((LENGTHS.size, 3))
@@ -117,13 +132,12 @@ def _forecast(estimate: Estimate, lifetimes: Lifetimes, last: float) -> tuple[Fl
     if _is_ageing(log_hazards @ overall, variance, lifetimes, last):
         contrasts[2] = overall * width / -np.expm1(-width)
     else:
-        depletion = -np.expm1(2 * (fitted.values[4] - fitted.values[3]))
         contrasts[0] = (overall * width / 3 - np.array([0, -1, 1])) / LENGTHS[0]
         contrasts[1] = depletion * overall / (1 + variance / TAIL.shrinkage_sd**2)
         offsets[1] = -depletion * TAIL.selection
     # A fit that has failed can have no hazard at these times. Its tail is then flat.
     slopes = np.nan_to_num(contrasts @ log_hazards + offsets, posinf=0, neginf=0)
-    return slopes, np.nan_to_num(changes @ contrasts.T, posinf=0, neginf=0)
+    return slopes, np.nan_to_num(changes @ contrasts.T, posinf=0, neginf=0), depletion
 
 
 def _is_ageing(trend: float, variance: float, lifetimes: Lifetimes, last: float) -> bool:
