@@ -65,12 +65,22 @@ class CompetingRisksFitter:
 
         Parameters
         ----------
-        df, duration_col
-            As for the fitter's ``fit``.
+        df : DataFrame
+            One row for each subject.
+        duration_col : column name
+            The time of the first event, or of censoring.
         event_col : column name
             The cause, as a number or text, or else ``censored``.
+        censored : number or str
+            The value in ``event_col`` that marks a censored subject.
         **options
             Those of the fitter's ``fit``, such as ``formula``, ``entry_col`` and ``weights_col``.
+            ``background_col`` is refused.
+
+        Returns
+        -------
+        Self
+            This fitter, fitted.
         """
         if options.get("background_col") is not None:
             raise ValueError(
@@ -127,7 +137,17 @@ class CompetingRisksFitter:
         return sum(model.AIC_ for model in self.models_.values())
 
     def print_summary(self, decimals: int = 2, style: str | None = None, **kwargs: Any) -> None:
-        """Print each cause's summary. Its hazard ratios are of that cause's own hazard."""
+        """Print each cause's summary. Its hazard ratios are cause-specific.
+
+        Parameters
+        ----------
+        decimals : int
+            The number of decimals shown.
+        style : {"ascii", "html", "latex"}, optional
+            By default HTML in a notebook, and text elsewhere.
+        **kwargs
+            Passed to each model's ``print_summary``.
+        """
         for position, (cause, model) in enumerate(self.models_.items()):
             if position:
                 print()
@@ -136,7 +156,16 @@ class CompetingRisksFitter:
     def predict_cumulative_incidence(
         self, df: Any, times: Any = None, *, conditional_after: Any = None
     ) -> pd.DataFrame:
-        """Each cause's cumulative incidence function, with its pointwise interval.
+        """Predict each cause's cumulative incidence function, with its pointwise interval.
+
+        Parameters
+        ----------
+        df : DataFrame, Series or dict
+            The covariates, with one row for each subject. A Series or a dict is one subject.
+        times : float or array, optional
+            The times at which to predict. By default the fit's ``timeline``.
+        conditional_after : float or array, optional
+            A time at which the subjects are free of every cause. ``times`` count from there.
 
         Returns
         -------
@@ -148,7 +177,22 @@ class CompetingRisksFitter:
     def predict_survival_function(
         self, df: Any, times: Any = None, *, conditional_after: Any = None
     ) -> pd.DataFrame:
-        """The probability of being free of every cause, with times down and subjects across."""
+        """Predict the probability of being free of every cause.
+
+        Parameters
+        ----------
+        df : DataFrame, Series or dict
+            The covariates, with one row for each subject. A Series or a dict is one subject.
+        times : float or array, optional
+            The times at which to predict. By default the fit's ``timeline``.
+        conditional_after : float or array, optional
+            A time at which the subjects are free of every cause. ``times`` count from there.
+
+        Returns
+        -------
+        DataFrame
+            One row for each time, and one column for each subject.
+        """
         models = self.models_.values()
         with each_warning_once():
             curves = [m.predict_survival_function(df, times, conditional_after) for m in models]
@@ -163,10 +207,25 @@ class CompetingRisksFitter:
         *,
         conditional_after: Any = None,
     ) -> pd.DataFrame:
-        """The mean incidences of ``df``, with ``covariate`` set to each of ``values`` in turn.
+        """Estimate the mean cumulative incidences of ``df``, with a covariate set to each value.
 
-        The columns are those of a regression's ``standardized_survival``, and ``cause``. With
-        ``conditional_after``, every row is free of all causes then, and ``times`` count from it.
+        Parameters
+        ----------
+        df : DataFrame
+            The subjects to average over. Rows count by the fit's weights column, if it is there.
+        covariate : column name
+            The covariate to set, such as the treatment.
+        values : list
+            The values to give it. Differences are taken from the first.
+        times : float or array, optional
+            The times at which to predict. By default the fit's ``timeline``.
+        conditional_after : float or array, optional
+            A time at which the subjects are free of every cause. ``times`` count from there.
+
+        Returns
+        -------
+        DataFrame
+            The columns of a regression's ``standardized_survival``, and ``cause``.
         """
         return incidence.standardized_incidence(
             self._fits, df, covariate, values, times, conditional_after, self._alpha
@@ -175,7 +234,24 @@ class CompetingRisksFitter:
     def plot(
         self, df: Any, times: Any = None, ax: Axes | None = None, *, conditional_after: Any = None
     ) -> Axes:
-        """Stack the causes' incidences, for one subject or as the mean of many."""
+        """Plot the causes' cumulative incidences, stacked, for one subject or the mean of many.
+
+        Parameters
+        ----------
+        df : DataFrame, Series or dict
+            The covariates, with one row for each subject. A Series or a dict is one subject.
+        times : array, optional
+            By default from 0 to the end of the data.
+        ax : matplotlib Axes, optional
+            The axes to draw on. By default the current ones.
+        conditional_after : float or array, optional
+            A time at which the subjects are free of every cause. ``times`` count from there.
+
+        Returns
+        -------
+        matplotlib Axes
+            The axes that were drawn on.
+        """
         return figures.plot_stacked_incidence(self._fits, df, times, conditional_after, ax)
 
     @property

@@ -52,9 +52,6 @@ class LifeTables(FitterBase):
             Ages and years go in as they are.
         age_col : column name
             Where a band starts. Ages may be labels such as ``<1``, ``1-4`` and ``85+``.
-        width_col : column name, optional
-            How wide a band is; infinite for an open band. Without it or labels, a column ``width``
-            is used, or else a band runs to the next age and the last is as wide as the one before.
         deaths_col, exposure_col, rate_col : column names
             Deaths and person-years, or else rates. By default ``deaths`` and ``exposure``, or
             ``rate`` or ``mx``.
@@ -64,6 +61,9 @@ class LifeTables(FitterBase):
             ``lx`` are used where there are no deaths or rates.
         initial_exposure_col : column name, optional
             The lives at the start of each band, in place of the person-years of ``exposure_col``.
+        width_col : column name, optional
+            How wide a band is; infinite for an open band. Without it or labels, a column ``width``
+            is used, or else a band runs to the next age and the last is as wide as the one before.
         formula, ancillary : str, optional
             As for ``fit``, but by default there are no covariates.
         weights_col : column name, optional
@@ -74,12 +74,30 @@ class LifeTables(FitterBase):
             counts, ``"poisson"`` weights each age by the deaths that the table implies.
         rate_at : "band" or "midpoint"
             Fit the central death rate over each band, or the hazard at its middle.
-        show_progress, robust : bool
-            As for ``fit``.
-        exit_formula, transition_formula, initial_point, timeline
-            As for ``fit``.
+        show_progress : bool
+            Show a progress bar.
+        exit_formula, transition_formula : str, optional
+            Effects by phase. As for ``fit``.
         cure : None
             A life table takes no cure model.
+        robust : bool
+            Give sandwich standard errors.
+        initial_point : Series, dict or array, optional
+            Values like ``params_``. The fit then starts there alone, without a search.
+        timeline : array, optional
+            The default times for predictions.
+        fit_options : dict, optional
+            The algorithm and its limit on iterations. As for ``fit``.
+
+        Returns
+        -------
+        Self
+            This fitter, fitted.
+
+        References
+        ----------
+        Albrecher, H., Bladt, M., Bladt, M. and Yslas, J. (2022). Mortality modeling and regression
+        with matrix distributions. *Insurance: Mathematics and Economics*.
 
         Examples
         --------
@@ -119,11 +137,21 @@ class LifeTables(FitterBase):
         return self._fitted.estimate.loss
 
     def predict_rate(self, df: Any) -> pd.Series:
-        """Death rates for rows shaped like the fitted table's, in any year.
+        """Predict death rates, after ``fit_life_table``.
 
         They are band rates or midpoint hazards, as in the fit. After a fit to probabilities they
-        are band rates too, and ``life_table`` has the probabilities. Only the age and the
-        covariates are needed: a row with no label or width is the fitted band at its age.
+        are band rates too, and ``life_table`` has the probabilities.
+
+        Parameters
+        ----------
+        df : DataFrame
+            Rows shaped like the fitted table's, in any year. Only the age and the covariates are
+            needed: a row with no label or width is the fitted band at its age.
+
+        Returns
+        -------
+        Series
+            Deaths per person-year, on the index of ``df``.
         """
         return tables.predict_rate(self._fitted, df)
 

@@ -19,10 +19,12 @@ from lifelines_iph.model.links import Link
 
 
 class ProportionalIntensitiesFitter(Reports, Prediction, LifeTables, FittedData):
-    """The proportional intensities model, on any clock.
+    """The proportional intensities regression model, on any clock.
 
-    A subject moves through hidden phases, and S(y | x) = π exp(T m(x·β) G(y; θ)) 1. Covariates
-    speed up or slow down the passage, so with more than one phase exp(β) is not a hazard ratio.
+    The lifetime is the time until a Markov process on hidden states, the phases, is absorbed. It
+    has an inhomogeneous phase-type (IPH) distribution, S(y | x) = π exp(T m(x·β) G(y; θ)) 1. The
+    clock G is an increasing transformation of time. Covariates multiply every transition intensity,
+    so with more than one phase exp(β) is not a hazard ratio.
 
     Parameters
     ----------
@@ -52,6 +54,15 @@ class ProportionalIntensitiesFitter(Reports, Prediction, LifeTables, FittedData)
         joblib workers, which pay only for hundreds of starts. The result does not depend on it.
     random_state : int, Generator or None
         Seeds the starts.
+
+    See Also
+    --------
+    MatrixSplinePIFitter : The same model with a spline clock and empirical Bayes priors.
+
+    References
+    ----------
+    Albrecher, H., Bladt, M., Bladt, M. and Yslas, J. (2022). Mortality modeling and regression with
+    matrix distributions. *Insurance: Mathematics and Economics*.
 
     Examples
     --------
@@ -90,7 +101,9 @@ class ProportionalIntensitiesFitter(Reports, Prediction, LifeTables, FittedData)
         show_progress: bool = False,
         fit_options: Mapping[str, Any] | None = None,
     ) -> Self:
-        """Fit to right-censored lifetimes. A fit that fails leaves the earlier one in place.
+        """Fit the model to right-censored lifetimes.
+
+        A fit that fails leaves the earlier one in place.
 
         Parameters
         ----------
@@ -102,16 +115,18 @@ class ProportionalIntensitiesFitter(Reports, Prediction, LifeTables, FittedData)
             Whether the event happened then. Without it, every subject had the event.
         formula : str, optional
             Covariates on the intensity. By default every other column; ``"1"`` for none.
-        ancillary : str or True, optional
-            Covariates on the clock's θ; True for those of ``formula``.
+        ancillary : str or bool, optional
+            Covariates on the clock's θ; True for those of ``formula``. By default there are none,
+            but ``MatrixSplinePIFitter`` takes those of ``formula`` unless this is False.
         exit_formula, transition_formula : str, optional
-            Covariates with a coefficient of their own on each exit rate, or on each move.
+            Effects by phase: covariates with a coefficient of their own on each exit rate, or on
+            each transition rate. ``MatrixSplinePIFitter`` refuses them.
         cure : str or True, optional
             Fit a mixture cure model, S = c + (1 - c) S_uncured, with logit c linear in this
             formula. ``"1"`` is a constant fraction, and True takes the covariates of ``formula``.
             The other formulas then describe the uncured. See ``predict_cure``.
         entry_col : column name, optional
-            The time from which a subject was observed.
+            The time from which a subject was observed, for delayed entry (left truncation).
         weights_col : column name, optional
             How many subjects a row stands for.
         robust : bool
@@ -144,7 +159,19 @@ class ProportionalIntensitiesFitter(Reports, Prediction, LifeTables, FittedData)
         show_progress : bool
             Show a progress bar.
         fit_options : dict, optional
-            ``"method": "em"`` runs the EM alone. ``"maxiter"`` limits the iterations of a start.
+            ``"maxiter"`` limits the iterations of a start. ``"method": "em"`` runs the EM algorithm
+            alone, which ``MatrixSplinePIFitter`` refuses.
+
+        Returns
+        -------
+        Self
+            This fitter, fitted.
+
+        See Also
+        --------
+        fit_left_censoring : For left-censored lifetimes.
+        fit_interval_censoring : For interval-censored lifetimes.
+        fit_time_varying : For time-dependent covariates.
         """
         others = event_col, entry_col, weights_col, cluster_col, background_col
         columns = OutcomeColumns("right", duration_col, None, None, *others)
@@ -156,7 +183,20 @@ class ProportionalIntensitiesFitter(Reports, Prediction, LifeTables, FittedData)
         return self._fit_subjects(df, columns, request, robust, fit_options, names, missing)
 
     def fit_right_censoring(self, *args: Any, **kwargs: Any) -> Self:
-        """Another name for ``fit``."""
+        """Fit the model to right-censored lifetimes. This is another name for ``fit``.
+
+        Parameters
+        ----------
+        *args
+            The positional arguments of ``fit``.
+        **kwargs
+            The keyword arguments of ``fit``.
+
+        Returns
+        -------
+        Self
+            This fitter, fitted.
+        """
         return self.fit(*args, **kwargs)
 
     def fit_left_censoring(
@@ -186,9 +226,58 @@ class ProportionalIntensitiesFitter(Reports, Prediction, LifeTables, FittedData)
         show_progress: bool = False,
         fit_options: Mapping[str, Any] | None = None,
     ) -> Self:
-        """Fit to left-censored lifetimes: a row without an event ended before its duration.
+        """Fit the model to left-censored lifetimes.
 
-        With delayed entry, it ended between the two. The options are those of ``fit``.
+        A censored subject had the event before the recorded duration, or with delayed entry,
+        between entry and that duration.
+
+        Parameters
+        ----------
+        df : DataFrame
+            One row for each subject.
+        duration_col : column name
+            The time of the event, or the time by which it had happened.
+        event_col : column name, optional
+            True for an exact time, and False for a left-censored one. By default all are exact.
+        formula : str, optional
+            Covariates on the intensity. By default every other column.
+        ancillary : str or bool, optional
+            Covariates on the clock's θ. As for ``fit``.
+        exit_formula, transition_formula : str, optional
+            Effects by phase. As for ``fit``.
+        cure : str or True, optional
+            Covariates on the cured fraction of a mixture cure model. As for ``fit``.
+        entry_col : column name, optional
+            The time from which a subject was observed, for delayed entry.
+        weights_col : column name, optional
+            How many subjects a row stands for.
+        robust : bool
+            Take the weights as sampling weights, and give sandwich standard errors.
+        cluster_col : column name, optional
+            Labels the subjects that may depend on each other. It implies ``robust``.
+        background_col : column name, optional
+            The population's hazard, for relative survival. As for ``fit``.
+        strata : column name or list of them, optional
+            Each combination of their values has its own level and its own θ.
+        missing : {"raise", "drop", "impute"}, optional
+            What to do about missing covariates. As for ``fit``.
+        curved, unshrunk : lists of columns, optional
+            For ``MatrixSplinePIFitter``: columns that get a curve, and columns that are not shrunk.
+        regressors, fit_intercept : optional
+            Accepted for compatibility with lifelines. As for ``fit``.
+        initial_point : Series, dict or array, optional
+            Values like ``params_``. The fit then starts there alone, without a search.
+        timeline : array, optional
+            The default times for predictions.
+        show_progress : bool
+            Show a progress bar.
+        fit_options : dict, optional
+            The algorithm and its limit on iterations. As for ``fit``.
+
+        Returns
+        -------
+        Self
+            This fitter, fitted.
         """
         others = event_col, entry_col, weights_col, cluster_col, background_col
         columns = OutcomeColumns("left", duration_col, None, None, *others)
@@ -227,10 +316,58 @@ class ProportionalIntensitiesFitter(Reports, Prediction, LifeTables, FittedData)
         show_progress: bool = False,
         fit_options: Mapping[str, Any] | None = None,
     ) -> Self:
-        """Fit to lifetimes that ended between two bounds.
+        """Fit the model to interval-censored lifetimes, which ended between two bounds.
 
-        Equal bounds are an exact time, and an empty or infinite upper bound is open. A lower bound
-        counts as at least the entry time. The options are those of ``fit``.
+        Parameters
+        ----------
+        df : DataFrame
+            One row for each subject.
+        lower_bound_col : column name
+            The last time known to be free of the event. It counts as at least the entry time.
+        upper_bound_col : column name
+            The time by which the event had happened. Equal bounds are an exact time, and an empty
+            or infinite upper bound is right censoring.
+        event_col : column name, optional
+            Whether the time is exact, as in lifelines. By default it is read from the bounds.
+        formula : str, optional
+            Covariates on the intensity. By default every other column.
+        ancillary : str or bool, optional
+            Covariates on the clock's θ. As for ``fit``.
+        exit_formula, transition_formula : str, optional
+            Effects by phase. As for ``fit``.
+        cure : str or True, optional
+            Covariates on the cured fraction of a mixture cure model. As for ``fit``.
+        entry_col : column name, optional
+            The time from which a subject was observed, for delayed entry.
+        weights_col : column name, optional
+            How many subjects a row stands for.
+        robust : bool
+            Take the weights as sampling weights, and give sandwich standard errors.
+        cluster_col : column name, optional
+            Labels the subjects that may depend on each other. It implies ``robust``.
+        background_col : column name, optional
+            The population's hazard, for relative survival. As for ``fit``.
+        strata : column name or list of them, optional
+            Each combination of their values has its own level and its own θ.
+        missing : {"raise", "drop", "impute"}, optional
+            What to do about missing covariates. As for ``fit``.
+        curved, unshrunk : lists of columns, optional
+            For ``MatrixSplinePIFitter``: columns that get a curve, and columns that are not shrunk.
+        regressors, fit_intercept : optional
+            Accepted for compatibility with lifelines. As for ``fit``.
+        initial_point : Series, dict or array, optional
+            Values like ``params_``. The fit then starts there alone, without a search.
+        timeline : array, optional
+            The default times for predictions.
+        show_progress : bool
+            Show a progress bar.
+        fit_options : dict, optional
+            The algorithm and its limit on iterations. As for ``fit``.
+
+        Returns
+        -------
+        Self
+            This fitter, fitted.
         """
         others = event_col, entry_col, weights_col, cluster_col, background_col
         columns = OutcomeColumns("interval", None, lower_bound_col, upper_bound_col, *others)
@@ -267,12 +404,60 @@ class ProportionalIntensitiesFitter(Reports, Prediction, LifeTables, FittedData)
         show_progress: bool = False,
         fit_options: Mapping[str, Any] | None = None,
     ) -> Self:
-        """Fit to the long frame of ``CoxTimeVaryingFitter``, with a row for each spell.
+        """Fit the model with time-dependent covariates, given in counting-process form.
 
-        Operational time adds up over a subject's rows, so the hidden phase carries over. The rows
-        may come in any order, but must join up. A first row that starts after 0 is a late entry,
-        and its covariates are taken to have held since 0. Weights and clusters belong to whole
-        subjects, and effects by phase are refused. The other options are those of ``fit``.
+        The frame is that of ``CoxTimeVaryingFitter``. Operational time adds up over a subject's
+        rows, so the hidden phase carries over. A first row that starts after 0 is a delayed entry,
+        and its covariates are taken to have held since 0.
+
+        Parameters
+        ----------
+        df : DataFrame
+            One row for each interval over which a subject's covariates are constant. The rows may
+            come in any order, but a subject's intervals must join up.
+        event_col : column name
+            Whether the event happened at the end of the interval.
+        id_col : column name
+            Identifies the subject.
+        start_col : column name
+            The start of the interval.
+        stop_col : column name
+            The end of the interval.
+        formula : str, optional
+            Covariates on the intensity. By default every other column.
+        ancillary : str or bool, optional
+            Covariates on the clock's θ. As for ``fit``.
+        exit_formula, transition_formula : None
+            Effects by phase are refused with time-dependent covariates.
+        cure : str or True, optional
+            Covariates on the cured fraction of a mixture cure model. As for ``fit``.
+        weights_col : column name, optional
+            The weight of the whole subject, which is the same in all their rows.
+        robust : bool
+            Take the weights as sampling weights, and give sandwich standard errors.
+        cluster_col : column name, optional
+            The cluster of the whole subject. It implies ``robust``.
+        background_col : column name, optional
+            The population's hazard, for relative survival. As for ``fit``.
+        strata : column name or list of them, optional
+            Each combination of their values has its own level and its own θ.
+        missing : {"raise", "drop", "impute"}, optional
+            What to do about missing covariates. As for ``fit``.
+        curved, unshrunk : lists of columns, optional
+            For ``MatrixSplinePIFitter``: columns that get a curve, and columns that are not shrunk.
+        initial_point : Series, dict or array, optional
+            Values like ``params_``. The fit then starts there alone, without a search.
+        timeline : array, optional
+            The default times for predictions.
+        show_progress : bool
+            Show a progress bar.
+        fit_options : dict, optional
+            The algorithm and its limit on iterations. As for ``fit``.
+
+        Returns
+        -------
+        Self
+            This fitter, fitted.
 
         Examples
         --------
@@ -353,6 +538,33 @@ class MatrixWeibullPIFitter(_OnOneClock):
     One phase is the Weibull model. With any number it is an accelerated failure time model, and
     ``time_ratios_`` gives its effects.
 
+    Parameters
+    ----------
+    n_phases : int
+        The number of phases, from 1 to 100, or to 25 for the general structure.
+    structure : str
+        The transitions allowed: ``"coxian"``, ``"generalized_coxian"``, ``"hyperexponential"``,
+        ``"generalized_erlang"`` or ``"general"``.
+    alpha : float
+        One minus the level of the confidence intervals.
+    penalizer, l1_ratio : float
+        The elastic net, as for ``ProportionalIntensitiesFitter``.
+    phase_penalizer : float, optional
+        The ridge on effects by phase, as for ``ProportionalIntensitiesFitter``.
+    link : "exp" or callable
+        The positive function of x·β that multiplies the intensities.
+    n_starts : int, optional
+        The starts tried at each number of phases, as for ``ProportionalIntensitiesFitter``.
+    n_jobs : int, optional
+        joblib workers for the starts. The result does not depend on it.
+    random_state : int, Generator or None
+        Seeds the starts.
+
+    References
+    ----------
+    Albrecher, H., Bladt, M., Bladt, M. and Yslas, J. (2022). Mortality modeling and regression with
+    matrix distributions. *Insurance: Mathematics and Economics*.
+
     Examples
     --------
     >>> from lifelines_iph import MatrixWeibullPIFitter
@@ -370,6 +582,33 @@ class MatrixGompertzPIFitter(_OnOneClock):
 
     The choice for human mortality by age.
 
+    Parameters
+    ----------
+    n_phases : int
+        The number of phases, from 1 to 100, or to 25 for the general structure.
+    structure : str
+        The transitions allowed: ``"coxian"``, ``"generalized_coxian"``, ``"hyperexponential"``,
+        ``"generalized_erlang"`` or ``"general"``.
+    alpha : float
+        One minus the level of the confidence intervals.
+    penalizer, l1_ratio : float
+        The elastic net, as for ``ProportionalIntensitiesFitter``.
+    phase_penalizer : float, optional
+        The ridge on effects by phase, as for ``ProportionalIntensitiesFitter``.
+    link : "exp" or callable
+        The positive function of x·β that multiplies the intensities.
+    n_starts : int, optional
+        The starts tried at each number of phases, as for ``ProportionalIntensitiesFitter``.
+    n_jobs : int, optional
+        joblib workers for the starts. The result does not depend on it.
+    random_state : int, Generator or None
+        Seeds the starts.
+
+    References
+    ----------
+    Albrecher, H., Bladt, M., Bladt, M. and Yslas, J. (2022). Mortality modeling and regression with
+    matrix distributions. *Insurance: Mathematics and Economics*.
+
     Examples
     --------
     >>> from lifelines_iph import MatrixGompertzPIFitter
@@ -384,6 +623,33 @@ class MatrixGompertzPIFitter(_OnOneClock):
 
 class PhaseTypePIFitter(_OnOneClock):
     """``ProportionalIntensitiesFitter`` on the identity clock: plain phase-type regression.
+
+    Parameters
+    ----------
+    n_phases : int
+        The number of phases, from 1 to 100, or to 25 for the general structure.
+    structure : str
+        The transitions allowed: ``"coxian"``, ``"generalized_coxian"``, ``"hyperexponential"``,
+        ``"generalized_erlang"`` or ``"general"``.
+    alpha : float
+        One minus the level of the confidence intervals.
+    penalizer, l1_ratio : float
+        The elastic net, as for ``ProportionalIntensitiesFitter``.
+    phase_penalizer : float, optional
+        The ridge on effects by phase, as for ``ProportionalIntensitiesFitter``.
+    link : "exp" or callable
+        The positive function of x·β that multiplies the intensities.
+    n_starts : int, optional
+        The starts tried at each number of phases, as for ``ProportionalIntensitiesFitter``.
+    n_jobs : int, optional
+        joblib workers for the starts. The result does not depend on it.
+    random_state : int, Generator or None
+        Seeds the starts.
+
+    References
+    ----------
+    Albrecher, H., Bladt, M., Bladt, M. and Yslas, J. (2022). Mortality modeling and regression with
+    matrix distributions. *Insurance: Mathematics and Economics*.
 
     Examples
     --------

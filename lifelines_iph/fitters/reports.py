@@ -140,6 +140,11 @@ class Reports(FitterBase):
         likelihood-ratio test. Otherwise that statistic is not chi-squared, and this is the joint
         test of level and trend in a proportional hazards model with the same covariates. Its
         statistic is the chi-squared value that has the test's p-value.
+
+        Returns
+        -------
+        lifelines.statistics.StatisticalResult
+            The test, with its ``test_statistic`` and ``p_value``.
         """
         return likelihood_ratio_test(self._fitted)
 
@@ -184,10 +189,24 @@ class Reports(FitterBase):
         ax: Axes | None = None,
         **errorbar_kwargs: Any,
     ) -> Axes:
-        """Plot the covariates' coefficients with their intervals.
+        """Plot the covariates' coefficients with their confidence intervals.
 
-        ``columns`` picks covariates, and ``parameter`` a block of ``params_``, such as ``"beta_"``.
-        The clock and the baseline are shown only if picked.
+        Parameters
+        ----------
+        columns : name or list of them, optional
+            The covariates to show, as named in ``params_``.
+        parameter : name or list of them, optional
+            The blocks of ``params_`` to show, such as ``"beta_"``. If the model has covariates, the
+            clock and the baseline are shown only if picked.
+        ax : matplotlib Axes, optional
+            The axes to draw on. By default the current ones.
+        **errorbar_kwargs
+            Passed to matplotlib's ``errorbar``.
+
+        Returns
+        -------
+        matplotlib Axes
+            The axes that were drawn on.
         """
         return figures.plot_coefficients(
             self._fitted, self.alpha, columns, parameter, ax, errorbar_kwargs
@@ -207,9 +226,29 @@ class Reports(FitterBase):
     ) -> Axes:
         """Plot a curve for each of ``values``, with the other covariates at their median or mode.
 
-        With several ``covariates``, each of ``values`` is a list with one entry for each. ``y`` is
-        ``"survival_function"``, ``"cumulative_hazard"`` or ``"hazard"``. Each curve has its
-        pointwise band, unless ``ci_show`` is False.
+        Parameters
+        ----------
+        covariates : column name or list of them
+            The covariates to vary.
+        values : list
+            One entry for each curve. With several covariates, an entry is a list of their values.
+        plot_baseline : bool
+            Also draw the curve with every covariate at its median or mode.
+        ax : matplotlib Axes, optional
+            The axes to draw on. By default the current ones.
+        times : array, optional
+            By default the ``timeline`` given to the fit, or else the range of the observed times.
+        y : {"survival_function", "cumulative_hazard", "hazard"}
+            The function to draw.
+        ci_show : bool
+            Draw each curve's pointwise confidence band.
+        **kwargs
+            Passed to pandas' ``DataFrame.plot``.
+
+        Returns
+        -------
+        matplotlib Axes
+            The axes that were drawn on.
         """
         alpha = self.alpha if ci_show else None
         return figures.plot_partial_effects(

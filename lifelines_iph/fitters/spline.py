@@ -29,7 +29,8 @@ class MatrixSplinePIFitter(ProportionalIntensitiesFitter):
     Parameters
     ----------
     n_phases : int
-        The phases of the Coxian chain.
+        The number of phases of the Coxian chain. The default is 4, where the other regression
+        fitters have 2.
     alpha : float
         One minus the level of the intervals.
     smoothing : dict, optional
@@ -114,7 +115,15 @@ class MatrixSplinePIFitter(ProportionalIntensitiesFitter):
         return effects(self._fitted, self.alpha)
 
     def fit_life_table(self, *args: Any, **kwargs: Any) -> NoReturn:
-        """Refused: the priors are for individual lifetimes."""
+        """Raise a ValueError, because the knots and priors need individual lifetimes.
+
+        Fit a life table with ``MatrixGompertzPIFitter``.
+
+        Parameters
+        ----------
+        *args, **kwargs
+            Ignored.
+        """
         raise ValueError(
             "MatrixSplinePIFitter does not fit life tables: its knots and priors are learnt from "
             "individual lifetimes. Use MatrixGompertzPIFitter."

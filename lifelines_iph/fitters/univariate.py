@@ -84,6 +84,32 @@ class IPHFitter(CopiedWhole, ParametricUnivariateFitter):
     It is ``ProportionalIntensitiesFitter`` with no covariates, and takes the same settings, behind
     the methods of lifelines' ``WeibullFitter``. ``distribution_`` is the fitted distribution.
 
+    Parameters
+    ----------
+    clock : str or Clock
+        The transformation of time: ``"weibull"``, ``"gompertz"``, ``"identity"``, ``"pareto"``,
+        ``"loglogistic"``, ``"lognormal"`` or your own.
+    n_phases : int
+        The number of phases, from 1 to 100, or to 25 for the general structure.
+    structure : str
+        The transitions allowed: ``"coxian"``, ``"generalized_coxian"``, ``"hyperexponential"``,
+        ``"generalized_erlang"`` or ``"general"``.
+    alpha : float
+        One minus the level of the confidence intervals.
+    label : str, optional
+        The name of the estimate in tables and plots.
+    n_starts : int, optional
+        The starts tried at each number of phases, as for ``ProportionalIntensitiesFitter``.
+    n_jobs : int, optional
+        joblib workers for the starts. The result does not depend on it.
+    random_state : int, Generator or None
+        Seeds the starts.
+
+    References
+    ----------
+    Albrecher, H., Bladt, M., Bladt, M. and Yslas, J. (2022). Mortality modeling and regression with
+    matrix distributions. *Insurance: Mathematics and Economics*.
+
     Examples
     --------
     >>> from lifelines_iph import IPHFitter
@@ -144,23 +170,95 @@ class IPHFitter(CopiedWhole, ParametricUnivariateFitter):
         initial_point: Any = None,
         fit_options: Mapping[str, Any] | None = None,
     ) -> Self:
-        """Fit to right-censored durations. The arguments are lifelines'."""
+        """Fit the distribution to right-censored lifetimes, by maximum likelihood.
+
+        Parameters
+        ----------
+        durations : array
+            The time of each subject's event or censoring.
+        event_observed : array, optional
+            Whether each event was observed. By default all were.
+        timeline : array, optional
+            The times of the fitted curves, such as ``survival_function_``.
+        label : str, optional
+            The name of the estimate in tables and plots.
+        alpha : float, optional
+            One minus the confidence level. It replaces the fitter's.
+        ci_labels : pair of str, optional
+            The names of the columns of lower and upper limits.
+        show_progress : bool
+            Show a progress bar.
+        entry : array, optional
+            The time from which each subject was observed, for delayed entry (left truncation).
+        weights : array, optional
+            How many subjects each duration stands for.
+        initial_point : Series, dict or array, optional
+            The parameters from which the fit starts alone, without a search.
+        fit_options : dict, optional
+            ``"method": "em"`` runs the EM algorithm alone. ``"maxiter"`` limits the iterations of a
+            start.
+
+        Returns
+        -------
+        Self
+            This fitter, fitted.
+        """
         shown = timeline, label, alpha, ci_labels, show_progress
         rest = entry, weights, initial_point, fit_options
         return self._fit_with("fit", {"durations": durations}, event_observed, *shown, *rest)
 
     def fit_right_censoring(self, *args: Any, **kwargs: Any) -> Self:
-        """Another name for ``fit``."""
+        """Fit to right-censored lifetimes. This is another name for ``fit``.
+
+        Parameters
+        ----------
+        *args
+            The positional arguments of ``fit``.
+        **kwargs
+            The keyword arguments of ``fit``.
+
+        Returns
+        -------
+        Self
+            This fitter, fitted.
+        """
         return self.fit(*args, **kwargs)
 
     def fit_left_censoring(self, durations: ArrayLike, *args: Any, **kwargs: Any) -> Self:
-        """Fit to left-censored durations. The other arguments are those of ``fit``."""
+        """Fit the distribution to left-censored lifetimes.
+
+        Parameters
+        ----------
+        durations : array
+            The time of each event, or the time by which it had happened.
+        *args, **kwargs
+            The arguments of ``fit`` from ``event_observed`` on, which here marks the exact times.
+
+        Returns
+        -------
+        Self
+            This fitter, fitted.
+        """
         return self._fit_with("fit_left_censoring", {"durations": durations}, *args, **kwargs)
 
     def fit_interval_censoring(
         self, lower_bound: ArrayLike, upper_bound: ArrayLike, *args: Any, **kwargs: Any
     ) -> Self:
-        """Fit to lifetimes that ended between bounds. The other arguments are those of ``fit``."""
+        """Fit the distribution to interval-censored lifetimes.
+
+        Parameters
+        ----------
+        lower_bound, upper_bound : array
+            The times between which each event happened. Equal bounds are an exact time, and an
+            infinite upper bound is right censoring.
+        *args, **kwargs
+            The arguments of ``fit`` from ``event_observed`` on, which here marks the exact times.
+
+        Returns
+        -------
+        Self
+            This fitter, fitted.
+        """
         bounds = {"lower_bound": lower_bound, "upper_bound": upper_bound}
         return self._fit_with("fit_interval_censoring", bounds, *args, **kwargs)
 
@@ -227,7 +325,19 @@ class IPHFitter(CopiedWhole, ParametricUnivariateFitter):
     def print_summary(
         self, decimals: int = 2, style: str | None = None, columns: Any = None, **kwargs: Any
     ) -> None:
-        """Print the clock and the phases, and any notes on the fit."""
+        """Print the clock and the phases, and any notes on the fit.
+
+        Parameters
+        ----------
+        decimals : int
+            The number of decimals shown.
+        style : {"ascii", "html", "latex"}, optional
+            By default HTML in a notebook, and text elsewhere.
+        columns : list, optional
+            Accepted for compatibility with lifelines. It has no effect.
+        **kwargs
+            More lines for the header.
+        """
         self._page(decimals, kwargs).show(style)
 
     def _page(self, decimals: int, extra: dict[str, Any]) -> Page:
@@ -319,12 +429,36 @@ class IPHFitter(CopiedWhole, ParametricUnivariateFitter):
         return pd.DataFrame({name: medians.quantile(np.log(2))}, times)
 
     def predict(self, times: Any, interpolate: bool = False) -> Any:
-        """The survival function: a number for one time, or a Series. It is always exact."""
+        """Predict the survival function.
+
+        Parameters
+        ----------
+        times : float or array
+            The times at which to predict.
+        interpolate : bool
+            Accepted for compatibility with lifelines. The result is always exact.
+
+        Returns
+        -------
+        float or Series
+            A number for one time, or else a Series indexed by time.
+        """
         return self.survival_function_at_times(times).squeeze()
 
     @ignore_fp_errors
     def percentile(self, p: Numeric) -> Numeric:
-        """The time t at which S(t) = ``p``."""
+        """Give the time t at which S(t) = ``p``.
+
+        Parameters
+        ----------
+        p : float or array
+            A survival probability, as in lifelines.
+
+        Returns
+        -------
+        float or array
+            The times, in the shape of ``p``.
+        """
         hazards = np.abs(
             np.log([check_probability("p", value, closed=True) for value in np.ravel(p)])
         )
@@ -418,6 +552,16 @@ class _OnOneClock(IPHFitter):
 class MatrixWeibullFitter(_OnOneClock):
     """``IPHFitter`` on the Weibull clock.
 
+    Parameters
+    ----------
+    n_phases : int
+        The number of phases, from 1 to 100, or to 25 for the general structure.
+    structure : str
+        The transitions allowed: ``"coxian"``, ``"generalized_coxian"``, ``"hyperexponential"``,
+        ``"generalized_erlang"`` or ``"general"``.
+    **settings
+        ``alpha``, ``label``, ``n_starts``, ``n_jobs`` and ``random_state``, as for ``IPHFitter``.
+
     Examples
     --------
     >>> from lifelines_iph import MatrixWeibullFitter
@@ -433,6 +577,16 @@ class MatrixWeibullFitter(_OnOneClock):
 class MatrixGompertzFitter(_OnOneClock):
     """``IPHFitter`` on the Gompertz clock.
 
+    Parameters
+    ----------
+    n_phases : int
+        The number of phases, from 1 to 100, or to 25 for the general structure.
+    structure : str
+        The transitions allowed: ``"coxian"``, ``"generalized_coxian"``, ``"hyperexponential"``,
+        ``"generalized_erlang"`` or ``"general"``.
+    **settings
+        ``alpha``, ``label``, ``n_starts``, ``n_jobs`` and ``random_state``, as for ``IPHFitter``.
+
     Examples
     --------
     >>> from lifelines_iph import MatrixGompertzFitter
@@ -446,6 +600,16 @@ class MatrixGompertzFitter(_OnOneClock):
 
 class PhaseTypeFitter(_OnOneClock):
     """``IPHFitter`` on the identity clock: a plain phase-type distribution.
+
+    Parameters
+    ----------
+    n_phases : int
+        The number of phases, from 1 to 100, or to 25 for the general structure.
+    structure : str
+        The transitions allowed: ``"coxian"``, ``"generalized_coxian"``, ``"hyperexponential"``,
+        ``"generalized_erlang"`` or ``"general"``.
+    **settings
+        ``alpha``, ``label``, ``n_starts``, ``n_jobs`` and ``random_state``, as for ``IPHFitter``.
 
     Examples
     --------
