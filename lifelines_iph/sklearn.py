@@ -83,7 +83,18 @@ class SurvivalRegressor(RegressorMixin, BaseEstimator):
         self.fit_params = fit_params
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """The parameters, and with ``deep`` the settings of a fitter that was given."""
+        """Get the estimator's parameters.
+
+        Parameters
+        ----------
+        deep : bool
+            Include the settings of a fitter that was given, such as ``fitter__n_phases``.
+
+        Returns
+        -------
+        dict
+            The parameters by name.
+        """
         params = super().get_params(deep=False)
         if deep and isinstance(self.fitter, ProportionalIntensitiesFitter):
             params |= {
@@ -92,7 +103,18 @@ class SurvivalRegressor(RegressorMixin, BaseEstimator):
         return params
 
     def set_params(self, **params: Any) -> Self:
-        """Set parameters. With no fitter given, ``fitter__`` ones apply to the default fitter."""
+        """Set the estimator's parameters.
+
+        Parameters
+        ----------
+        **params
+            New values by name. With no fitter given, ``fitter__`` ones apply to the default fitter.
+
+        Returns
+        -------
+        Self
+            This estimator.
+        """
         nested = {k.removeprefix(_NESTED): v for k, v in params.items() if k.startswith(_NESTED)}
         super().set_params(**{k: v for k, v in params.items() if not k.startswith(_NESTED)})
         if nested:
@@ -108,10 +130,22 @@ class SurvivalRegressor(RegressorMixin, BaseEstimator):
         return self
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit to right-censored lifetimes.
+        """Fit a copy of the fitter to right-censored lifetimes.
 
-        ``sample_weight`` counts subjects, so a weight of 2 is the row twice. For sampling weights,
-        whose scale means nothing, put ``"robust": True`` in ``fit_params``.
+        Parameters
+        ----------
+        X : array or DataFrame
+            The covariates, with one row for each subject.
+        y : structured array
+            The event indicator and the time of each subject, as in scikit-survival.
+        sample_weight : array, optional
+            Counts of subjects, so a weight of 2 is the row twice. For sampling weights, whose scale
+            means nothing, put ``"robust": True`` in ``fit_params``.
+
+        Returns
+        -------
+        Self
+            This estimator, fitted.
         """
         fitter = copy.deepcopy(self._fitter())
         options = read_options(self.fit_params, "fit_params")
@@ -133,28 +167,79 @@ class SurvivalRegressor(RegressorMixin, BaseEstimator):
         return self
 
     def predict(self, X: Any) -> Floats:
-        """A risk, higher for a shorter life: minus the mean time lived within the training times.
+        """Predict a risk score, which is higher for a shorter life.
 
-        Unlike a median, it is finite for everyone, and rests on no time beyond follow-up. If
-        nearly everyone enters late, the time is counted from the median entry.
+        The score is minus the restricted mean survival time up to the last training time. Unlike a
+        median, it is finite for everyone, and rests on no time beyond follow-up. If nearly everyone
+        enters late, the time is counted from the median entry.
+
+        Parameters
+        ----------
+        X : array or DataFrame
+            The covariates, with one row for each subject.
+
+        Returns
+        -------
+        array
+            One score for each row.
         """
         df = self._covariates(X)
         origin = self.fitter_._fitted.subjects.lifetimes.ranking_origin()
         return -self.fitter_.predict_rmst(df, self.unique_times_[-1] - origin, origin).to_numpy()
 
     def predict_survival_function(self, X: Any, return_array: bool = False) -> np.ndarray:
-        """For each row, its survival function, to be called with any times.
+        """Predict each row's survival function.
 
-        With ``return_array``, their values instead: rows down, and ``unique_times_`` across.
+        Parameters
+        ----------
+        X : array or DataFrame
+            The covariates, with one row for each subject.
+        return_array : bool
+            Return the values at ``unique_times_`` in place of functions.
+
+        Returns
+        -------
+        array
+            One function for each row, to be called with any times. With ``return_array``, one row
+            for each subject and one column for each of ``unique_times_``.
         """
         return self._curves("survival_function", X, return_array)
 
     def predict_cumulative_hazard_function(self, X: Any, return_array: bool = False) -> np.ndarray:
-        """As ``predict_survival_function``, for the cumulative hazard."""
+        """Predict each row's cumulative hazard function.
+
+        Parameters
+        ----------
+        X : array or DataFrame
+            The covariates, with one row for each subject.
+        return_array : bool
+            Return the values at ``unique_times_`` in place of functions.
+
+        Returns
+        -------
+        array
+            One function for each row, to be called with any times. With ``return_array``, one row
+            for each subject and one column for each of ``unique_times_``.
+        """
         return self._curves("cumulative_hazard", X, return_array)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """The mean log-likelihood per subject. Higher is better."""
+        """Score the fitted model on data. Higher is better.
+
+        Parameters
+        ----------
+        X : array or DataFrame
+            The covariates, with one row for each subject.
+        y : structured array
+            The event indicator and the time of each subject, as in scikit-survival.
+        sample_weight : array, optional
+            Each row's weight in the mean.
+
+        Returns
+        -------
+        float
+            The mean log-likelihood per subject.
+        """
         df = self._covariates(X)
         names = self.fitter_.duration_col, self.fitter_.event_col, self.fitter_.weights_col
         return self.fitter_.score(_with_outcome(df, y, sample_weight, *names))

@@ -86,7 +86,9 @@ def bootstrap(
     Parameters
     ----------
     model : ProportionalIntensitiesFitter
-        Fitted to ``df``. Other data are refused.
+        A fitted regression.
+    df : DataFrame
+        The data that the model was fitted to. Other data are refused.
     n_resamples : int
         The number of refits.
     n_jobs : int, optional

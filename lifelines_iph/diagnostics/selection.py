@@ -57,8 +57,10 @@ def select_n_phases(
     ----------
     fitter : ProportionalIntensitiesFitter
         Supplies every setting but ``n_phases``, and is left as it is.
-    df, *args, **kwargs
-        The arguments of the fit.
+    df : DataFrame
+        The data to fit.
+    *args
+        The fit method's other positional arguments, such as the duration and event columns.
     max_phases : int
         The largest size to try.
     criterion : {"bic", "aic", "cv", "relative"}
@@ -71,6 +73,8 @@ def select_n_phases(
         subject's rows and a cluster's subjects together.
     n_jobs : int, optional
         joblib workers for the starts and the folds. By default the fitter's.
+    **kwargs
+        The fit method's keyword arguments, such as ``formula``. ``initial_point`` is refused.
 
     Returns
     -------

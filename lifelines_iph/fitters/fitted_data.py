@@ -41,6 +41,7 @@ class FittedData(FitterBase):
 
     @property
     def robust(self) -> bool:
+        """Whether the fit took its weights as sampling weights, with sandwich standard errors."""
         return self._fitted.robust
 
     @property

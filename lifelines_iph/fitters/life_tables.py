@@ -81,7 +81,8 @@ class LifeTables(FitterBase):
         cure : None
             A life table takes no cure model.
         robust : bool
-            Give sandwich standard errors.
+            Give sandwich standard errors, and take the weights as emphasis only. Without it, a
+            weight of 2 counts as two cells.
         initial_point : Series, dict or array, optional
             Values like ``params_``. The fit then starts there alone, without a search.
         timeline : array, optional

@@ -328,7 +328,7 @@ class ProportionalIntensitiesFitter(Reports, Prediction, LifeTables, FittedData)
             The time by which the event had happened. Equal bounds are an exact time, and an empty
             or infinite upper bound is right censoring.
         event_col : column name, optional
-            Whether the time is exact, as in lifelines. By default it is read from the bounds.
+            Whether the time is exact, as in lifelines. It must agree with the bounds.
         formula : str, optional
             Covariates on the intensity. By default every other column.
         ancillary : str or bool, optional
@@ -430,7 +430,7 @@ class ProportionalIntensitiesFitter(Reports, Prediction, LifeTables, FittedData)
         exit_formula, transition_formula : None
             Effects by phase are refused with time-dependent covariates.
         cure : str or True, optional
-            Covariates on the cured fraction of a mixture cure model. As for ``fit``.
+            Covariates on the cured fraction, as for ``fit``. They must not change over time.
         weights_col : column name, optional
             The weight of the whole subject, which is the same in all their rows.
         robust : bool

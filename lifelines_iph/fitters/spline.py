@@ -16,15 +16,16 @@ from lifelines_iph.results.effects import effects
 
 
 class MatrixSplinePIFitter(ProportionalIntensitiesFitter):
-    """The proportional intensities model on a clock that is learnt from the data.
+    """The proportional intensities model with a spline clock, fitted by empirical Bayes.
 
-    The log of operational time is x·β + exp(x·γ) s(log y), where s is a monotone spline. One phase
-    is a proportional hazards model, more phases bend it towards proportional odds and cure, and γ
-    lets each effect fade or grow. Normal priors hold all of it back, with strengths that are learnt
-    from the data, so there is nothing to tune. The fit has one start, and no seed matters.
+    The log of operational time is x·β + exp(x·γ) s(log y), where s is a monotone spline. With one
+    phase and γ = 0 it is a proportional hazards model. More phases bend it towards proportional
+    odds and cure, and γ lets each effect fade or grow. Normal priors shrink the parameters, with
+    standard deviations that are mostly estimated from the data, so there is nothing to tune. The
+    fit has one start, and no seed matters.
 
     ``ancillary``, the covariates of γ, defaults to those of ``formula``; False gives none. A fit
-    also takes ``curved`` and ``unshrunk``.
+    also takes ``curved`` and ``unshrunk``. Effects by phase and life tables are refused.
 
     Parameters
     ----------

@@ -61,14 +61,53 @@ class Clock(ABC):
 
     @abstractmethod
     def start(self, durations: Floats) -> Mapping[str, float]:
-        """The names of the parameters, with positive starting values that suit the durations."""
+        """Name the clock's parameters, and give their starting values.
+
+        Parameters
+        ----------
+        durations : array
+            Times from the data, whose scale the starting values should suit.
+
+        Returns
+        -------
+        dict
+            A positive starting value for each parameter, by name.
+        """
 
     @abstractmethod
     def operational_time(self, y: Numeric, *args: Any, **parameters: Any) -> Numeric:
-        """G(y), elementwise in ``y`` and in the parameters, written in ``autograd.numpy``."""
+        """Compute G(y). Write it elementwise, in ``autograd.numpy``.
+
+        Parameters
+        ----------
+        y : float or array
+            The times.
+        *args, **parameters
+            The clock's parameters, as named by ``start``. They broadcast against the first
+            argument.
+
+        Returns
+        -------
+        float or array
+            The operational time G(y).
+        """
 
     def log_rate(self, y: Numeric, *args: Any, **parameters: Any) -> Numeric:
-        """log G'(y)."""
+        """Compute the log of the clock's rate. The default differentiates G with autograd.
+
+        Parameters
+        ----------
+        y : float or array
+            The times.
+        *args, **parameters
+            The clock's parameters, as named by ``start``. They broadcast against the first
+            argument.
+
+        Returns
+        -------
+        float or array
+            log G'(y).
+        """
         y = np.asarray(y, float) + np.zeros(np.broadcast(0, *args, *parameters.values()).shape)
         with np.errstate(all="ignore"):
             return np.log(elementwise_grad(self.operational_time)(y, *args, **parameters))
@@ -78,6 +117,19 @@ class Clock(ABC):
 
         The default is bisection. Positive floats are ordered as their bit patterns are, so 63
         halvings find the nearest one.
+
+        Parameters
+        ----------
+        z : float or array
+            Operational times.
+        *args, **parameters
+            The clock's parameters, as named by ``start``. They broadcast against the first
+            argument.
+
+        Returns
+        -------
+        float or array
+            The times y.
         """
         shape = np.broadcast(z, *args, *parameters.values()).shape
         z = np.asarray(z, float)

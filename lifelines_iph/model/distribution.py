@@ -39,6 +39,11 @@ class IPHDistribution:
     **clock_parameters
         ``theta`` and ``scale``, where the clock has them.
 
+    References
+    ----------
+    Albrecher, H., Bladt, M., Bladt, M. and Yslas, J. (2022). Mortality modeling and regression with
+    matrix distributions. *Insurance: Mathematics and Economics*.
+
     Examples
     --------
     >>> from lifelines_iph import IPHDistribution
@@ -107,84 +112,255 @@ class IPHDistribution:
         return dict(self._subject.parameters)
 
     def logsf(self, y: ArrayLike) -> Numeric:
-        """The log of the survival function, which stays accurate where ``sf`` underflows."""
+        """The log of the survival function, which stays accurate where ``sf`` underflows.
+
+        Parameters
+        ----------
+        y : float or array
+            The times.
+
+        Returns
+        -------
+        float or array
+            log S(y), in the shape of ``y``.
+        """
         return _shaped(self._subject.log_survival(np.maximum(_column(y), 0)), y)
 
     def sf(self, y: ArrayLike) -> Numeric:
-        """The survival function, P(Y > y)."""
+        """The survival function, P(Y > y).
+
+        Parameters
+        ----------
+        y : float or array
+            The times.
+
+        Returns
+        -------
+        float or array
+            S(y), in the shape of ``y``.
+        """
         return _shaped(np.exp(self.logsf(y)), y)
 
     def cdf(self, y: ArrayLike) -> Numeric:
-        """The distribution function, P(Y ≤ y)."""
+        """The distribution function, P(Y ≤ y).
+
+        Parameters
+        ----------
+        y : float or array
+            The times.
+
+        Returns
+        -------
+        float or array
+            1 - S(y), in the shape of ``y``.
+        """
         return _shaped(0 - np.expm1(self.logsf(y)), y)
 
     def cumulative_hazard(self, y: ArrayLike) -> Numeric:
-        """Minus the log of the survival function."""
+        """Minus the log of the survival function.
+
+        Parameters
+        ----------
+        y : float or array
+            The times.
+
+        Returns
+        -------
+        float or array
+            -log S(y), in the shape of ``y``.
+        """
         return 0 - self.logsf(y)
 
     @ignore_fp_errors
     def hazard(self, y: ArrayLike) -> Numeric:
-        """The hazard function, f(y) / S(y)."""
+        """The hazard function, f(y) / S(y).
+
+        Parameters
+        ----------
+        y : float or array
+            The times.
+
+        Returns
+        -------
+        float or array
+            h(y), in the shape of ``y``.
+        """
         return _shaped(np.exp(self._log_hazard(y)), y)
 
     @ignore_fp_errors
     def logpdf(self, y: ArrayLike) -> Numeric:
-        """The log of the density."""
+        """The log of the density.
+
+        Parameters
+        ----------
+        y : float or array
+            The times.
+
+        Returns
+        -------
+        float or array
+            log f(y), in the shape of ``y``.
+        """
         log_survival = _column(self.logsf(y))
         total = self._log_hazard(y) + log_survival
         return _shaped(np.where(log_survival == -np.inf, -np.inf, total), y)
 
     @ignore_fp_errors
     def pdf(self, y: ArrayLike) -> Numeric:
-        """The density."""
+        """The density.
+
+        Parameters
+        ----------
+        y : float or array
+            The times.
+
+        Returns
+        -------
+        float or array
+            f(y), in the shape of ``y``.
+        """
         return _shaped(np.exp(self.logpdf(y)), y)
 
     @ignore_fp_errors
     def isf(self, q: ArrayLike) -> Numeric:
-        """The time y at which S(y) = q, or inf if the cured fraction is at least ``q``."""
+        """The inverse survival function: the time y at which S(y) = q.
+
+        Parameters
+        ----------
+        q : float or array
+            Survival probabilities.
+
+        Returns
+        -------
+        float or array
+            The times, in the shape of ``q``. A time is inf if the cured fraction is at least ``q``,
+            and NaN if ``q`` is outside [0, 1].
+        """
         return self._quantile(-np.log(_column(q)), q)
 
     @ignore_fp_errors
     def ppf(self, q: ArrayLike) -> Numeric:
-        """The quantile function: the time y at which P(Y ≤ y) = q."""
+        """The quantile function: the time y at which P(Y ≤ y) = q.
+
+        Parameters
+        ----------
+        q : float or array
+            Cumulative probabilities.
+
+        Returns
+        -------
+        float or array
+            The times, in the shape of ``q``. A time is inf if ``cdf`` never reaches ``q``, and NaN
+            if ``q`` is outside [0, 1].
+        """
         return self._quantile(-np.log1p(-_column(q)), q)
 
     def median(self) -> float:
-        """The median survival time."""
+        """The median survival time.
+
+        Returns
+        -------
+        float
+            The time y at which S(y) = 0.5, or inf if there is none.
+        """
         return self.isf(0.5)
 
     def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Any = None) -> Numeric:
-        """Simulated lifetimes, inf for the cured. ``random_state`` is a seed or a generator."""
+        """Simulate lifetimes.
+
+        Parameters
+        ----------
+        size : int or tuple of ints, optional
+            The shape of the sample. By default one number is drawn.
+        random_state : int, Generator or None
+            Seeds the draws.
+
+        Returns
+        -------
+        float or array
+            The lifetimes, which are inf for the cured.
+        """
         draws = as_generator(random_state).standard_exponential(size)
         return self._quantile(_column(draws), draws)
 
     def moment(self, order: float) -> float:
-        """E[Y^order], for any order from 0 up."""
+        """The raw moment E[Y^order].
+
+        Parameters
+        ----------
+        order : float
+            Any number from 0 up, whole or not.
+
+        Returns
+        -------
+        float
+            The moment, or inf if it does not exist.
+        """
         _check_non_negative("order", order)
         return float(self._subject.moment(order)[0]) if order else 1.0
 
     def mean(self) -> float:
-        """The mean survival time, or life expectancy."""
+        """The mean survival time, or life expectancy.
+
+        Returns
+        -------
+        float
+            E[Y], or inf if it does not exist.
+        """
         return self.moment(1)
 
     def var(self) -> float:
-        """The variance."""
+        """The variance.
+
+        Returns
+        -------
+        float
+            Var(Y), or inf if the second moment does not exist.
+        """
         second = self.moment(2)
         return second if second == np.inf else second - self.mean() ** 2
 
     def std(self) -> float:
-        """The standard deviation."""
+        """The standard deviation.
+
+        Returns
+        -------
+        float
+            The square root of ``var``.
+        """
         return self.var() ** 0.5
 
     def rmst(self, t: ArrayLike) -> Numeric:
-        """The restricted mean survival time, E[min(Y, t)]."""
+        """The restricted mean survival time, E[min(Y, t)].
+
+        Parameters
+        ----------
+        t : float or array
+            The horizons, which must not be negative.
+
+        Returns
+        -------
+        float or array
+            The area under S from 0 to each horizon, in the shape of ``t``.
+        """
         limits = _column(t)[:, 0]
         if not (limits >= 0).all():
             raise ValueError("t must not be negative or missing.")
         return _shaped(self._subject[np.zeros(limits.size, np.intp)].moment(1, limits), t)
 
     def residual(self, age: float) -> IPHDistribution:
-        """The distribution of the remaining lifetime, given survival to ``age``."""
+        """The distribution of the remaining lifetime, given survival to ``age``.
+
+        Parameters
+        ----------
+        age : float
+            The time already survived.
+
+        Returns
+        -------
+        IPHDistribution
+            The distribution of Y - ``age``, given that Y > ``age``.
+        """
         _check_non_negative("age", age)
         return self._replace(initial=self._phase_probabilities(_column(age))[0], age=self.age + age)
 
@@ -195,7 +371,18 @@ class IPHDistribution:
         return 0.0 if phase_type.has_cure else float(phase_type.decay[0] * self._unit)
 
     def occupancy(self, times: ArrayLike) -> pd.DataFrame:
-        """The probability of being in each phase, or dead, with a row for each of the ``times``."""
+        """The state occupation probabilities of the Markov process.
+
+        Parameters
+        ----------
+        times : float or array
+            The times, which must not be negative.
+
+        Returns
+        -------
+        DataFrame
+            One row for each time. The columns are the phases, numbered from 1, and ``dead``.
+        """
         column = _column(times)
         if not (column >= 0).all():
             raise ValueError("times must not be negative or missing.")
@@ -206,7 +393,13 @@ class IPHDistribution:
         return pd.DataFrame(probabilities, pd.Index(column[:, 0], name="time"), columns)
 
     def green_matrix(self) -> Floats:
-        """The matrix whose entry (k, l) is the expected time in phase l after a start in k."""
+        """The expected time spent in each phase, by the starting phase.
+
+        Returns
+        -------
+        array of shape (p, p)
+            Entry (k, l) is the expected time in phase l after a start in phase k.
+        """
         by_start = [self._replace(initial=row) for row in np.eye(self.initial.size)]
         return np.array([distribution._subject.expected_times() for distribution in by_start])
 

@@ -137,6 +137,7 @@ class Forecaster(ABC, Generic[ProjectionT]):
         n_paths : int
             How many independent paths to draw.
         random_state : int or numpy.random.Generator, optional
+            Seeds the paths.
 
         Returns
         -------

@@ -56,6 +56,7 @@ def plot_hazard_ratio(
     Returns
     -------
     matplotlib Axes
+        The axes that were drawn on.
 
     Examples
     --------
@@ -92,6 +93,8 @@ def plot_covariate_curve(
     ----------
     model : MatrixSplinePIFitter
         Fitted, as a rule with the covariate in ``curved``.
+    covariate : column name
+        A numeric covariate of the model.
     time : float, optional
         When the hazards are compared. By default the median event time.
     ax : matplotlib Axes, optional
@@ -102,6 +105,7 @@ def plot_covariate_curve(
     Returns
     -------
     matplotlib Axes
+        The axes that were drawn on.
 
     Examples
     --------
@@ -169,6 +173,7 @@ def plot_standardized_survival(
     Returns
     -------
     matplotlib Axes
+        The axes that were drawn on.
 
     Examples
     --------

@@ -48,7 +48,8 @@ def plot_mortality(
 
     Parameters
     ----------
-    model : model fitted with ``fit_life_table``, or a forecaster
+    model : ProportionalIntensitiesFitter, PhaseTypeForecaster or LeeCarter
+        A regression fitted with ``fit_life_table``, or a fitted forecaster.
     df : DataFrame
         Rows shaped like the fitted table's: all or some of them, or other years.
     by : column name or list of them, optional
@@ -63,6 +64,7 @@ def plot_mortality(
     Returns
     -------
     matplotlib Axes
+        The axes that were drawn on.
 
     Examples
     --------
@@ -121,7 +123,8 @@ def plot_mortality_residuals(
 
     Parameters
     ----------
-    model : model fitted with ``fit_life_table``, or a forecaster
+    model : ProportionalIntensitiesFitter, PhaseTypeForecaster or LeeCarter
+        A regression fitted with ``fit_life_table``, or a fitted forecaster.
     df : DataFrame
         Rows shaped like the fitted table's: all or some of them, or other years.
     by : column name or list of them, optional
@@ -135,6 +138,7 @@ def plot_mortality_residuals(
     Returns
     -------
     matplotlib Axes
+        The axes that were drawn on.
 
     Examples
     --------

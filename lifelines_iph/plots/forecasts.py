@@ -50,6 +50,7 @@ def plot_forecast(
     Parameters
     ----------
     model : PhaseTypeForecaster or LeeCarter
+        A fitted forecaster.
     df : DataFrame, optional
         Rows shaped like the fitted table's, to draw as points. They may include later years. A
         life table's column is observed in the years that have every band from that age up.
@@ -72,6 +73,7 @@ def plot_forecast(
     Returns
     -------
     matplotlib Axes
+        The axes that were drawn on.
 
     Examples
     --------

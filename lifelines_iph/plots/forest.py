@@ -36,6 +36,7 @@ def plot_forest(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     Returns
     -------
     matplotlib Axes
+        The axes that were drawn on.
 
     Examples
     --------

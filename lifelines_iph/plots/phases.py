@@ -32,7 +32,8 @@ def plot_phases(model: Any, row: Any = None, times: Any = None, ax: Axes | None 
 
     Parameters
     ----------
-    model : fitted model of this package, or IPHDistribution
+    model : fitter or IPHDistribution
+        A fitted regression or univariate model of this package, or a distribution.
     row : Series, dict or one-row frame, optional
         A regression's subject. By default each covariate is at its median or mode.
     times : array, optional
@@ -44,6 +45,7 @@ def plot_phases(model: Any, row: Any = None, times: Any = None, ax: Axes | None 
     Returns
     -------
     matplotlib Axes
+        The axes that were drawn on.
 
     Examples
     --------
@@ -124,6 +126,7 @@ def plot_phase_effects(
     Returns
     -------
     matplotlib Axes
+        The axes that were drawn on.
 
     Examples
     --------

@@ -39,6 +39,7 @@ def plot_cox_snell(
     Returns
     -------
     matplotlib Axes
+        The axes that were drawn on.
 
     Notes
     -----

@@ -80,6 +80,7 @@ class Extrapolation:
         n : int
             The number of draws.
         random_state : int or numpy.random.Generator, optional
+            Seeds the draws.
 
         Returns
         -------
@@ -112,6 +113,7 @@ class Extrapolation:
         Returns
         -------
         matplotlib Axes
+            The axes that were drawn on.
         """
         ax = axes(ax)
         scenario = self._scenario
