@@ -11,7 +11,7 @@ from lifelines_iph.model import actuarial
 
 #: Besides the first age, these are compared if a band starts at them or soon after.
 _AGES = (65, 85)
-_AGE_SLACK = 5
+_AGE_SLACK = 10
 #: A difference matters beyond this part of the life expectancy plus this part of the mean age at
 #: death. For people, that is 0.44 years at birth, and 0.19 at 65, or about 1% of an annuity.
 _OF_EXPECTANCY = 0.004

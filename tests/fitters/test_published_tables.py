@@ -8,8 +8,9 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.special import exp1
 
-from lifelines_iph import MatrixGompertzPIFitter, MisfitWarning
+from lifelines_iph import DataWarning, MatrixGompertzPIFitter, MisfitWarning
 from tests.makeham import ABRIDGED, Makeham
 
 LAW = Makeham()
@@ -79,3 +80,28 @@ def test_the_blank_rows_of_another_open_band_are_left_out(column, last):
     assert np.exp(model.params_).tolist() == pytest.approx(
         np.exp(fit(values.rename_axis("age").reset_index()).params_).tolist()
     )
+
+
+@pytest.mark.parametrize("stated", [{}, {"width": 5}], ids=["inferred", "stated"])
+def test_initial_exposure_summed_over_ages_is_noticed_and_its_remedy_works(stated):
+    ages = np.arange(60, 100)
+    survivors = 1e6 * np.exp(-1e-4 * np.exp(0.1 * np.arange(60, 101)))
+    single = pd.DataFrame({"deaths": -np.diff(survivors), "lives": survivors[:-1]})
+    bands = single.groupby(pd.Index(ages // 5 * 5, name="age"))
+    df = bands.sum().reset_index().assign(**stated)
+    with pytest.warns(DataWarning, match="for one year each.*subtract half the deaths"):
+        fit(df, initial_exposure_col="lives", loss="poisson")
+    true = 10 * np.exp(1e-4 * np.exp(6.5)) * exp1(1e-4 * np.exp(6.5))
+    mended = fit(df.assign(exposure=df["lives"] - df["deaths"] / 2), loss="poisson")
+    entering = df.assign(lives=survivors[:-1:5])
+    sound = fit(entering, initial_exposure_col="lives", loss="poisson")
+    for model in (mended, sound):
+        assert model.life_table()["ex"][65] == pytest.approx(true, abs=0.1)
+
+
+def test_a_table_in_tens_of_years_is_compared_at_70_and_90():
+    ages = np.arange(0, 111, 10)
+    model = fit(LAW.table(ages, 10)[["age", "lx"]], loss="poisson")
+    compared = model._fitted.data.expectancies[0]
+    assert [each.age for each in compared] == [0, 70, 90]
+    assert compared[1].observed == pytest.approx(LAW.expectancy(70), abs=0.1)

@@ -12,6 +12,8 @@ _TREND_YEARS
     least three.
 _ABRIDGED_WIDTH
     The least width of the bands of an abridged table.
+_MIN_OLD_DEATHS
+    Fewer deaths than this from age 80 on say nothing about the level of the rates.
 _MIN_EXCESS, _STANDARD_ERRORS
     To look open, a last band's log rate must exceed its trend by this much, and by this many
     standard errors.
@@ -33,6 +35,7 @@ from lifelines_iph.inputs.life_tables.age_bands import WIDTH_FIX
 _OLD_AGE = 90
 _TREND_YEARS = 10
 _ABRIDGED_WIDTH = 5
+_MIN_OLD_DEATHS = 10
 _MIN_EXCESS = 0.08
 _STANDARD_ERRORS = 3.0
 _QX_NAME = re.compile(r"^q$|(?<![a-z])n?q[_(]?x(?![a-z])|(?<![a-z])prob", re.IGNORECASE)
@@ -104,6 +107,21 @@ def rates_look_like_qx(cells: Cells, name: Hashable) -> bool:
     return bool(too_high or (rises_to_one and len(rate) > 2 and rate.iloc[-2] < 1))
 
 
+def lives_look_summed(cells: Cells) -> bool:
+    """Whether the lives said to enter wide bands are sums over the single ages within them.
+
+    Stating the widths does not mend that, so they are checked too. Ages in another unit, such as
+    months of follow-up, are told apart by rates that do not double from before age 70 to after 80.
+    """
+    old = cells.age >= 80
+    young = cells.age < 70
+    if cells.deaths[old].sum() < _MIN_OLD_DEATHS:
+        return False
+    if young.any() and np.median(cells.rate[old]) < 2 * np.median(cells.rate[young]):
+        return False
+    return _are_for_one_year(cells, cells.deaths > 0)
+
+
 def warn_of_guessed_widths(cells: Cells, guessed: Flags, last_guessed: Flags) -> None:
     """Warn if the table's numbers contradict the widths that were inferred for it.
 
@@ -142,12 +160,12 @@ def _are_midpoints(ages: Floats) -> bool:
     return bool(ages.size > 2 and np.count_nonzero(ages % 1 != 0.5) <= ages.size // 8)
 
 
-def _are_for_one_year(cells: Cells, guessed: Flags) -> bool:
+def _are_for_one_year(cells: Cells, doubtful: Flags) -> bool:
     """Whether the probabilities of wide bands are so low that they must be for single years.
 
     The floor at ages 80 to 100 is half the lowest rates on record, which are Japanese women's.
     """
-    old = guessed & (cells.width >= _ABRIDGED_WIDTH) & (cells.age >= 80) & (cells.age <= 100)
+    old = doubtful & (cells.width >= _ABRIDGED_WIDTH) & (cells.age >= 80) & (cells.age <= 100)
     floor = 0.015 * np.exp(0.12 * (cells.age[old] - 80))
     return bool(old.any() and np.median(cells.rate[old] / floor) < 1)
 

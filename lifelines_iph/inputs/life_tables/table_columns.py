@@ -278,7 +278,14 @@ class TableColumns:
         `high` flags the rows that a message shows as examples.
         """
         if self.initial_exposure_col is not None:
-            return False
+            if are_summed := misreadings.lives_look_summed(cells):
+                warn(
+                    f"Column {show(self.initial_exposure_col)} is read as the lives that enter "
+                    "each band, but if ages are people's years, the shares that die are low enough "
+                    "to be for one year each. If it is an initial exposed to risk, summed over "
+                    "the band's ages, subtract half the deaths and name it with exposure_col."
+                )
+            return are_summed
         if self.deaths_col is not None:
             if "initial" in str(self.exposure_col).lower():
                 warn(
