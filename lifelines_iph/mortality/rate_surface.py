@@ -11,6 +11,7 @@ from lifelines_iph._typing import Floats, Integers
 from lifelines_iph.inputs.columns import check_roles, listing, to_pandas
 from lifelines_iph.inputs.life_tables.calendar_years import read_years, warn_if_dated_at_start
 from lifelines_iph.inputs.life_tables.conversions import rates_from_qx, stationary_exposure
+from lifelines_iph.inputs.life_tables.periods import Periods, read_periods
 from lifelines_iph.inputs.life_tables.table_columns import TableColumns
 
 _SAVED_COLUMNS = (
@@ -54,6 +55,11 @@ class AgeYearGrid:
         """The number of whole years from the first year to each."""
         return np.floor(self.years - self.years[0] + 1e-6).astype(int)
 
+    @property
+    def lateness(self) -> Floats:
+        """The part of a year that ``whole_years`` leaves over."""
+        return self.years - self.years[0] - self.whole_years
+
     def every_year(self, rows: Any) -> Any:
         """Spread an array's rows, one for each of ``years``, over every year. Gaps hold 0."""
         spread = np.zeros((self.whole_years[-1] + 1, *rows.shape[1:]), rows.dtype)
@@ -88,6 +94,7 @@ class RateSurface:
     grid: AgeYearGrid
     rate: Floats
     exposure: Floats
+    periods: Periods
 
     @property
     def has_counts(self) -> bool:
@@ -101,7 +108,9 @@ class RateSurface:
     def youngest(self, n_bands: int) -> Self:
         """Return the table's first ``n_bands`` bands."""
         grid = replace(self.grid, ages=self.grid.ages[:n_bands])
-        return type(self)(grid, self.rate[:, :n_bands], self.exposure[:, :n_bands])
+        return replace(
+            self, grid=grid, rate=self.rate[:, :n_bands], exposure=self.exposure[:, :n_bands]
+        )
 
     def weighting_exposure(self) -> Floats:
         """Return the exposures or, without counts, those of a life table at the typical rates."""
@@ -145,4 +154,5 @@ def read_surface(
     )
     exposure[row, column] = cells.exposure
     width_by_age = dict.fromkeys(columns.ages(df).tolist(), np.nan) | widths["min"].to_dict()
-    return RateSurface(AgeYearGrid(columns, year_col, width_by_age, ages, years), rate, exposure)
+    grid = AgeYearGrid(columns, year_col, width_by_age, ages, years)
+    return RateSurface(grid, rate, exposure, read_periods(df[used], year_col))

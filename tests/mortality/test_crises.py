@@ -93,3 +93,50 @@ def test_centenarians_and_misprints_do_not_steer_a_forecast(makeham):
     misprint = np.where((df["age"] == 95) & (df["year"] == 2019), 3, 1)
     model = fit(df.assign(deaths=df["deaths"] * misprint))
     np.testing.assert_allclose(model.predict_rate(later), expected, rtol=0.02)
+
+
+def pooled(df, beyond=0):
+    """Sum yearly tables into five-year periods, whose labels end ``beyond`` their last year."""
+    years = df.groupby(df["year"] // 5)["year"]
+    labels = (
+        years.transform("min").astype(str) + "-" + (years.transform("max") + beyond).astype(str)
+    )
+    return df.groupby([labels, "age"])[["deaths", "exposure"]].sum().reset_index()
+
+
+def crises_in(df, named=None):
+    data = read_surface(df, TableColumns(), "year", True)
+    found = find_crises(data, None if named is None else np.array(named, float))
+    return data.grid.years[found.is_crisis].tolist()
+
+
+def test_a_named_year_marks_the_period_that_holds_it(makeham):
+    df = makeham.table(years=range(1980, 2022))
+    assert crises_in(pooled(df, beyond=1), [1995, 2004]) == [1997.5, 2002.5]
+    assert crises_in(pooled(df), [2019]) == [2017]
+    assert crises_in(pooled(df), [2020]) == [2020.5]
+    assert crises_in(pooled(df[df["year"] < 2020], beyond=1), [2020, 2021]) == []
+    apart = df[df["year"] % 5 == 4]
+    assert crises_in(apart, [2020, 2021]) == []
+    assert crises_in(apart.assign(year_end=apart["year"]), [2009, 2018]) == [2009]
+    middles = df[df["year"] % 5 == 2]
+    assert crises_in(middles.assign(year_end=middles["year"] + 2), [2019, 2020]) == [2017]
+
+
+def test_a_pandemic_is_found_in_a_short_last_period_and_after_missing_years(makeham):
+    calm = makeham.table(years=range(1980, 2022), seed=4)
+    df = raised(calm, {2020: 1.22, 2021: 1.22})
+    assert crises_in(pooled(df)) == [2020.5]
+    assert crises_in(df[~df["year"].isin([2018, 2019])]) == [2020, 2021]
+    assert crises_in(pooled(calm)) == []
+    assert crises_in(calm[~calm["year"].isin([2018, 2019])]) == []
+
+
+def test_a_crisis_dated_between_two_years_is_fitted_in_full(makeham):
+    df = raised(makeham.table(years=range(1980, 2022)), {2020: 1.22, 2021: 1.22})
+    with pytest.warns(ExtrapolationWarning, match="ends inside a crisis"):
+        model = fit(pooled(df), crisis_years=[2020, 2021])
+    rows = pd.DataFrame({"age": 75, "year": [2020.5, 2023]})
+    np.testing.assert_allclose(
+        model.predict_rate(rows), [1.22, 1] * makeham.rate(**rows), rtol=0.02
+    )

@@ -57,19 +57,26 @@ def last_years(df: pd.DataFrame, used: Flags, designs: Iterable[Levels]) -> dict
     return last
 
 
+def are_midpoints(years: Floats, ends: Floats) -> bool:
+    """Say whether sorted years are the middles of ranges with these ends, and not their starts.
+
+    They are if any is fractional, or if reflecting each end about its year makes the ranges adjoin.
+    """
+    adjoin = years.size > 1 and (2 * years[1:] - ends[1:] == ends[:-1] + 1).all()
+    return bool((years % 1).any() or adjoin)
+
+
 def warn_if_dated_at_start(df: pd.DataFrame, year_col: Hashable) -> None:
     """Warn if rows that cover several years are dated by their first year, which biases a trend.
 
-    Such a table has a column like "year_end". Its years are taken to be midpoints already if any
-    is fractional, or if reflecting each end about its year gives ranges that adjoin.
+    Such a table has a column like "year_end", and years that are not midpoints already.
     """
     end_col = f"{year_col}_end"
     if end_col not in df.columns or not (is_numeric(df[year_col]) and is_numeric(df[end_col])):
         return
     ranges = df[[year_col, end_col]].dropna().drop_duplicates().sort_values(year_col)
     year, end = ranges.to_numpy(float).T
-    centred = (year % 1).any() or (year.size > 1 and (2 * year[1:] - end[1:] == end[:-1] + 1).all())
-    if (end > year).any() and not centred:
+    if (end > year).any() and not are_midpoints(year, end):
         warn(
             f"Column {show(year_col)} is the first of a range of years that ends at "
             f"{show(end_col)}, so the trend dates each rate up to {(end - year).max() / 2:g} years "

@@ -27,8 +27,8 @@ _REFERENCE_YEARS = 3
 _MAX_SPIKE = 1.5
 _MAX_EPIDEMIC_YEARS = 3
 _MAX_WAR_YEARS = 6
-#: A longer step between two tables is taken for missing years, and not for a period.
-_MAX_PERIOD = 10
+#: Each missing year before a table adds this to the least rise, which may have built up slowly.
+_SLOW_RISE = 0.02
 
 
 class Crises(NamedTuple):
@@ -50,7 +50,7 @@ def find_crises(data: RateSurface, named_years: Floats | None) -> Crises:
     later = _scan(groups, _MIN_RISE, first_calm=int(at_start.sum()))
     if named_years is None:
         return Crises(at_start | later.is_crisis, later.is_level_shift)
-    is_named = _periods_holding(named_years, data.grid.years)
+    is_named = _periods_holding(named_years, data)
     at_end = np.logical_and.accumulate(later.is_crisis[::-1])[::-1]
     is_denied = (np.cumsum(at_end) == 1) & ~is_named[at_end].any()
     return Crises(is_named, (later.is_level_shift | is_denied) & ~is_named)
@@ -59,10 +59,11 @@ def find_crises(data: RateSurface, named_years: Floats | None) -> Crises:
 class _GroupRates(NamedTuple):
     """Age-standardised log rates and the deaths behind them, with shape (years, age groups).
 
-    Without counts, the deaths are known only up to a factor.
+    Without counts, the deaths are known only up to a factor. ``lengths`` are those of the periods.
     """
 
     years: Floats
+    lengths: Floats
     log_rates: Floats
     deaths: Floats
     has_counts: bool
@@ -87,12 +88,25 @@ class _GroupRates(NamedTuple):
         for column, values in zip(log_rates.T, ratio.T, strict=True):
             if (seen := values > 0).any():
                 column[:] = np.interp(years, years[seen], np.log(values[seen]))
-        return cls(years, log_rates, deaths, data.has_counts)
+        return cls(years, data.periods.lengths, log_rates, deaths, data.has_counts)
 
     def reversed(self) -> Self:
         return type(self)(
-            -self.years[::-1], self.log_rates[::-1], self.deaths[::-1], self.has_counts
+            -self.years[::-1],
+            self.lengths[::-1],
+            self.log_rates[::-1],
+            self.deaths[::-1],
+            self.has_counts,
         )
+
+    def sudden_rise(self, index: int) -> float:
+        """Return the least rise that is sudden in a period, which is at most that of a war.
+
+        The mean of a long period must rise further than a single year.
+        """
+        pair = slice(index - 1, index + 1)
+        missing = max(np.ptp(self.years[pair]) - self.lengths[pair].mean(), 0)
+        return float(min(self.lengths[index] * _MIN_RISE + missing * _SLOW_RISE, _WAR_RISE))
 
     def rises(self, calm: list[int], first: int) -> Floats:
         """Return how far each year from ``first`` on lies above the trend of the ``calm`` years.
@@ -128,26 +142,21 @@ def _without_spikes(ratios: Floats) -> Floats:
 
 
 def _scan(groups: _GroupRates, min_rise: float, first_calm: int) -> Crises:
-    """Go through the years, and follow each sudden rise until it falls below half of its peak.
-
-    Sudden means ``_MIN_RISE`` for each year since the table before, up to the size of a war. The
-    mean of a long period must therefore rise further than a single year.
-    """
+    """Go through the years, and follow each sudden rise until it falls below half of its peak."""
     years = groups.years
     crises = Crises(np.zeros(years.size, bool), np.zeros(years.size, bool))
     calm = [first_calm]
     first = first_calm + 1
     while first < years.size:
         rises = groups.rises(calm, first)
-        step = years[first] - years[first - 1]
-        if rises[0] > max(min(step * _MIN_RISE, _WAR_RISE), min_rise):
+        if rises[0] > max(groups.sudden_rise(first), min_rise):
             lasting = np.logical_and.accumulate(rises >= np.maximum.accumulate(rises) / 2)
             stop = first + int(lasting.sum())
             if stop == first + 1 < years.size and rises[0] < _BAD_WINTER:
                 calm.append(first)
                 first = stop
                 continue
-            if _is_brief(years, calm[-1] + 1, stop, rises[lasting].max()):
+            if _is_brief(groups, calm[-1] + 1, stop, rises[lasting].max()):
                 crises.is_crisis[first:stop] = True
                 first = stop
                 continue
@@ -158,31 +167,29 @@ def _scan(groups: _GroupRates, min_rise: float, first_calm: int) -> Crises:
     return crises
 
 
-def _is_brief(years: Floats, start: int, stop: int, peak: float) -> bool:
-    """Say whether a rise in ``years[start:stop]`` is short enough to be a crisis.
+def _is_brief(groups: _GroupRates, start: int, stop: int, peak: float) -> bool:
+    """Say whether a rise in the periods ``start:stop`` is short enough to be a crisis.
 
     One that is over may have filled only a part of its first and last periods. One that is still
     going on counts whole periods, and only a war's size makes it a crisis beyond three years.
     """
+    years = groups.years
     span = years[stop - 1] - years[start]
     if stop < years.size:
         return bool(span + 1 <= _MAX_WAR_YEARS)
-    period = np.median(np.diff(years))
+    period = (groups.lengths[start] + groups.lengths[-1]) / 2
     return bool(span + period <= (_MAX_WAR_YEARS if peak > _WAR_RISE else _MAX_EPIDEMIC_YEARS))
 
 
-def _periods_holding(named_years: Floats, years: Floats) -> Flags:
+def _periods_holding(named_years: Floats, data: RateSurface) -> Flags:
     """Flag the table's years that are named, or whose period holds a named year.
 
     A named year that the table lacks is ignored, so one list can serve for several origins.
     """
-    period = min(np.median(np.diff(years)), _MAX_PERIOD)
-    distances = np.abs(named_years[:, None] - years)
-    nearest = distances.argmin(axis=1)
-    is_crisis = np.isin(np.arange(years.size), nearest[distances.min(axis=1) <= period / 2])
+    is_crisis = data.periods.holding(named_years)
     if (~is_crisis).sum() < 3:
         raise ValueError(
             "A trend needs three or more calm years, but crisis_years names nearly all of the "
-            f"table's: {listing(years[is_crisis], 5)}."
+            f"table's: {listing(data.grid.years[is_crisis], 5)}."
         )
     return is_crisis

@@ -37,7 +37,7 @@ class DeathCounts(NamedTuple):
         return cls(
             deaths=grid.every_year(np.nan_to_num(data.rate * exposure)),
             exposure=grid.every_year(np.nan_to_num(np.where(data.rate >= 0, exposure, 0))),
-            lateness=grid.every_year(grid.years - grid.years[0] - grid.whole_years),
+            lateness=grid.every_year(grid.lateness),
         )
 
     def pooled_log_rates(self) -> Floats:

@@ -89,11 +89,26 @@ class FittedTrend(Projection):
     def log_rates(self, years: Floats) -> Floats:
         """Return the central log rates, interpolated linearly between whole years."""
         elapsed = years - self.grid.years[0]
-        row = np.floor(elapsed.clip(0)).astype(int)
-        n_ahead = row.max(initial=0) + 2 - len(self.fitted)
-        yearly = np.vstack([self.fitted, *self._forecast(n_ahead)])
-        slope = np.where(elapsed[:, None] < 0, self.mean_drift, yearly[row + 1] - yearly[row])
-        return yearly[row] + (elapsed - row)[:, None] * slope
+        n_ahead = int(elapsed.max(initial=0)) + 2 - len(self.fitted)
+        knots, values = self._knots(np.vstack([self.fitted, *self._forecast(n_ahead)]))
+        row = np.searchsorted(knots[:-1], elapsed.clip(0), "right") - 1
+        slope = (values[row + 1] - values[row]) / np.diff(knots)[row, None]
+        slope = np.where(elapsed[:, None] < 0, self.mean_drift, slope)
+        return values[row] + (elapsed - knots[row])[:, None] * slope
+
+    def _knots(self, yearly: Floats) -> tuple[Floats, Floats]:
+        """Return the times since the first year to interpolate between, and their log rates.
+
+        These are the whole years, and any crisis that is dated between two of them. That was
+        fitted in the earlier one, and would otherwise be averaged with the calm of the later.
+        """
+        is_crisis = np.isin(self.grid.years, self.crisis_years)
+        lateness = self.grid.lateness
+        is_late = is_crisis & (lateness > 1e-6)
+        rows = self.grid.whole_years[is_late]
+        in_crisis = yearly[rows] + lateness[is_late, None] * self.mean_drift
+        knots = np.insert(np.arange(len(yearly), dtype=float), rows + 1, rows + lateness[is_late])
+        return knots, np.insert(yearly, rows + 1, in_crisis, axis=0)
 
     def _forecast(self, n_years: int) -> list[Floats]:
         """Return the bands' log rates in each of the next years.
