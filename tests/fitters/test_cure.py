@@ -187,6 +187,29 @@ def test_without_a_plateau_the_fraction_is_only_bounded(fitter):
     assert limits["upper"] == pytest.approx(np.exp(-(0.8**1.3)), abs=0.2)  # The true survival.
 
 
+@pytest.mark.parametrize("cure", ["arm", "1"])
+def test_an_arm_whose_events_go_on_has_no_plateau_whatever_the_fitted_shape(cure):
+    random = np.random.default_rng(0)
+    arm = (random.random(600) < 0.5).astype(int)
+    half_cured = np.where(random.random(600) < 0.5, np.inf, random.weibull(1.5, 600))
+    time = np.where(arm, random.lognormal(0.7, 1.3, 600), half_cured)
+    end = np.where(arm, 2.0, 6.0)
+    df = pd.DataFrame({"arm": arm, "time": np.minimum(time, end), "event": time < end})
+    df = df if cure == "arm" else df.query("arm == 1")
+    with pytest.warns(MisfitWarning, match="no clear plateau"):
+        model = MatrixWeibullPIFitter(1).fit(df, "time", "event", formula=cure, cure=cure)
+    assert model.predict_interval({"arm": 1}, "cure")["lower"].item() == 0  # No one is cured.
+
+
+def test_late_deaths_from_the_background_leave_a_plateau():
+    df = simulate(2000).assign(background=0.2)
+    other = np.random.default_rng(1).exponential(1 / 0.2, len(df))
+    df = df.assign(time=df["time"].clip(upper=other), event=df["event"] | (other < df["time"]))
+    fitter = MatrixWeibullPIFitter(1)
+    model = fitter.fit(df, "time", "event", background_col="background", **FORMULAS)
+    assert (model.predict_interval(SUBJECTS, "cure")["lower"] > 0.15).all()  # Truly 0.31 and 0.5.
+
+
 def test_a_group_in_which_no_one_is_cured_gets_a_warning(trial):
     df = pd.concat([trial.query("arm == 1"), simulate(cured=False).query("arm == 0 and event")])
     with pytest.warns(SeparationWarning, match="separation in cure"):
