@@ -36,6 +36,7 @@ def main(folder: Path) -> None:
     for warning in caught:
         print(f"The cure model warns: {warning.message}\n")
 
+    warnings.filterwarnings("ignore", "Follow-up shows no clear plateau")  # extrapolate repeats it.
     lifetime = {"horizon": 40, "population": load_danish_mortality(), "discount": 0.035}
     results = {
         (name, effect): iph.extrapolate(

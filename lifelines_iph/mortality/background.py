@@ -89,6 +89,19 @@ def rates_by_single_age(table: pd.DataFrame, years: Floats | None) -> Floats:
     return rates.reshape(years.size, AGES.size)
 
 
+def last_band(table: pd.DataFrame) -> tuple[float, float]:
+    """Return the first age and the width of the oldest band, in a table of one sex's last year."""
+    if "territory" in table.columns:
+        table = table[table["territory"] != "before"]
+    columns = TableColumns().resolve(table)
+    periods = np.unique(_year_ranges(table)[0], return_inverse=True)[1]
+    bands = columns.table_bands(table, periods)
+    listed = ~columns.unused_rows(table, bands.age, bands.width, periods)
+    rows = np.flatnonzero(listed & (periods == periods.max()))
+    oldest = rows[np.argmax(bands.age[rows])]
+    return float(bands.age[oldest]), float(bands.width[oldest])
+
+
 def _patient_frame(**given: Any) -> pd.DataFrame:
     """Return the arguments as the columns of a frame, so that errors can name them and a row."""
     arrays = {name: np.asarray(values) for name, values in given.items() if values is not None}

@@ -13,6 +13,7 @@ from lifelines_iph import (
     LeeCarter,
     MatrixSplinePIFitter,
     MatrixWeibullPIFitter,
+    MisfitWarning,
     background_hazard,
     extrapolate,
 )
@@ -192,9 +193,87 @@ def test_bad_input_is_refused_by_name(models, options, message):
     [
         ("cure", {"units_per_year": 365.25}, "The horizon, 40, is only 0.11 years"),
         ("cure", {"units_per_year": 365, "horizon": 3650, "waning": (2, 5)}, "end of waning"),
+        ("cure", {"units_per_year": 365.25, "horizon": 14_610}, "lasts only 6 days"),
+        ("cure", {"units_per_year": 12}, "The horizon, 40, is only 3.3 years"),
+        ("cure", {"units_per_year": 12, "horizon": 480, "waning": (2, 5)}, "end of waning"),
+        ("cure", {"horizon": 120}, "subject is 186 at the horizon"),
         ("relative", {"units_per_year": 52, "horizon": 520}, "times the population's"),
     ],
 )
 def test_times_that_look_like_years_get_a_warning(models, name, options, message):
     with pytest.warns(DataWarning, match=message):
         run(models[name], **options)
+
+
+def fit_cure(df):
+    return MatrixWeibullPIFitter(1).fit(df, "time", "event", formula="arm", cure="arm")
+
+
+def test_months_that_are_taken_for_years_get_a_warning(trial):
+    model = fit_cure(trial.assign(time=12 * trial["time"]))
+    young = SUBJECTS.assign(age=45)
+    with pytest.warns((DataWarning, ExtrapolationWarning)) as caught:
+        run(model, young, horizon=96)
+    assert "follow-up ends when the typical subject is 117" in str(caught[0].message)
+    run(model, young, horizon=96, units_per_year=12, waning=(3, 6))
+
+
+def test_waning_that_enlarges_the_gain_gets_a_warning():
+    random = np.random.default_rng(0)
+    arm = np.arange(1000) % 2
+    time = np.where(random.random(1000) < 0.3, np.inf, random.weibull(1.5, 1000) * (1 + 1.5 * arm))
+    model = fit_cure(pd.DataFrame({"arm": arm, "time": time.clip(max=10), "event": time < 10}))
+    with pytest.warns(ExtrapolationWarning, match="Waning enlarges the gain"):
+        run(model, waning=(2, 5))
+
+
+def test_a_harm_that_wanes_gets_no_warning(models):
+    options = {"horizon": 40, "population": DENMARK, "waning": (0, 1)}
+    result = extrapolate(models["cure"], SUBJECTS, "arm", [1, 0], **options)
+    assert result.life_years["difference"][1] < 0
+
+
+def test_one_subject_who_delays_the_floor_gets_a_warning(trial):
+    model = fit_cure(pd.concat([trial, trial[:1].assign(time=20.0, event=False)]))
+    with pytest.warns(ExtrapolationWarning, match="Only a handful of subjects .* to 20,"):
+        run(model, SUBJECTS[:2])
+
+
+def test_an_arm_that_outlives_the_population_gets_a_warning(models):
+    with pytest.warns(ExtrapolationWarning, match="outlives the general population"):
+        run(models["cure"], SUBJECTS.assign(age=95))
+
+
+@pytest.mark.filterwarnings("ignore:An arm outlives", "ignore:Only a handful")
+@pytest.mark.parametrize("factor", [1000, 1 / 12, 1 / 365.25])
+def test_rates_in_another_unit_get_a_warning(models, factor):
+    table = DENMARK.query("year == 2012")[["sex", "age", "rate"]]
+    with pytest.warns(DataWarning, match="times typical human ones"):
+        run(models["cure"], population=table.assign(rate=factor * table["rate"]))
+
+
+def test_an_open_band_ends_the_table_where_it_starts(models):
+    def open_from(start):
+        table = WOMEN.query("year == 2012")
+        labels = [str(age) if age < start else f"{start}+" for age in table["age"]]
+        return table.assign(age=labels).groupby("age")[["deaths", "exposure"]].sum().reset_index()
+
+    with pytest.warns(ExtrapolationWarning, match="ends at age 65"):
+        run(models["cure"], population=open_from(65))
+    run(models["cure"], population=open_from(85))
+
+
+def test_the_lack_of_a_plateau_is_repeated(trial):
+    early = trial["time"] < 0.7
+    with pytest.warns(MisfitWarning, match="no clear plateau"):
+        model = fit_cure(trial.assign(time=trial["time"].clip(upper=0.7), event=early))
+    with pytest.warns(MisfitWarning, match="no clear plateau.*These life years"):
+        run(model)
+
+
+def test_a_column_of_sexes_under_another_name_gets_a_warning(models):
+    population = {"female": WOMEN, "total": WOMEN}
+    subjects = SUBJECTS.rename(columns={"sex": "Sex"})
+    with pytest.warns(DataWarning, match="Pass sex_col='Sex'"):
+        run(models["cure"], subjects, population=population)
+    run(models["cure"], subjects, population=population, sex_col=None)

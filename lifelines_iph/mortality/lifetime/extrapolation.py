@@ -24,7 +24,12 @@ from lifelines_iph.inputs.limits import MAX_GRID
 from lifelines_iph.methods.method import normal_quantile
 from lifelines_iph.model.distribution import as_generator
 from lifelines_iph.mortality.lifetime.all_cause import AllCause, grid, life_years
-from lifelines_iph.mortality.lifetime.population import Population, read_population
+from lifelines_iph.mortality.lifetime.plausibility import check_life_years
+from lifelines_iph.mortality.lifetime.population import (
+    Population,
+    check_sex_column,
+    read_population,
+)
 from lifelines_iph.mortality.lifetime.scenario import Scenario, is_number
 from lifelines_iph.results.batches import DistributionsAt
 from lifelines_iph.results.figures import band
@@ -241,6 +246,7 @@ def extrapolate(
             populations = [read(frame) for frame in arms.frames]
         else:
             populations = [read(arms.frames[0])] * len(arms.values)
+        check_sex_column(population, df, sex_col)
         scenario.check_population(populations[0], lifetimes)
     distributions = [DistributionsAt(fit, covariates) for covariates in arms.covariates[0]]
     subjects = AllCause(scenario, distributions, populations, arms.proportions)
@@ -261,6 +267,7 @@ def _with_intervals(
     estimates = _on_scales(scenario, times, subjects.mean_survival(x, times))
 
     coarse = grid(progress, _COARSE_PANELS, np.array(scenario.corners))
+    check_life_years(fit, subjects, coarse)
     function = _as_function(subjects, coarse)
     has_floor = bool(subjects.populations) and not scenario.is_relative
     margins, changes = _margins(fit, function, alpha, has_floor)

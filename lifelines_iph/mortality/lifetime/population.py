@@ -27,12 +27,18 @@ from lifelines_iph.inputs.columns import (
     show,
     to_pandas,
 )
-from lifelines_iph.mortality.background import AGES, rates_by_single_age
+from lifelines_iph.mortality.background import AGES, last_band, rates_by_single_age
 from lifelines_iph.mortality.forecaster import Forecaster
 
 _SPARSE_AGE = 90
 #: A table that ends before this age ends while many are alive and their rates still rise steeply.
 _COMPLETE_AGE = 85
+#: A last band of more years than this says no more of the oldest ages than an open one does.
+_WIDEST_BAND = 5
+#: From 60 to 90, human death rates lie within ``_HUMAN_FACTOR`` of this rough Gompertz law.
+_OLD_AGES = np.arange(60, 91)
+_HUMAN_RATES = 3e-5 * np.exp(0.095 * _OLD_AGES)
+_HUMAN_FACTOR = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,16 +103,35 @@ def read_population(
     for sex, source in enumerate(sources):
         given = _rates(source, calendar)
         rates[sex] = _completed(given, df[sexes == sex], age_col, n_years)
+        _check_last_age(source, given, ages[sexes == sex].max() + n_years)
+        _check_level(given[0])
     return Population(rates, 0.0 if year is None else year % 1, sexes, ages)
+
+
+def check_sex_column(population: Any, df: pd.DataFrame, sex_col: Hashable) -> None:
+    """Warn if the rates of both sexes together are used although ``df`` seems to give the sex."""
+    if sex_col is None or sex_col in df.columns:
+        return
+    similar = [name for name in df.columns if str(name).strip().lower() in ("sex", "gender")]
+    if similar and len(_sources(population)) > 1:
+        warn(
+            f"df has no column {show(sex_col)}, so everyone gets the population's 'total' rates. "
+            f"Pass sex_col={show(similar[0])} to use that column, or sex_col=None for the total."
+        )
+
+
+def _sources(population: Any) -> dict[Any, Any]:
+    """The tables or forecasters by sex, or under None if the population names no sex."""
+    if isinstance(population, Mapping):
+        return dict(population)
+    if is_frame(population) and "sex" in (table := to_pandas(population)).columns:
+        return dict(list(table.groupby("sex", observed=True)))
+    return {None: population}
 
 
 def _by_sex(population: Any, df: pd.DataFrame, sex_col: Hashable) -> tuple[list[Any], Integers]:
     """A table or a forecaster for each sex that occurs, and which of them each row has."""
-    sources: dict[Any, Any] = {None: population}
-    if isinstance(population, Mapping):
-        sources = dict(population)
-    elif is_frame(population) and "sex" in (table := to_pandas(population)).columns:
-        sources = dict(list(table.groupby("sex", observed=True)))
+    sources = _sources(population)
     if None not in sources and sex_col is not None and sex_col in df.columns:
         sexes = column(df, sex_col)
         refuse_missing(df, sexes.isna().to_numpy(), sex_col)
@@ -126,10 +151,8 @@ def _by_sex(population: Any, df: pd.DataFrame, sex_col: Hashable) -> tuple[list[
 def _rates(source: Any, calendar: Floats | None) -> Floats:
     """The rates by year, or in the latest year alone, and by single age. NaN where it has none."""
     if is_frame(source):
-        table = to_pandas(source)
-        if "year" not in table.columns:
-            return rates_by_single_age(table.assign(year=2000), None)  # Any year would do.
-        return rates_by_single_age(table, calendar)
+        has_years = "year" in to_pandas(source).columns
+        return rates_by_single_age(_dated(source), calendar if has_years else None)
     if not isinstance(source, Forecaster):
         raise TypeError(
             "population must be a table of rates, a fitted forecaster, or a dict of them by sex, "
@@ -140,6 +163,12 @@ def _rates(source: Any, calendar: Floats | None) -> Floats:
         columns = [source.life_table(year=year)["mx"].reindex(AGES) for year in years]
     reissue(held[-1:])
     return np.array(columns)
+
+
+def _dated(source: Any) -> pd.DataFrame:
+    """The table with a column of years. If it has none, any year will do."""
+    table = to_pandas(source)
+    return table if "year" in table.columns else table.assign(year=2000)
 
 
 def _completed(rates: Floats, df: pd.DataFrame, age_col: Hashable, n_years: float) -> Floats:
@@ -159,10 +188,33 @@ def _completed(rates: Floats, df: pd.DataFrame, age_col: Hashable, n_years: floa
     # A last cell without deaths would otherwise make the oldest immortal.
     older_deaths = np.cumsum(np.nan_to_num(rates)[:, ::-1], axis=1)[:, ::-1]
     rates = np.where((older_deaths == 0) & (AGES >= _SPARSE_AGE), np.nan, rates)
-    if known[-1] + 1 < min(_COMPLETE_AGE, ages.max() + n_years):
+    return pd.DataFrame(rates).ffill(axis=1).fillna(0.0).to_numpy()
+
+
+def _check_last_age(source: Any, rates: Floats, oldest: float) -> None:
+    """Warn if subjects outlive a table that ends early. An open band ends it where it starts."""
+    last = AGES[np.isfinite(rates).any(axis=0)][-1]
+    end = last + 1
+    if is_frame(source):
+        start, width = last_band(_dated(source))
+        if width > _WIDEST_BAND and start < end:
+            last = end = start
+    if end < min(_COMPLETE_AGE, oldest):
         warn(
-            f"The population's table ends at age {known[-1]}, and its last rate is held for the "
-            "subjects who outlive it, so they live too long. Use a table that goes to older ages.",
+            f"The population's table ends at age {last:g}, and its last rate is held for the "
+            "subjects who outlive it, so the oldest live too long. Use a table that goes to older "
+            "ages.",
             ExtrapolationWarning,
         )
-    return pd.DataFrame(rates).ffill(axis=1).fillna(0.0).to_numpy()
+
+
+def _check_level(rates: Floats) -> None:
+    """Warn unless one year's rates by age could be yearly rates of human deaths."""
+    ratios = rates[_OLD_AGES] / _HUMAN_RATES
+    ratios = ratios[ratios > 0]
+    if ratios.size and abs(np.log(np.median(ratios))) > np.log(_HUMAN_FACTOR):
+        warn(
+            f"The population's rates from age 60 on are {np.median(ratios):.3g} times typical "
+            "human ones. Give deaths per person-year, whatever the unit of the durations, and not "
+            "per 1,000 or per day."
+        )

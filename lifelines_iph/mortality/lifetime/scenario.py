@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import exprel
 
 from lifelines_iph._typing import Floats
-from lifelines_iph.estimation.observations import Lifetimes
+from lifelines_iph.estimation.observations import Lifetimes, weighted_quantiles
 from lifelines_iph.exceptions import warn
 from lifelines_iph.inputs.arguments import read_list
 from lifelines_iph.mortality.lifetime.population import Population
@@ -20,6 +20,14 @@ from lifelines_iph.mortality.lifetime.population import Population
 _LONGEST = 150
 #: No trial follows its typical subject to this age.
 _OLDEST = 125
+#: Few trials follow a tenth of their subjects for over ``_LONG_TRIAL`` years, and to this age.
+_VERY_OLD = 95
+_LONG_TRIAL = 10
+#: A horizon of more years than this is suspect if it also takes the typical subject past that age.
+_LONG_HORIZON = 110
+_FAR_AGE = 140
+#: Follow-up of fewer days than this is taken to be in the wrong unit. Some trials last 28.
+_FEWEST_DAYS = 25
 #: A waning period that ends within this many years is taken to be in the wrong unit.
 _SHORTEST_WANING = 0.1
 #: Ageing leaves a fit's background hazard within this factor of the population's at time 0.
@@ -101,30 +109,54 @@ class Scenario:
         if self.units_per_year <= 1:
             return
         is_within_data = has_population and not self.is_relative and self.horizon < self.follow_up
-        if self.horizon <= _LONGEST and (self.years < 1 or is_within_data):
+        is_odd = has_population and self._is_odd_in_months(self.horizon)
+        waning_end = self.waning[1] if self.waning else 0.0
+        shortest_waning = 1 if self._is_odd_in_months(waning_end) else _SHORTEST_WANING
+        days = 365.25 * self.follow_up / self.units_per_year
+        if self.horizon <= _LONGEST and (self.years < 1 or is_within_data or is_odd):
             self._warn_of_years("horizon", self.horizon)
-        elif self.waning and 0 < self.waning[1] < _SHORTEST_WANING * self.units_per_year:
-            self._warn_of_years("end of waning", self.waning[1])
+        elif 0 < waning_end < shortest_waning * self.units_per_year:
+            self._warn_of_years("end of waning", waning_end)
+        elif days < _FEWEST_DAYS:
+            self._warn_of_unit(f"follow-up lasts only {days:.2g} days")
 
     def check_population(self, population: Population, lifetimes: Lifetimes) -> None:
         """Check the unit of time against the subjects' ages, and against a background hazard."""
-        age = np.median(population.ages) + self.follow_up / self.units_per_year
+        typical_age = np.median(population.ages)
+        age = typical_age + self.follow_up / self.units_per_year
         if age > _OLDEST:
             raise ValueError(
                 f"With units_per_year={self.units_per_year:g}, follow-up ends when the typical "
                 f"subject is {age:.0f}, so the unit of time is wrong, or the durations are ages "
                 f"already. {_UNITS}"
             )
+        reached = weighted_quantiles(lifetimes.lower, lifetimes.weights, np.array([0.9]))[0]
+        reached /= self.units_per_year
+        if reached > _LONG_TRIAL and typical_age + reached > _VERY_OLD:
+            self._warn_of_unit(f"follow-up ends when the typical subject is {age:.0f}")
+        elif self.years > _LONG_HORIZON and typical_age + self.years > _FAR_AGE:
+            self._warn_of_unit(
+                f"the typical subject is {typical_age + self.years:.0f} at the horizon"
+            )
         if lifetimes.background is None:
             return
         fitted = np.median(lifetimes.background) * self.units_per_year
         expected = np.median(population.cumulative_hazard(np.ones(1)))
         if fitted * expected > 0 and abs(np.log(fitted / expected)) > np.log(_BACKGROUND_FACTOR):
-            warn(
-                f"With units_per_year={self.units_per_year:g}, the fit's background hazard is "
-                f"{fitted / expected:.2g} times the population's for these subjects, so the unit "
-                f"of time may be wrong. {_UNITS}"
+            self._warn_of_unit(
+                f"the fit's background hazard is {fitted / expected:.2g} times the population's "
+                "for these subjects"
             )
+
+    def _is_odd_in_months(self, time: float) -> bool:
+        """Whether a time is whole months but not whole quarters, as 5 or 40 meant as years are."""
+        return self.units_per_year == 12 and time % 3 in (1, 2)
+
+    def _warn_of_unit(self, finding: str) -> None:
+        warn(
+            f"With units_per_year={self.units_per_year:g}, {finding}, so the unit of time may be "
+            f"wrong. {_UNITS}"
+        )
 
     def _warn_of_years(self, name: str, time: float) -> None:
         warn(
