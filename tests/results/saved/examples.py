@@ -57,6 +57,23 @@ def fit_all():
             curved="karno",
             unshrunk="trt",
         ),
+        "flexible": MatrixSplinePIFitter(flexible=True).fit(
+            trial.assign(karno=trial.karno.where(trial.index % 9 > 0)),
+            "time",
+            "status",
+            formula="celltype + karno",
+            strata="trt",
+        ),
+        "cure": MatrixWeibullPIFitter(1).fit(
+            trial.assign(time=trial.time.where(trial.index % 4 > 0, 3000)).eval(
+                "status = status * (time < 3000)"
+            ),
+            "time",
+            "status",
+            formula="karno",
+            cure="trt",
+            missing="impute",
+        ),
         "spells": MatrixWeibullPIFitter(1).fit_time_varying(
             spells, "status", id_col="id", formula="karno", cluster_col="id", background_col="other"
         ),
@@ -96,7 +113,7 @@ def predictions(name, model):
             "typical median": model.median_survival_time_,
             "concordance": model.concordance_index_,
         }
-    if name == "spline":
+    if name in ("spline", "flexible"):
         found["effects"] = model.effects_.drop(columns="contrast")
     if hasattr(model, "summary"):
         found |= {"summary": model.summary[["coef", "se(coef)"]], "BIC": model.BIC_}
