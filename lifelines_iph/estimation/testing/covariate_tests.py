@@ -14,8 +14,10 @@ proportional hazards model with the same design columns.
 - The **joint** test combines these two, which are independent under the null hypothesis, by a
   weighted Šidák rule.
 
-The trend test is always a generalised score test: its variance is the sum of the squares of the
-independent units' scores. With clusters or sampling weights, so is the level test.
+A generalised score test takes its variance from the squares of the independent units' scores. With
+clusters or sampling weights, the level test is one. The trend test rejects only if both its
+generalised and its model-based form do: the first is too liberal in a small arm, and the second
+where the working model is wrong about other covariates.
 """
 
 from functools import cached_property
@@ -128,7 +130,8 @@ class CovariateTests:
         others = null_space(contrasts.T)
         start = self._full_fit.baseline, self._full_fit.coefficients @ others
         null = self._model.maximize(self._columns @ others, self._precision, start=start)
-        directions = _efficient_directions(null.covariance(self._columns, _FLAT), contrasts)
+        covariance = null.covariance(null.information(self._columns), _FLAT)
+        directions = _efficient_directions(covariance, contrasts)
         if self._robust:
             return self._score_test(null, directions, others.shape[1])
         added = self._columns @ directions[null.baseline.size :]
@@ -138,8 +141,10 @@ class CovariateTests:
         return ChiSquared(statistic, added.shape[1], float(np.sign(fit.coefficients[0])))
 
     @cached_property
-    def _covariance_with_trends(self) -> Floats:
-        return self._full_fit.covariance(self._columns, _FLAT, self._precision)
+    def _with_trends(self) -> tuple[Floats, Floats]:
+        """The information and the covariance of the full fit, with a trend for each column."""
+        information = self._full_fit.information(self._columns, trends=True)
+        return information, self._full_fit.covariance(information, _FLAT, self._precision)
 
     @ignore_fp_errors
     def trend(self, contrasts: Floats) -> ChiSquared:
@@ -147,11 +152,15 @@ class CovariateTests:
         contrasts = self._identified(contrasts)
         if not contrasts.size or not self._model.has_trend:
             return ChiSquared()
-        directions = _efficient_directions(self._covariance_with_trends, contrasts)
-        return self._score_test(self._full_fit, directions, len(contrasts))
+        information, covariance = self._with_trends
+        directions = _efficient_directions(covariance, contrasts)
+        model_based = directions.T @ information @ directions
+        return self._score_test(self._full_fit, directions, len(contrasts), model_based)
 
-    def _score_test(self, null: WorkingFit, directions: Floats, n_fitted: int) -> ChiSquared:
-        """The generalised score test along some directions.
+    def _score_test(
+        self, null: WorkingFit, directions: Floats, n_fitted: int, *other_variances: Floats
+    ) -> ChiSquared:
+        """The generalised score test along some directions, or any with a smaller statistic.
 
         Fitted residuals are smaller than the true ones, so their squares are multiplied by
         n / (n - parameters), which is the HC1 form of the sandwich.
@@ -164,8 +173,11 @@ class CovariateTests:
         if residual_df < 1 or not 0 < df < self._model.copies @ scores.any(axis=1):
             return ChiSquared()
         variance *= self._model.n_subjects / residual_df
-        statistic = total @ np.linalg.pinv(variance, hermitian=True) @ total
-        return ChiSquared(float(statistic), df, float(np.sign(total[0])))
+        statistic = min(
+            total @ np.linalg.pinv(each, hermitian=True) @ total
+            for each in (variance, *other_variances)
+        )
+        return ChiSquared(max(float(statistic), 0.0), df, float(np.sign(total[0])))
 
     @cached_property
     def _unpenalized_fit(self) -> WorkingFit:
@@ -182,7 +194,8 @@ class CovariateTests:
             return np.nan, np.nan
         fit = self._unpenalized_fit
         weights = self._to_coefficients.T @ (contrast / self._units)
-        influence = fit.covariance(self._columns, _FLAT)[:, -weights.size :] @ weights
+        covariance = fit.covariance(fit.information(self._columns), _FLAT)
+        influence = covariance[:, -weights.size :] @ weights
         variance = influence[-weights.size :] @ weights
         if variance * _FLAT > _UNBOUNDED * (weights @ weights):
             return np.nan, np.nan

@@ -136,10 +136,10 @@ class WorkingFit(ABC):
     def unit_scores(self, columns: Floats, directions: Floats) -> Floats:
         """Each independent unit's score (down) along directions in the parameters (across)."""
 
-    def covariance(self, columns: Floats, *precisions: float) -> Floats:
+    def covariance(self, information: Floats, *precisions: float) -> Floats:
         """The inverse information, with a prior precision for the coefficients and any trends."""
-        information = self.information(columns, trends=len(precisions) > 1)
-        sizes = [self.baseline.size, *(columns.shape[1] for _ in precisions)]
+        n_columns = (len(information) - self.baseline.size) // len(precisions)
+        sizes = [self.baseline.size, *(n_columns for _ in precisions)]
         return inverse(information + np.diag(np.repeat([0, *precisions], sizes)))
 
 
