@@ -107,9 +107,11 @@ class CompetingRisksFitter:
                 raise type(error)(prefix + error.args[0]) from None
             reissue(held, prefix)
         if len(causes) > 1:
-            lifetimes = models[cause]._fitted.subjects.lifetimes
+            fit = models[cause]._fitted
+            lifetimes = fit.subjects.lifetimes
+            is_censored = codes[fit.missing.is_complete(df)] < 0
             warn_of_grouped_times(
-                replace(lifetimes, upper=np.where(codes < 0, np.inf, lifetimes.lower))
+                replace(lifetimes, upper=np.where(is_censored, np.inf, lifetimes.lower))
             )
         self._models = models
         return self

@@ -10,7 +10,8 @@ _CLIPPED_TAIL
 _FENCE
     A value counts for at most this many interdecile ranges beyond the nearer decile, apart from its
     rank. That limits the harm of a code such as 999 in more than ``_CLIPPED_TAIL`` of the rows.
-    A value is wild if it lies beyond the clipped range by this many times that range's length.
+    A value is wild if it lies beyond the clipped range by this many times that range's length,
+    and for a positive column also by that range's length on the log scale.
 _N_KNOTS
     The quantiles between which a score is interpolated.
 _CURVE_TERMS
@@ -51,14 +52,14 @@ class RobustScore(NamedTuple):
     """An increasing function of a column, linear between ``knots`` and constant beyond them.
 
     ``heights`` are its values at the knots, on the column's own scale. ``mean`` is its mean in the
-    fitted data, which stands in for a gap. If the fitted data had wild values, those outside
-    ``limits``, any such value is taken for an error and gets the mean too.
+    fitted data, which stands in for a gap, and for the ``wild`` values that those data had. These
+    are taken for errors or codes. Any other value beyond the knots is taken as real, and clipped.
     """
 
     knots: Floats
     heights: Floats
     mean: float
-    limits: tuple[float, float] = (-np.inf, np.inf)
+    wild: Floats = np.empty(0)
 
     @classmethod
     def learn(cls, values: Floats, weights: Floats, n_subjects: float, ranked: bool) -> RobustScore:
@@ -72,11 +73,12 @@ class RobustScore(NamedTuple):
         lower = weighted_quantiles(values, weights, np.append(levels, 0.1))
         upper = -weighted_quantiles(-values, weights, np.append(levels, 0.1))
         margin = _FENCE * (upper[0] - lower[0]) or np.inf
-        limits = float(lower[0] - margin), float(upper[0] + margin)
-        if not (tame := (values >= limits[0]) & (values <= limits[1])).all():
+        skewed_limit = upper[0] ** 2 / lower[0] if lower[0] > 0 else -np.inf
+        tame = (values >= lower[0] - margin) & (values <= max(upper[0] + margin, skewed_limit))
+        if not tame.all():
             n_tame = n_subjects * weights[tame].sum() / weights.sum()
             score = cls.learn(values[tame], weights[tame], n_tame, ranked)
-            return score if np.isfinite(score.limits[0]) else score._replace(limits=limits)
+            return score._replace(wild=np.union1d(score.wild, values[~tame]))
         knots = np.unique([lower[:-1], upper[:-1]])
         if knots.size == 1:  # nearly everyone has the same value
             knots = np.unique([values.min(), values.max()])
@@ -91,8 +93,8 @@ class RobustScore(NamedTuple):
         return cls(knots, heights, float(mean))
 
     def __call__(self, values: Floats) -> Floats:
-        is_wild = (values < self.limits[0]) | (values > self.limits[1])
-        return np.where(is_wild, self.mean, np.interp(values, self.knots, self.heights))
+        scores = np.interp(values, self.knots, self.heights)
+        return np.where(np.isin(values, self.wild), self.mean, scores)
 
 
 def _blended(knots: Floats, heights: Floats, values: Floats, proportions: Floats) -> Floats:

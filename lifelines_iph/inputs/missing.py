@@ -104,7 +104,7 @@ def gaps_in(df: pd.DataFrame, name: Hashable) -> Flags:
     series = column(df, name)
     if isinstance(series.dtype, np.dtype) and is_numeric(series):
         return np.isnan(series.to_numpy())
-    if is_numeric(series) or isinstance(series.dtype, pd.CategoricalDtype):
+    if is_numeric(series):
         return series.isna().to_numpy()
     codes, texts = distinct_text(series)
     return np.array([not text for text in texts])[codes]

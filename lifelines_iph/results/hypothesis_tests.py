@@ -28,6 +28,11 @@ from lifelines_iph.results import released_tests
 from lifelines_iph.results.criteria import null_estimate
 from lifelines_iph.results.fit import Fit, cached, from_covariates
 
+#: A covariate with more columns than this, and fewer events for each, has no p-value: its statistic
+#: is far from chi-squared.
+_FEW_COLUMNS = 10
+_EVENTS_PER_COLUMN = 10
+
 
 class WorkingDesign(NamedTuple):
     """The distinct columns of all of a fit's designs, without the indicators of its strata.
@@ -113,10 +118,13 @@ def _joint(fit: Fit, positions: Iterable[int]) -> ChiSquared:
 def joint_p_values(fit: Fit, cohort: Cohort) -> list[float]:
     """For each covariate but the strata, the test of no effect at any time, in any of its terms."""
     sources = working_design(fit).sources
-    return [
-        _joint(fit, (k for k, used in enumerate(sources) if name in used)).p_value
-        for name in fit.unstratified_columns
-    ]
+    lifetimes = cohort.lifetimes
+    events = fit.method.weight_scale(lifetimes.weights) * lifetimes.weights @ lifetimes.has_event
+    most = max(_FEW_COLUMNS, events / _EVENTS_PER_COLUMN)
+    terms = (
+        [k for k, used in enumerate(sources) if name in used] for name in fit.unstratified_columns
+    )
+    return [_joint(fit, each).p_value if len(each) <= most else np.nan for each in terms]
 
 
 @from_covariates

@@ -115,7 +115,7 @@ _FORMULA = _record(
     Formula, "", terms=_each(_each(_FACTOR)), memory=_PLAIN, levels=_PLAIN, kinds=_PLAIN
 )
 _STRAIGHT = _record(Design, "", names=_PLAIN, levels=_PLAIN, formula=_FORMULA)
-_SCORE = _record(RobustScore, "knots heights mean limits")
+_SCORE = _record(RobustScore, "knots heights mean wild")
 _FLEXIBLE = _record(
     FlexibleDesign.of,
     "imputes",

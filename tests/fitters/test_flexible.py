@@ -110,6 +110,29 @@ def test_a_wild_value_hardly_moves_any_prediction():
     assert np.abs(found - clean).mean(axis=None) < 0.015
 
 
+def test_an_extreme_subject_is_predicted_as_extreme_after_a_wild_value_in_the_fit():
+    df = simulate(200)
+    model = fit(df.assign(marker=df["marker"].where(df.index > 0, 1e12)))
+    subjects = df.iloc[[1, 1]].assign(marker=[df["marker"].max(), 1e9])
+    assert_allclose(*model.predict_survival_function(subjects, TIMES).to_numpy().T)
+
+
+def test_a_factor_with_too_many_levels_for_its_events_has_no_p_value():
+    df = simulate(100).assign(site=[f"s{k % 25}" for k in range(100)])
+    p = fit(df, formula="site + arm").effects_["p"]
+    assert p["site"].isna().all() and p["arm"].notna().all()
+
+
+def test_competing_risks_drop_blank_categories_as_by_hand():
+    df = simulate(120).pipe(lambda df: df.assign(event=df["event"] * (1 + df.index % 2)))
+    df["group"] = pd.Categorical(np.resize(["a", "b", "", "b", "a"], 120))
+    dropped, by_hand = (
+        CompetingRisksFitter().fit(rows, "time", "event", formula="group", missing="drop")
+        for rows in (df, df[df["group"] != ""])
+    )
+    assert dropped.log_likelihood_ == pytest.approx(by_hand.log_likelihood_)
+
+
 def test_gaps_that_predict_the_outcome_are_used():
     df = simulate(200)
     model = fit(df.assign(noise=df["noise"].mask(df["time"] < 0.1)), formula="noise")
