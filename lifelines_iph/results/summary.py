@@ -59,8 +59,15 @@ def summary_page(
     style = style._replace(cause=(extra or {}).get("cause"))
     tables = [table for key in fit.method.summary_tables for table in _TABLES[key](fit, style)]
     headers = [*_headers(fit, style.decimals), *(extra or {}).items()]
-    footers = _footers(fit, style.decimals, quick)
+    footers = [*_footers(fit, style.decimals, quick), *_source_of_p_values(fit)]
     return Page(headline(name, fit.model, fit), headers, tables, footers, list(_notes(fit)))
+
+
+def _source_of_p_values(fit: Fit) -> Iterator[tuple[str, str]]:
+    if uses_working_model(fit) and fit.unstratified_columns and not has_outdated_tests(fit):
+        yield "p-values from", "a proportional hazards fit, not coef / se(coef)"
+        if fit.model.widths.shape:
+            yield "p-values in theta_", "test that a hazard ratio is constant"
 
 
 def _hazard_ratios(fit: Fit, style: Style) -> Tables:
@@ -244,11 +251,6 @@ def _notes(fit: Fit) -> Iterator[str]:
         yield f"The typical subject has each covariate at its median or mode: {typical}{more}."
     if has_outdated_tests(fit) and fit.columns:
         yield OUTDATED
-    elif uses_working_model(fit) and fit.unstratified_columns:
-        yield (
-            "The p-values come from a proportional hazards model with the same covariates, and not "
-            "from coef / se(coef). In theta_ they test that a hazard ratio is constant."
-        )
     yield from fit.method.notes(fit.estimate, fit.data)
     errors = coefficients.standard_errors(fit)
     interior = fit.parameters.is_effect & ~fit.parameters.flags(fit.estimate.boundary)

@@ -98,7 +98,7 @@ def test_text_causes_and_the_summary(model, capsys):
     other = CompetingRisksFitter().fit(named, "time", "status", formula=FORMULA, censored="alive")
     assert_allclose(other.summary.loc["death"], model.summary.loc[2])
     other.print_summary()
-    assert capsys.readouterr().out.count("Hazard ratios") == 2
+    assert capsys.readouterr().out.count("Cause-specific hazard ratios") == 2
 
 
 def test_refusals(model):

@@ -52,7 +52,8 @@ def is_exact(lifetimes: Lifetimes) -> Flags:
 def has_partial_likelihood(lifetimes: Lifetimes) -> bool:
     """Whether there are events, all at exact times, and there is no background hazard."""
     all_exact = (is_exact(lifetimes) == lifetimes.has_event).all()
-    return bool(all_exact and lifetimes.has_event.any() and lifetimes.background is None)
+    has_background = lifetimes.background is not None and lifetimes.background.any()
+    return bool(all_exact and lifetimes.has_event.any() and not has_background)
 
 
 class WorkingModel(ABC):

@@ -88,6 +88,7 @@ CHAINS = {
     ("clock", "structure"),
     [*((clock, "coxian") for clock in CLOCKS), *(("weibull", structure) for structure in CHAINS)],
 )
+@pytest.mark.filterwarnings("ignore:Follow-up ends at")  # a heavy tail's mean is beyond the data
 def test_a_known_distribution_is_recovered(clock, structure):
     initial, moves, exits = CHAINS.get(structure, TWO_PHASES)
     parameters, inverse = CLOCKS[clock]
