@@ -120,7 +120,7 @@ def joint_p_values(fit: Fit, cohort: Cohort) -> list[float]:
     sources = working_design(fit).sources
     lifetimes = cohort.lifetimes
     events = fit.method.weight_scale(lifetimes.weights) * lifetimes.weights @ lifetimes.has_event
-    most = max(_FEW_COLUMNS, events / _EVENTS_PER_COLUMN)
+    most = max(_FEW_COLUMNS, float(events) / _EVENTS_PER_COLUMN)
     terms = (
         [k for k, used in enumerate(sources) if name in used] for name in fit.unstratified_columns
     )

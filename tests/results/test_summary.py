@@ -29,7 +29,7 @@ def test_repr(trial_model):
 
 def test_effects_lead_and_phases_follow_without_p_values(trial_model, capsys):
     trial_model.print_summary(study="veterans")
-    header, effects, ratios, clock, phases, footer, notes = capsys.readouterr().out.split("\n\n")
+    header, effects, ratios, clock, phases, footer = capsys.readouterr().out.split("\n\n")
     assert "study = veterans" in header and "number of events observed = 128" in header
     assert "not a hazard ratio" in effects
     # The figures follow from the reference coefficients.
@@ -37,7 +37,7 @@ def test_effects_lead_and_phases_follow_without_p_values(trial_model, capsys):
     assert re.search(r"karno +1.04 ", ratios) and re.search(r"theta +1.51 ", clock)
     assert "exit rate" in phases and "p" not in phases.split()
     assert "AIC = 1448.41" in footer and "on 3 df" in footer
-    assert "proportional hazards model" in notes
+    assert "p-values from = a proportional hazards fit" in footer
 
 
 def test_columns_and_decimals(trial_model, capsys):
