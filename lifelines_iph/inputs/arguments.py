@@ -86,6 +86,11 @@ def read_list(values: Any) -> list[Any]:
     return list(values) if pd.api.types.is_list_like(values) else [values]
 
 
+def is_number(value: Any) -> bool:
+    """Whether an argument is one finite number."""
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
 def check_probability(name: str, value: Any, closed: bool = False) -> float:
     """Return `value` as a float if it lies in (0, 1), or in [0, 1] when `closed` is true."""
     if not isinstance(value, Real) or not (0 < float(value) < 1 or (closed and value in (0, 1))):

@@ -1,7 +1,6 @@
 """A mortality forecaster: a phase-type curve over age, with a state-space trend over the years."""
 
 from collections.abc import Hashable
-from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -11,7 +10,7 @@ from lifelines_iph._compatibility import FORMAT_VERSION, check_format
 from lifelines_iph._typing import Floats
 from lifelines_iph.estimation.parallel import single_threaded_blas
 from lifelines_iph.exceptions import ExtrapolationWarning, warn
-from lifelines_iph.inputs.arguments import check_count, read_list
+from lifelines_iph.inputs.arguments import check_count, is_number, read_list
 from lifelines_iph.inputs.columns import as_frame, listing, refuse
 from lifelines_iph.inputs.life_tables.table_columns import TableColumns
 from lifelines_iph.inputs.settings import read_seed
@@ -214,8 +213,6 @@ def _read_crisis_years(years: Any) -> Floats | None:
     if years is None:
         return None
     given = read_list(years)
-    if not all(
-        isinstance(y, Real) and not isinstance(y, bool) and np.isfinite(float(y)) for y in given
-    ):
+    if not all(map(is_number, given)):
         raise ValueError(f"crisis_years must be a list of calendar years, not {listing(given, 3)}.")
     return np.array(given, float)

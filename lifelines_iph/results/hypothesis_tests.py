@@ -80,7 +80,7 @@ def working_tests(
     lifetimes = cohort.lifetimes
     lifetimes = lifetimes.weighted(fit.method.weight_scale(lifetimes.weights) * lifetimes.weights)
     if not has_partial_likelihood(lifetimes):
-        no_columns = Covariates(*np.empty((len(Covariates._fields), len(matrix), 0)))
+        no_columns = Covariates.none(len(matrix))
         lifetimes = as_rounded(lifetimes, Ties.of(lifetimes), cohort.split(no_columns)[1])
     units = np.arange(lifetimes.weights.size)
     copies = np.ones(units.size) if fit.robust else lifetimes.weights

@@ -18,7 +18,7 @@ from lifelines_iph._drawing import COLOURS, GUIDE, axes, legend_label, literal, 
 from lifelines_iph._floating_point import ignore_fp_errors
 from lifelines_iph._typing import Floats
 from lifelines_iph.fitters.base import FitterBase
-from lifelines_iph.inputs.arguments import check_count, check_probability
+from lifelines_iph.inputs.arguments import check_count, check_probability, is_number
 from lifelines_iph.inputs.columns import as_frame
 from lifelines_iph.inputs.limits import MAX_GRID
 from lifelines_iph.methods.method import normal_quantile
@@ -30,7 +30,7 @@ from lifelines_iph.mortality.lifetime.population import (
     check_sex_column,
     read_population,
 )
-from lifelines_iph.mortality.lifetime.scenario import Scenario, is_number
+from lifelines_iph.mortality.lifetime.scenario import Scenario
 from lifelines_iph.results.batches import DistributionsAt
 from lifelines_iph.results.figures import band
 from lifelines_iph.results.fit import Fit, confidence_level

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -13,7 +11,7 @@ from scipy.special import exprel
 from lifelines_iph._typing import Floats
 from lifelines_iph.estimation.observations import Lifetimes, weighted_quantiles
 from lifelines_iph.exceptions import warn
-from lifelines_iph.inputs.arguments import read_list
+from lifelines_iph.inputs.arguments import is_number, read_list
 from lifelines_iph.mortality.lifetime.population import Population
 
 #: No horizon or follow-up is this many years long.
@@ -164,11 +162,6 @@ class Scenario:
             f"units_per_year={self.units_per_year:g}. horizon and waning are in the unit of the "
             f"durations, and {_UNITS}"
         )
-
-
-def is_number(value: Any) -> bool:
-    """Whether an argument is one finite number."""
-    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
 
 
 def _read_waning(waning: Any) -> tuple[float, float]:
